@@ -1,0 +1,1 @@
+"""Search methods. They know nothing of units, files or workers."""

@@ -1,0 +1,115 @@
+"""What a search method is given, and what it must do.
+
+A method minimizes over the free variables, scaled so that a first move of length 1 makes sense. It is a
+state machine: the same calls in the same order, with the same generator, give the same proposals.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+# String keys; the values are arrays, numbers, strings, None, and lists and dicts of those.
+State: TypeAlias = dict[str, Any]
+
+
+class Grid(Protocol):
+    """The values that one stepped variable may take, all inside its bounds."""
+
+    def nearest(self, z: float) -> float:
+        """The allowed value closest to `z`."""
+
+    def neighbours(self, z: float) -> list[float]:
+        """The allowed values next below and next above `nearest(z)`, where they exist."""
+
+
+@dataclass(frozen=True)
+class LinearRows:
+    """Constraints known in advance: `lower <= matrix @ z <= upper`, equal sides for an equality."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """The problem in scaled coordinates. It has at least one variable, and `lower < upper` throughout."""
+
+    start: Array
+    lower: Array
+    upper: Array
+    hessian: Array | None = None  # known in advance, positive definite
+    xtol: float | None = None  # None leaves a tolerance to the method
+    ftol: float | None = None  # absolute, in the units of the objective
+    grids: Mapping[int, Grid] = field(default_factory=dict)
+    linear: LinearRows | None = None
+    equalities: tuple[bool, ...] = ()  # one for each evaluated constraint: c == 0 if true, else c <= 0
+    ctol: float = 1e-6  # the violation up to which a constraint counts as met
+
+    @property
+    def n(self) -> int:
+        return len(self.start)
+
+
+class Verdict(enum.Enum):
+    """Why a method has nothing more to gain. All but STALLED are evidence of a minimum."""
+
+    X_TOLERANCE = enum.auto()
+    F_TOLERANCE = enum.auto()
+    NOISE_FLOOR = enum.auto()
+    STALLED = enum.auto()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method believes about the function. None stands for what it does not estimate."""
+
+    metric: Array  # positive definite; directions are drawn with its inverse as their covariance
+    hessian: Array | None = None
+    point: Array | None = None  # the best point by the fit, which under noise is not the lowest told
+    value: float | None = None
+    noise: float | None = None  # the standard deviation of one evaluation there
+
+
+class Method(Protocol):
+    """One run of a method. The caller numbers the proposals with tickets and serializes all calls."""
+
+    def propose(self, ticket: int) -> Array:
+        """A finite point inside the bounds, whatever is pending. After a verdict the search goes on."""
+
+    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+        """Learn from one evaluation. A NaN `value` is a failure; otherwise all numbers are finite.
+
+        `z` is where the function was evaluated, which can be a rounded form of the proposal. The ticket
+        is None for a point that was not proposed: it can come at any time and lie outside the bounds.
+        """
+
+    def abandon(self, ticket: int) -> None:
+        """This proposal will not be observed."""
+
+    def verdict(self) -> Verdict | None:
+        """Set from when the method has converged until it next proposes. Changes no state."""
+
+    def estimate(self) -> Estimate:
+        """Can be called at any time. Changes no state."""
+
+    def state(self) -> State:
+        """A copy of all that `restore` needs, but for the generator. Its size is bounded in a long run."""
+
+    def restore(self, state: State) -> None:
+        """Continue, on a method freshly started with the same settings and task, exactly from `state`."""
+
+
+class Settings(Protocol):
+    """A frozen dataclass that chooses and tunes a method."""
+
+    def _start(self, task: Task, rng: np.random.Generator) -> Method:
+        """Begin a run, drawing all randomness from `rng`. Raises ValueError for a task it cannot take."""
