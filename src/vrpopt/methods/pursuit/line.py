@@ -1,0 +1,69 @@
+"""A line through a known point. Every evaluation of a run lies on one."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass, field
+
+from vrpopt.methods.protocol import Array
+
+# A pair of points stays symmetric as long as the box leaves it this share of its spacing.
+_SYMMETRIC_SHARE = 0.25
+
+
+class Purpose(enum.IntEnum):
+    SCOUT = enum.auto()  # to find a first point that does not fail
+    PROBE = enum.auto()  # the curvature along a random direction
+    CORRECTION = enum.auto()  # the curvature along the direction that a probe would make negative
+    SEARCH = enum.auto()
+    EDGE = enum.auto()  # a search beside a region where evaluations fail
+    RELEASE = enum.auto()  # does a variable want to leave its bound?
+    MERGE = enum.auto()  # the sum of steps that succeeded at the same time
+
+
+@dataclass(slots=True, eq=False)
+class Line:
+    """The points `anchor + t * direction`, which are inside the bounds for `low <= t <= high`."""
+
+    purpose: int
+    anchor: Array
+    value: float  # at the anchor
+    direction: Array
+    step: float  # the distance in t that was intended
+    low: float = -math.inf
+    high: float = math.inf
+    offsets: list[float] = field(default_factory=list)  # the t evaluated so far
+    values: list[float] = field(default_factory=list)  # infinite where the evaluation failed
+    waiting: int = 0
+    intact: bool = True  # false once a point was given up, or evaluated far from the line
+    gain: float = 0.0  # the largest improvement on the anchor so far
+    gain_offset: float = 0.0
+    cause: Array | None = None  # of a correction: the direction and the curvature of its probe
+    cause_curvature: float = 0.0
+
+    def single(self) -> list[float]:
+        """One step forward, or as far as the bounds allow."""
+        return [min(self.step, self.high)] if self.high > 0 else [max(-self.step, self.low)]
+
+    def pair(self) -> list[float]:
+        """Two offsets that determine a parabola with the anchor: on both sides if there is room."""
+        near, far = min(self.high, -self.low), max(self.high, -self.low)
+        if near >= _SYMMETRIC_SHARE * min(self.step, far):
+            spacing = min(self.step, near)
+            return [spacing, -spacing]
+        end = min(2 * self.step, far) * (1 if self.high == far else -1)
+        return [end / 2, end]
+
+    def parabola(self) -> tuple[float, float]:
+        """The slope at the anchor and the curvature, from the first two points. Not finite if one failed."""
+        (s, t, *_), (fs, ft, *_) = self.offsets, self.values
+        return parabola(s, fs - self.value, t, ft - self.value)
+
+
+def parabola(s: float, rise_s: float, t: float, rise_t: float) -> tuple[float, float]:
+    """The first and second derivative at 0 of the parabola through (0, 0), (s, rise_s) and (t, rise_t)."""
+    if s == 0 or t == 0 or s == t:
+        return math.nan, math.nan
+    curvature = 2 * (rise_s / s - rise_t / t) / (s - t)
+    return rise_s / s - curvature * s / 2, curvature

@@ -1,0 +1,109 @@
+"""`RandomPursuit`: the choice among the paper's methods."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
+
+from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.protocol import Method, Task
+from vrpopt.methods.pursuit.estimators import Corrected, Fixed, Projected, Schedule, Stored, TwoStage
+from vrpopt.methods.pursuit.face import Face
+from vrpopt.methods.pursuit.line_searches import AdaptiveStep, Bracket, Parabola
+from vrpopt.methods.pursuit.search import Search
+
+Hessian = Literal["fixed", "plain", "projected", "corr", "store"]
+LineSearch = Literal["es", "exact", "bracket"]
+
+_STORE_NUMBERS = 2**24  # 128 MiB, so that 1000 variables fit in 1 GB even while the state is being saved
+_REPLAYS_PER_PROBE = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomPursuit:
+    """The methods of Stich, Müller and Gärtner, "Variable Metric Random Pursuit".
+
+    Any Hessian estimator goes with any line search. The first metric is the optimizer's `hess` or `cov`.
+
+    Attributes:
+        hessian: How the metric is learned. `"fixed"` keeps the first one. `"plain"` estimates the Hessian
+            at the start and then keeps it. The others update it in every iteration, and differ in how it
+            stays positive definite: `"projected"` by projection, `"corr"` by one more measurement, and
+            `"store"` like `"corr"`, while it also replays earlier measurements.
+        line_search: `"es"` tries one point and adapts the step. `"exact"` goes to the vertex of a parabola.
+            `"bracket"` encloses the minimum and narrows in on it.
+        accuracy: The share of the possible decrease on a line that `"bracket"` makes sure of.
+        difference_step: The spacing ε of curvature probes, in units of the optimizer's `step`. By default
+            it follows the length of the steps and the precision of the function.
+        rescale: Whether the first metric is scaled to match the first curvature measured.
+        updates: The number of probes in the first stage of `"plain"`. By default, until the estimate fits.
+        capacity: The number of measurements that `"store"` keeps. By default n², up to 128 MiB.
+        passes: How often a replay goes through the store.
+        replay_after: The iteration of the first replay.
+        replay_every: The number of iterations between replays.
+    """
+
+    hessian: Hessian = "store"
+    line_search: LineSearch = "es"
+    accuracy: float = 0.9
+    difference_step: float | None = None
+    rescale: bool = True
+    updates: int | None = None
+    capacity: int | None = None
+    passes: int = 4
+    replay_after: int | None = None
+    replay_every: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("hessian", get_args(Hessian)), ("line_search", get_args(LineSearch))):
+            if not isinstance(value := getattr(self, name), str) or value not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        if not isinstance(self.rescale, bool):
+            raise TypeError(f"rescale must be True or False, not {self.rescale!r}")
+        self._check("accuracy", float, 1, "a number between 0 and 1")
+        self._check("passes", int, math.inf, "a positive integer")
+        if self.difference_step is not None:
+            self._check("difference_step", float, math.inf, "a positive number or None")
+        for name in ("updates", "capacity", "replay_after", "replay_every"):
+            if getattr(self, name) is not None:
+                self._check(name, int, math.inf, "a positive integer or None")
+
+    def _check(self, name: str, kind: type, limit: float, expected: str) -> None:
+        value = getattr(self, name)
+        message = f"{name} must be {expected}, not {value!r}"
+        if isinstance(value, bool) or not isinstance(
+            value, numbers.Integral if kind is int else numbers.Real
+        ):
+            raise TypeError(message)
+        if not 0 < float(value) < limit:
+            raise ValueError(message)
+        object.__setattr__(self, name, kind(value))  # a NumPy scalar could not go into a checkpoint
+
+    def _start(self, task: Task, rng: np.random.Generator) -> Method:
+        if task.equalities or task.linear is not None:
+            raise ValueError('RandomPursuit takes bounds but no other constraints: use method="model"')
+        if task.grids:
+            raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
+        line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}
+        with one_blas_thread(task.n):
+            estimator = partial(self._estimator, rng)
+            return Search(task, rng, estimator, line_search[self.line_search], self.difference_step)
+
+    def _estimator(self, rng: np.random.Generator, face: Face) -> Fixed:
+        if self.hessian == "fixed":
+            return Fixed(face, calibrated=False)
+        if self.hessian == "plain":
+            return TwoStage(face, not self.rescale, self.updates)
+        if self.hessian == "store":
+            return Stored(face, not self.rescale, self._schedule(face.n), rng)
+        return (Projected if self.hessian == "projected" else Corrected)(face, not self.rescale)
+
+    def _schedule(self, n: int) -> Schedule:
+        capacity = self.capacity or min(n * n, _STORE_NUMBERS // n)
+        every = self.replay_every or math.ceil(self.passes * capacity / _REPLAYS_PER_PROBE)
+        return Schedule(capacity, self.passes, self.replay_after or every, every)
