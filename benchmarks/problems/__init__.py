@@ -1,0 +1,1 @@
+"""The test problems, one module for each collection."""

@@ -1,0 +1,69 @@
+"""What every benchmark problem consists of."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+STEP_SHARE = 0.3  # of |x0|: what a user who knows only the order of magnitude would choose
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Nonlinear ones come with each evaluation, and are met at c <= 0. Linear ones are known in advance."""
+
+    nonlinear: Callable[[np.ndarray], np.ndarray]
+    is_equality: np.ndarray  # which of the nonlinear ones are met only at c == 0
+    linear: LinearConstraint | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    name: str
+    f: Callable[[np.ndarray], float]
+    x0: np.ndarray
+    step: np.ndarray
+    budget: int
+    lower: np.ndarray | None = None  # both bounds or neither; entries may be infinite
+    upper: np.ndarray | None = None
+    minimum: float | None = None  # where it is known in advance
+    constraints: Constraints | None = None
+    integers: int = 0  # how many of the leading variables are whole numbers
+
+    @property
+    def n(self) -> int:
+        return len(self.x0)
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None
+
+    def violation(self, x: np.ndarray, nonlinear: np.ndarray) -> float:
+        """The largest amount by which a constraint or bound is missed; NaN if one is undefined."""
+        excess = [np.where(self.constraints.is_equality, np.abs(nonlinear), nonlinear)]
+        if self.constraints.linear is not None:
+            excess += [-slack for slack in self.constraints.linear.residual(x)]
+        if self.bounded:
+            excess += [self.lower - x, x - self.upper]
+        return float(np.concatenate(excess).max(initial=0.0))
+
+    @cached_property
+    def f0(self) -> float:
+        return float(self.f(self.x0))
+
+    @cached_property
+    def key(self) -> str:
+        """A file name that changes with the problem, so that stale runs are not reused."""
+        numbers = [self.x0, self.step, self.budget, self.f0]
+        if self.bounded:
+            numbers += [self.lower, self.upper]
+        text = " ".join(f"{number:.8e}" for number in np.hstack(numbers))
+        return f"{self.name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def usual_step(x0: np.ndarray, width: np.ndarray | float = np.inf) -> np.ndarray:
+    """A share of each variable's size, and at most a third of the width between its bounds."""
+    return np.minimum(STEP_SHARE * np.where(x0 == 0, 1.0, np.abs(x0)), width / 3)
