@@ -1,1 +1,21 @@
 """Derivative-free optimization of expensive functions."""
+
+from vrpopt.checkpoint import CheckpointError
+from vrpopt.driver import minimize
+from vrpopt.integrations.scipy import scipy_method
+from vrpopt.methods.pursuit import RandomPursuit
+from vrpopt.optimizer import VRPOptimizer
+from vrpopt.stopping import Status
+from vrpopt.variable import Variable
+from vrpopt.version import __version__
+
+__all__ = [
+    "CheckpointError",
+    "RandomPursuit",
+    "Status",
+    "VRPOptimizer",
+    "Variable",
+    "__version__",
+    "minimize",
+    "scipy_method",
+]

@@ -1,1 +1,47 @@
-"""Search methods. They know nothing of units, files or workers."""
+"""Search methods, and their names. They know nothing of units, files or workers."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from vrpopt.methods.protocol import Settings
+from vrpopt.methods.pursuit import RandomPursuit
+
+METHODS: dict[str, Settings] = {
+    "store": RandomPursuit(hessian="store"),
+    "corr": RandomPursuit(hessian="corr"),
+    "fixed": RandomPursuit(hessian="fixed"),
+}
+DEFAULT_METHOD = "store"
+
+
+def read_method(method: Any) -> Settings:
+    """The settings for the `method` argument."""
+    if isinstance(method, str):
+        if method.lower() not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
+        return METHODS[method.lower()]
+    if isinstance(method, type) or not hasattr(method, "_start"):
+        raise TypeError(f"method must be a name or a settings object such as RandomPursuit(), not {method!r}")
+    return method
+
+
+def describe_method(settings: Any) -> dict[str, Any]:
+    """Settings as JSON."""
+    fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
+    return {
+        "class": type(settings).__name__,
+        "settings": {name: np.asarray(value).tolist() for name, value in fields.items()},
+    }
+
+
+def rebuild_method(description: dict[str, Any]) -> Settings:
+    """The inverse of `describe_method`. The default stands in for a method that this release lacks."""
+    classes = {type(settings).__name__: type(settings) for settings in METHODS.values()}
+    try:
+        return classes[description["class"]](**description["settings"])
+    except (KeyError, TypeError, ValueError):
+        return METHODS[DEFAULT_METHOD]

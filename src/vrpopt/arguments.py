@@ -1,0 +1,80 @@
+"""Checks that turn what a user passed into plain numbers, or say which argument is wrong and why."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from vrpopt.methods.protocol import Array
+
+# A matrix that went through an inversion or a text file is symmetric to about this relative accuracy.
+_SYMMETRY_TOLERANCE = 1e-6
+
+
+def as_array(name: str, given: Any) -> Array:
+    """A new float64 array, with NaN for None and for masked entries. Text is not taken for a number."""
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind in "fiubO":
+            return (
+                np.ma.filled(given.astype(float), np.nan) if np.ma.is_masked(given) else array.astype(float)
+            )
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be made of real numbers, not {reprlib.repr(given)}")
+
+
+def as_number(name: str, given: Any) -> float:
+    """One number, which may come in an array of one element. None gives NaN."""
+    if isinstance(given, float):
+        return float(given)
+    array = as_array(name, given)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but it has shape {array.shape}")
+    return float(array.item())
+
+
+def as_finite(name: str, given: Any) -> float:
+    number = as_number(name, given)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {given}")
+    return number
+
+
+def as_positive(name: str, given: Any, *, or_zero: bool = False) -> float:
+    number = as_finite(name, given)
+    if number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be {'zero or more' if or_zero else 'positive'}, not {given}")
+    return number
+
+
+def as_count(name: str, given: Any, least: int) -> int:
+    """A whole number of at least `least`; it may be written like 1e4."""
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given).is_integer():
+        raise TypeError(f"{name} must be a whole number, not {given!r}")
+    count = int(float(given))
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {given}")
+    return count
+
+
+def as_definite(name: str, given: Any, n: int) -> Array:
+    """A symmetric positive definite matrix of order `n`."""
+    matrix = as_array(name, given)
+    if matrix.shape != (n, n):
+        raise ValueError(f"{name} must have shape {(n, n)}, a row for each variable, not {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} must be finite")
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * np.outer(size, size)).any():
+        raise ValueError(f"{name} must be symmetric")
+    matrix = (matrix + matrix.T) / 2
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite") from None
+    return matrix

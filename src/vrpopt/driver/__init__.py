@@ -1,0 +1,6 @@
+"""The only loop that calls an objective, and `minimize`, which is built on it."""
+
+from vrpopt.driver.api import minimize
+from vrpopt.driver.loop import Outcome, drive
+
+__all__ = ["Outcome", "drive", "minimize"]

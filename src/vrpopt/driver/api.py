@@ -1,0 +1,136 @@
+"""`minimize`: a whole run in one call."""
+
+from __future__ import annotations
+
+import contextlib
+import difflib
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from vrpopt.arguments import as_count
+from vrpopt.checkpoint import Checkpoint, read_fingerprint
+from vrpopt.driver.loop import Executor, OnError, check_options, drive
+from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
+from vrpopt.driver.progress import Progress, is_interactive
+from vrpopt.history import Evaluation
+from vrpopt.optimizer import VRPOptimizer
+from vrpopt.space import Point, Space, key_of
+from vrpopt.variable import read_variables
+
+
+def minimize(
+    fun: Callable[[Point], Any],
+    x0: Any,
+    step: Any = None,
+    *,
+    constraints: Any = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    on_error: OnError = "raise",
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize `fun`, on one worker or many.
+
+    Evaluations in flight are awaited and recorded before this returns or raises. Ctrl-C does not wait:
+    it returns the result so far, with the status `INTERRUPTED`.
+
+    Args:
+        fun: Takes a point and returns its value; NaN, infinity or None mean that the evaluation failed.
+            With `n_constraints` it returns `(value, constraints)`.
+        x0: The start, as for `VRPOptimizer`.
+        step: The size of a first move that makes sense, as for `VRPOptimizer`.
+        constraints: A `LinearConstraint`, a `NonlinearConstraint` or a dict as in `scipy.optimize.minimize`,
+            or a list of them. Their functions are called after `fun`, on the same worker.
+        workers: How many evaluations run at once. By default one, in this process, or as many as a
+            `concurrent.futures` pool given as `executor` has. Without an executor, more than one means that
+            many processes; `fun` may be a lambda or come from a notebook.
+        executor: Anything whose `submit(function, *args)` returns an object with `done()` and `result()`,
+            such as a thread pool or an executor of Dask or submitit. It is left running.
+        on_error: `"raise"` passes on an exception from `fun`; `"fail"` counts it as a failed evaluation.
+            A worker that dies counts as one failed evaluation either way.
+        callback: Called with the result so far after each evaluation. It ends the run by returning True or
+            raising `StopIteration`.
+        progress: Whether to show a progress bar. By default only on a terminal or in a notebook.
+        **options: The keyword arguments of `VRPOptimizer`, such as `bounds`, `max_evals` and `checkpoint`.
+
+    Returns:
+        The optimizer's `result`.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {fun!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    if workers is None:
+        workers = getattr(executor, "_max_workers", 1)
+    check_options(workers, executor, on_error)
+    _check_names(options)
+    linear, functions = split_constraints(constraints)
+    objective = Objective(fun, bool(options.get("n_constraints")), functions)
+    if linear:
+        options["linear_constraints"] = split_constraints(options.get("linear_constraints"))[0] + linear
+    if functions:
+        options |= _constraint_options(functions, x0, options, on_error)
+
+    with contextlib.ExitStack() as stack:
+        optimizer = stack.enter_context(VRPOptimizer(x0, step, **options))
+        bar = None
+        if is_interactive() if progress is None else progress:
+            bar = stack.enter_context(
+                contextlib.closing(Progress(optimizer.history, options.get("max_evals")))
+            )
+
+        def report(evaluation: Evaluation) -> None:
+            if bar is not None:
+                bar.update(optimizer.history)
+            if callback is not None and _is_true(callback(optimizer.result)):
+                raise StopIteration
+
+        on_result = None if bar is None and callback is None else report
+        return drive(
+            optimizer, objective, workers=workers, executor=executor, on_error=on_error, on_result=on_result
+        )
+
+
+def _is_true(answer: Any) -> bool:
+    """A callback such as `lambda result: file.write(...)` returns a number without meaning to stop."""
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def _check_names(options: dict[str, Any]) -> None:
+    known = [*inspect.signature(minimize).parameters, *inspect.signature(VRPOptimizer).parameters]
+    for name in options:
+        if name not in known:
+            similar = difflib.get_close_matches(name, known, n=1)
+            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            raise TypeError(f"minimize() has no option {name!r}{hint}")
+
+
+def _constraint_options(
+    functions: Sequence[ConstraintFunction], x0: Any, options: dict[str, Any], on_error: OnError
+) -> dict[str, Any]:
+    """The optimizer's options with the constraint functions added."""
+    checkpoint = options.get("checkpoint")
+    stored = None if checkpoint is None else read_fingerprint(checkpoint)
+    sizes: list[Any] = [None] * len(functions)
+    if isinstance(stored, dict) and len(stored.get("constraints", ())) == len(functions):
+        sizes = [len(limits["lb"]) for limits in stored["constraints"]]
+    space = Space(*read_variables(x0, None, options.get("bounds")))
+    for function, size in zip(functions, sizes, strict=True):
+        function.find_size(space.present(key_of(space.start)), size, on_error)
+
+    own = as_count("n_constraints", options.get("n_constraints", 0), 0)
+    kinds = [equal for function in functions for *_, equal in function.sides()]
+    added = {
+        "n_constraints": own + len(kinds),
+        "equalities": [*options.get("equalities", ()), *(own + i for i, equal in enumerate(kinds) if equal)],
+    }
+    if checkpoint is not None:
+        # The stored values are distances from the limits, so other limits make another problem.
+        added["checkpoint"] = Checkpoint(checkpoint, {"constraints": [each.describe() for each in functions]})
+    return added

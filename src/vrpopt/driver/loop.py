@@ -1,0 +1,215 @@
+"""Keeping workers busy with an optimizer's points, and telling it what they find."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, Protocol, TypeAlias
+
+from scipy.optimize import OptimizeResult
+
+from vrpopt.arguments import as_count
+from vrpopt.driver.signals import SignalGate
+from vrpopt.driver.workers import Processes
+from vrpopt.history import Evaluation
+from vrpopt.optimizer import VRPOptimizer
+from vrpopt.space import Point
+from vrpopt.stopping import Status
+
+OnError: TypeAlias = Literal["raise", "fail"]
+
+# A future that cannot call back is polled, less and less often while nothing happens.
+_FIRST_POLL_SECONDS = 0.001
+_LAST_POLL_SECONDS = 0.25
+
+# How Dask and submitit report that the worker of one task died. They are known by name, to import neither.
+_LOST_WORKER = ("KilledWorker", "UncompletedJobError")
+
+_LONGEST_CAUSE = 500  # characters; some executors put a whole log into their exceptions
+
+
+class Executor(Protocol):
+    def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Any:
+        """Start a call, and return something that has `done()` and `result()`."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one evaluation gave; the fields are those of `VRPOptimizer.tell`."""
+
+    value: Any
+    constraints: Any = None
+    x: Point | None = None  # where the function was really evaluated, if not at the point asked
+    notes: Mapping[str, Any] | None = None
+
+
+def drive(
+    optimizer: VRPOptimizer,
+    evaluate: Callable[[int, Point], Outcome],
+    *,
+    workers: int = 1,
+    executor: Executor | None = None,
+    on_error: OnError = "raise",
+    on_start: Callable[[int], object] | None = None,
+    on_result: Callable[[Evaluation], object] | None = None,
+) -> OptimizeResult:
+    """Run `optimizer` until it is done, with `workers` evaluations in flight.
+
+    However the run ends, evaluations in flight are awaited and recorded first. Only KeyboardInterrupt cuts
+    that short: it leaves them pending, and gives a result with the status INTERRUPTED.
+
+    Args:
+        optimizer: It is left open.
+        evaluate: Takes a point's id and the point.
+        workers: Without an executor, one means this thread and more mean that many processes.
+        executor: It is not shut down.
+        on_error: Whether an exception from `evaluate` is raised, or counts as a failed evaluation.
+        on_start: Called with the id of each evaluation that starts. May raise StopIteration to end the run.
+        on_result: Called with each evaluation once it is recorded. May raise StopIteration too.
+    """
+    check_options(workers, executor, on_error)
+    with contextlib.ExitStack() as stack:
+        if executor is None and workers > 1:
+            executor = stack.enter_context(contextlib.closing(Processes(int(workers))))
+        return _Loop(optimizer, evaluate, workers, executor, on_error, on_start, on_result).run()
+
+
+def check_options(workers: Any, executor: Any, on_error: Any) -> None:
+    as_count("workers", workers, 1)
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(f"executor must be an object with a submit method, not {executor!r}")
+    if on_error not in ("raise", "fail"):
+        raise ValueError(f"on_error must be 'raise' or 'fail', not {on_error!r}")
+
+
+@dataclass
+class _Loop:
+    optimizer: VRPOptimizer
+    evaluate: Callable[[int, Point], Outcome]
+    workers: int
+    executor: Executor | None
+    on_error: OnError
+    on_start: Callable[[int], object] | None
+    on_result: Callable[[Evaluation], object] | None
+
+    def __post_init__(self) -> None:
+        self._running: dict[int, Any] = {}
+        self._wake = threading.Event()
+        self._gate = SignalGate()
+        self._ending: Status | None = None
+        self._error: Exception | None = None
+
+    def run(self) -> OptimizeResult:
+        with self._gate.installed():
+            try:
+                while self._fill() or self._running:
+                    if self._running:
+                        # One at a time: its worker gets a new point before the next result is digested.
+                        self._attempt(self._collect, self._next_finished())
+            except KeyboardInterrupt:
+                self._ending = Status.INTERRUPTED
+                for id in self._finished():
+                    self._attempt(self._collect, id)
+            finally:
+                self._cancel()
+        if self._error is not None:
+            raise self._error
+        return self.optimizer._result(self._ending)
+
+    def _fill(self) -> bool:
+        """Start evaluations until all workers are busy. Returns whether any was started."""
+        started = False
+        while len(self._running) < self.workers and not (self._ending or self._error or self.optimizer.done):
+            self._attempt(self._start)
+            started = True
+        return started
+
+    def _attempt(self, action: Callable[..., object], *arguments: Any) -> None:
+        """An error ends the run, but only after the evaluations in flight have been recorded."""
+        try:
+            action(*arguments)
+        except Exception as error:
+            self._error = self._error or error
+
+    def _start(self) -> None:
+        with self._gate:
+            id, x = self.optimizer._ask_numbered()
+        if self.executor is None:
+            self._notify(self.on_start, id)
+            self._record(id, partial(self.evaluate, id, x))
+            return
+        self._running[id] = future = self.executor.submit(self.evaluate, id, x)
+        if hasattr(future, "add_done_callback"):
+            future.add_done_callback(lambda _: self._wake.set())
+        self._notify(self.on_start, id)
+
+    def _finished(self) -> list[int]:
+        return [id for id, future in self._running.items() if future.done()]
+
+    def _next_finished(self) -> int:
+        pause = _FIRST_POLL_SECONDS
+        while True:
+            self._wake.clear()
+            for id, future in self._running.items():
+                if future.done():
+                    return id
+            self._wake.wait(pause)
+            pause = min(2 * pause, _LAST_POLL_SECONDS)
+
+    def _collect(self, id: int) -> None:
+        try:
+            self._record(id, self._running[id].result)
+        except Exception:
+            self._running.pop(id, None)
+            raise
+
+    def _record(self, id: int, get_outcome: Callable[[], Outcome]) -> None:
+        try:
+            outcome = get_outcome()
+        except Exception as error:
+            # After Ctrl-C an error is more likely its echo in a worker than the fault of the point.
+            if self._ending is Status.INTERRUPTED:
+                return
+            if not self._is_failure(error):
+                raise
+            outcome = Outcome(None, notes={"error": _cause(error)})
+        with self._gate:
+            self._running.pop(id, None)
+            try:
+                self.optimizer._tell_numbered(
+                    id, outcome.value, outcome.constraints, outcome.x, outcome.notes
+                )
+            except OSError as error:
+                x = self.optimizer._pending_by_id()[id]
+                error.add_note(f"This evaluation could not be saved: {outcome.value!r} at {x!r}")
+                raise
+        if self.on_result is not None:
+            self._notify(self.on_result, self.optimizer.history[-1])
+
+    def _is_failure(self, error: Exception) -> bool:
+        """Whether to hold an exception against the point, or to raise it."""
+        if isinstance(error, BrokenExecutor):
+            # A shared pool fails all its tasks at once, which says nothing about any of them.
+            return isinstance(self.executor, Processes) and type(error).__name__ == "TerminatedWorkerError"
+        return self.on_error == "fail" or type(error).__name__ in _LOST_WORKER
+
+    def _notify(self, hook: Callable[[Any], object] | None, argument: Any) -> None:
+        try:
+            if hook is not None:
+                hook(argument)
+        except StopIteration:
+            self._ending = self._ending or Status.CALLBACK
+
+    def _cancel(self) -> None:
+        for future in self._running.values():
+            if hasattr(future, "cancel"):
+                with contextlib.suppress(Exception):  # the executor may be gone, and the result matters more
+                    future.cancel()
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"[:_LONGEST_CAUSE]

@@ -1,0 +1,71 @@
+"""Where evaluations run when the user brings no executor."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+_PARENT_CHECK_SECONDS = 1.0
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class Processes:
+    """Worker processes that share no fate.
+
+    In a process pool the death of one worker fails every task. So each worker here is a pool of its own.
+    """
+
+    def __init__(self, count: int) -> None:
+        import loky
+
+        self._loky = loky
+        # The workers share the cores, unless the user has decided otherwise.
+        threads = str(max(loky.cpu_count() // count, 1))
+        self._environment = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        self._latest: dict[Any, Future[Any]] = {}  # each pool, and the task it was last given
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        for pool in [pool for pool, future in self._latest.items() if future.done()]:
+            try:
+                self._latest[pool] = pool.submit(function, *arguments)
+                return self._latest[pool]
+            except self._loky.BrokenProcessPool:
+                del self._latest[pool]
+                pool.shutdown()
+        pool = self._loky.ProcessPoolExecutor(
+            max_workers=1, initializer=_prepare_worker, initargs=(os.getpid(),), env=self._environment
+        )
+        self._latest[pool] = pool.submit(function, *arguments)
+        return self._latest[pool]
+
+    def close(self) -> None:
+        """End the workers, and with them any evaluation that still runs."""
+        # Shutting a pool down takes as long as its interpreter needs to exit, so they do it side by side.
+        closers = [
+            threading.Thread(target=pool.shutdown, kwargs={"kill_workers": not future.done()})
+            for pool, future in self._latest.items()
+        ]
+        for closer in closers:
+            closer.start()
+        for closer in closers:
+            closer.join()
+
+
+def _prepare_worker(parent: int) -> None:
+    # Ctrl-C reaches the whole process group, and the parent decides what becomes of the workers. A handler,
+    # unlike SIG_IGN, is not inherited by the programs that an objective starts.
+    signal.signal(signal.SIGINT, lambda number, frame: None)
+    if os.getppid() == parent:
+        threading.Thread(target=_exit_when_orphaned, args=(parent,), daemon=True).start()
+
+
+def _exit_when_orphaned(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_PARENT_CHECK_SECONDS)
+    os._exit(1)

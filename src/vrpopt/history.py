@@ -1,0 +1,110 @@
+"""The evaluations of a run, as the user reads them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vrpopt.events import Told
+from vrpopt.ledger import Ledger
+from vrpopt.methods.protocol import Array
+from vrpopt.problem import Problem
+from vrpopt.space import Point, rows_of
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One entry of a `History`.
+
+    Attributes:
+        x: Where the function was evaluated: an array, or a dict for named variables.
+        fun: The value as it was told, with NaN for None.
+        constraints: The values of the evaluated constraints.
+        failed: Whether the value or a constraint was NaN, infinite or None.
+        notes: What was told as `notes`. `minimize` puts the cause of a failure under `"error"`.
+        id: The point's number in the order of asking, from 0; None if it was never asked.
+        time: When it was told, in seconds since 1970 like `time.time()`.
+    """
+
+    x: Point
+    fun: float
+    constraints: Array
+    failed: bool
+    notes: dict[str, Any]
+    id: int | None
+    time: float
+
+
+class History(Sequence[Evaluation]):
+    """The evaluations up to one moment, in the order they were told and in the user's units.
+
+    It is a sequence of `Evaluation`, and has the same data as columns.
+
+    Attributes:
+        names: The names of the variables, or None.
+        best: The index of the evaluation that `result` reports; None if none has succeeded.
+    """
+
+    def __init__(self, problem: Problem, ledger: Ledger) -> None:
+        self._space = problem.space
+        self._n_constraints = len(problem.constraints.equalities)
+        # The ledger's lists only grow, so a length is as good as a copy.
+        self._told, self._length = ledger.told, len(ledger.told)
+        self._spectra = tuple(ledger.spectra)
+        self.names: tuple[str, ...] | None = problem.space.names
+        self.best: int | None = ledger.best
+
+    def __len__(self) -> int:
+        return self._length
+
+    @overload
+    def __getitem__(self, index: int) -> Evaluation: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Evaluation]: ...
+    def __getitem__(self, index: int | slice) -> Evaluation | list[Evaluation]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(self._length)[index]]
+        told = self._told[range(self._length)[index]]
+        x, notes = self._space.present(told.key), copy.deepcopy(told.notes) if told.notes else {}
+        return Evaluation(x, told.fun, np.array(told.constraints), told.failed, notes, told.id, told.time)
+
+    def __repr__(self) -> str:
+        return f"<History of {self._length} evaluations>"
+
+    @cached_property
+    def x(self) -> Array:
+        """The points, one a row; for named variables the columns follow `names`."""
+        return rows_of([told.key for told in self._entries()], self._space.n)
+
+    @cached_property
+    def fun(self) -> Array:
+        """The values."""
+        return np.array([told.fun for told in self._entries()])
+
+    @cached_property
+    def constraints(self) -> Array:
+        """The values of the evaluated constraints, one row for each point."""
+        values = [told.constraints for told in self._entries()]
+        return np.array(values).reshape(self._length, self._n_constraints)
+
+    @cached_property
+    def failed(self) -> NDArray[np.bool_]:
+        """Which evaluations failed."""
+        return np.array([told.failed for told in self._entries()], dtype=bool)
+
+    @property
+    def spectra(self) -> list[tuple[int, Array]]:
+        """How the method's metric developed: pairs of an evaluation count and the ascending eigenvalues then.
+
+        The metric is that of the free variables, each measured in units of its `step`.
+        """
+        return [(spectrum.nfev, np.array(spectrum.eigenvalues)) for spectrum in self._spectra]
+
+    def _entries(self) -> list[Told]:
+        return self._told[: self._length]

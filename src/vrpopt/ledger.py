@@ -1,0 +1,127 @@
+"""What follows from the events of a run, whatever the method: what is told, pending, used and best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from vrpopt.events import Abandoned, Asked, Converged, Event, Limits, Spectrum, Started, Told
+from vrpopt.methods.protocol import Verdict
+from vrpopt.problem import Problem
+from vrpopt.unused import enumerate_grid
+
+
+class Ledger:
+    def __init__(self, problem: Problem) -> None:
+        self._space, self._constraints, self._sign = problem.space, problem.constraints, problem.sign
+        self._constrained = bool(problem.constraints)
+        self.events: list[Event] = []
+        self.told: list[Told] = []
+        self.spectra: list[Spectrum] = []
+        self.limits = Limits()
+        self.started: Started | None = None
+
+        self.next_id = 0
+        self.pending: dict[int, bytes] = {}
+        self.pending_ids: dict[bytes, int] = {}
+        self.waiting: list[int] = []  # pending points that were lost with a process, to be offered again
+        self.used: dict[bytes, Told | None] = {}  # every point asked or told, with its evaluation if any
+        self.unused = enumerate_grid(problem)  # None unless there are only a few points to choose from
+        self.abandoned = 0
+
+        self.best: int | None = None  # an index into `told`
+        self.feasible = False  # whether the best is
+        self._best_rank = (math.inf, math.inf, math.inf)
+        self.successes = 0
+        self.last_success = 0  # the number of evaluations when the latest succeeded
+        self.flat = True  # whether all evaluations that succeeded gave the same numbers
+        self.verdict: Verdict | None = None
+        self.best_at_verdict: int | None = None
+
+    @property
+    def out(self) -> int:
+        """The number of points that someone is evaluating."""
+        return len(self.pending) - len(self.waiting)
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Asked):
+            self.add_asked(event)
+        elif isinstance(event, Told):
+            self.add_told(event)
+        else:
+            self.events.append(event)
+            self._note(event)
+
+    def add_asked(self, asked: Asked) -> None:
+        self.events.append(asked)
+        self.next_id = asked.id + 1
+        self.pending[asked.id] = asked.key
+        self.pending_ids[asked.key] = asked.id
+        self.used[asked.key] = None
+        if self.unused:
+            self.unused.discard(asked.key)
+
+    def add_told(self, told: Told) -> None:
+        self.events.append(told)
+        self.told.append(told)
+        self.used[told.key] = told
+        if told.id in self.pending:
+            self.used[self._settle(told.id)] = told
+        if self.unused:
+            self.unused.discard(told.key)
+        if told.failed:
+            return
+        self.successes += 1
+        self.last_success = len(self.told)
+        if self.flat and self.best is not None:
+            best = self.told[self.best]
+            self.flat = told.fun == best.fun and told.constraints == best.constraints
+        rank = self._rank(told)
+        if rank < self._best_rank:
+            self.best, self._best_rank, self.feasible = len(self.told) - 1, rank, rank[:2] == (0, 0)
+
+    def _rank(self, told: Told) -> tuple[float, float, float]:
+        """Points that could have been asked come first, then those that meet the constraints."""
+        stray = told.id is None and not self._space.allows(np.frombuffer(told.key))
+        violation = 0.0
+        if self._constrained:
+            violation = self._constraints.violation(np.frombuffer(told.key), told.constraints)
+        return stray, violation if violation > self._constraints.ctol else 0.0, self._sign * told.fun
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, Abandoned) and event.id in self.pending:
+            self._settle(event.id)
+            self.abandoned += 1
+        elif isinstance(event, Started):
+            self.started = event
+        elif isinstance(event, Limits):
+            self.limits = event
+        elif isinstance(event, Converged):
+            self.verdict = None if event.verdict is None else Verdict[event.verdict]
+            self.best_at_verdict = self.best
+        elif isinstance(event, Spectrum):
+            self.spectra.append(event)
+
+    def _settle(self, id: int) -> bytes:
+        key = self.pending.pop(id)
+        self.pending_ids.pop(key, None)
+        if id in self.waiting:
+            self.waiting.remove(id)
+        return key
+
+    def match(self, keys: Sequence[bytes]) -> list[int | None]:
+        """For each point the id of the pending one that it is, or is a rounded form of. No id comes twice."""
+        unclaimed = dict(self.pending_ids)
+        ids = [unclaimed.pop(key, None) for key in keys]
+        for i, key in enumerate(keys):
+            if ids[i] is None and (original := self._original(key, unclaimed)) is not None:
+                ids[i] = unclaimed.pop(original)
+        return ids
+
+    def _original(self, key: bytes, candidates: Collection[bytes]) -> bytes | None:
+        x = np.frombuffer(key)
+        distances = ((self._space.rounding_distance(x, np.frombuffer(other)), other) for other in candidates)
+        distance, nearest = min(distances, default=(math.inf, None))
+        return nearest if distance < math.inf else None

@@ -1,0 +1,485 @@
+"""`VRPOptimizer`: checks what the user hands over, and passes it to the run."""
+
+from __future__ import annotations
+
+import copy
+import json
+import math
+import os
+import threading
+import time
+import weakref
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
+
+from vrpopt.arguments import as_count, as_definite, as_finite, as_number, as_positive
+from vrpopt.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
+from vrpopt.constraints import Constraints
+from vrpopt.events import Limits, Saved, Started, Told
+from vrpopt.history import History
+from vrpopt.methods import DEFAULT_METHOD, read_method
+from vrpopt.methods.protocol import Settings, Task
+from vrpopt.problem import Problem
+from vrpopt.result import make_result
+from vrpopt.run import Run
+from vrpopt.space import Point, Space
+from vrpopt.stopping import Status, Stopping
+from vrpopt.variable import Variable, read_variables
+
+_FLOAT = np.dtype(float)
+
+# The optimizers of this process that write a checkpoint.
+_writers: weakref.WeakValueDictionary[Path, VRPOptimizer] = weakref.WeakValueDictionary()
+
+
+class VRPOptimizer:
+    """Minimizes a function that you evaluate yourself: `ask` for a point, `tell` its value.
+
+    Any number of points can be pending, results can come in any order, and no point is asked twice. The
+    optimizer may be called from several threads. It can be pickled and copied; a copy continues exactly
+    as the original would, but does not write to its checkpoint.
+
+    Args:
+        x0: The start: a list or array, or a dict that names the variables, in which case points are dicts.
+            Each entry is a number or a `Variable`.
+        step: The size of a first move that makes sense: one number, one for each variable, or a dict by
+            name. By default 0.3 |x0| (0.3 at zero), and at most a third of the range.
+        bounds: A `(lower, upper)` pair for each variable with None for an open side, a dict of pairs by
+            name, or a `scipy.optimize.Bounds`. They hold exactly for every point asked.
+        method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
+        maximize: Look for the largest value. All values in and out keep their sign.
+        max_evals: The budget. Every evaluation told counts, failed and earlier ones too.
+        target: Stop once a feasible point has this value or a better one.
+        max_time: Stop this many seconds after the optimizer was created or resumed.
+        xtol: Stop when the point is settled to this distance, in the variables' units; for a log variable
+            it is relative. By default the method decides.
+        ftol: Stop when less than this is left to gain, in the objective's units. By default the method
+            decides.
+        n_constraints: The number of constraint values that come with each evaluation. Each is met when it
+            is at most zero.
+        equalities: The indices of those among them that must equal zero instead.
+        linear_constraints: One `scipy.optimize.LinearConstraint` or a list. They hold, to rounding, for
+            every point asked.
+        ctol: The violation up to which a constraint counts as met.
+        hess: A positive definite Hessian known in advance (of -f when maximizing), as the first metric.
+        cov: A covariance matrix, whose inverse takes the place of `hess`.
+        seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
+        checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
+            it, with its random state, and first offers the points that were pending.
+
+    Raises:
+        ValueError: An argument has a wrong shape or value, or the method cannot take the problem.
+        CheckpointError: The checkpoint has another writer, another problem or a newer format.
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike | Sequence[float | Variable] | Mapping[str, float | Variable],
+        step: ArrayLike | Mapping[str, float] | None = None,
+        *,
+        bounds: Bounds | Iterable[Any] | None = None,
+        method: str | Settings = DEFAULT_METHOD,
+        maximize: bool = False,
+        max_evals: int | None = None,
+        target: float | None = None,
+        max_time: float | None = None,
+        xtol: float | None = None,
+        ftol: float | None = None,
+        n_constraints: int = 0,
+        equalities: Iterable[int] = (),
+        linear_constraints: LinearConstraint | Sequence[LinearConstraint] | None = None,
+        ctol: float = Task.ctol,
+        hess: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        seed: int | np.random.Generator | None = None,
+        checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    ) -> None:
+        space = Space(*read_variables(x0, step, bounds))
+        if cov is not None:
+            if hess is not None:
+                raise ValueError("give hess or cov, not both")
+            inverse = np.linalg.inv(as_definite("cov", cov, space.n))
+            hess = (inverse + inverse.T) / 2
+        problem = Problem(
+            space,
+            Constraints.read(space, n_constraints, equalities, linear_constraints, ctol),
+            sign=-1.0 if maximize else 1.0,
+            method=read_method(method),
+            xtol=None if xtol is None else as_positive("xtol", xtol, or_zero=True),
+            ftol=None if ftol is None else as_positive("ftol", ftol, or_zero=True),
+            hess=None if hess is None else as_definite("hess", hess, space.n),
+        )
+        limits = Limits(
+            max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
+            target=None if target is None else as_finite("target", target),
+            max_time=None if max_time is None else as_positive("max_time", max_time),
+        )
+        if checkpoint is None:
+            self._adopt(Run(problem, _own_generator(seed)))
+            self._run.set_limits(limits)
+        else:
+            options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+            self._open(options, problem, _own_generator(seed), limits)
+
+    def _adopt(self, run: Run, fingerprint: Any = None, *, resumed: bool = False) -> None:
+        self._run, self._ledger, self._space = run, run.ledger, run.problem.space
+        self._stopping = Stopping(run.problem, run.ledger, resumed=resumed)
+        self._fingerprint = fingerprint
+        self._lock = threading.RLock()
+        self._closed = False
+        # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
+        self._seeded = Counter(_content(told) for told in run.ledger.told if resumed and told.id is None)
+
+    def _open(self, options: Checkpoint, problem: Problem, rng: np.random.Generator, limits: Limits) -> None:
+        path = locate(options.path)
+        # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
+        if (earlier := _writers.get(path)) is not None and earlier.done and not earlier._ledger.out:
+            earlier.close()
+        journal = Journal(path, options.wait)
+        try:
+            stored = journal.open(problem.identity(), options.fingerprint)
+            run = Run(problem, rng, stored)
+            run.set_limits(limits)
+            if stored is None:
+                journal.create(problem.identity(), options.fingerprint, run.ledger.events)
+            journal.write(run.ledger.events)
+        except BaseException:
+            journal.close()
+            raise
+        run.journal = journal
+        if options.reoffer:
+            run.ledger.waiting = list(run.ledger.pending)
+        self._adopt(run, stored.fingerprint if stored else options.fingerprint, resumed=options.reoffer)
+        _writers[path] = self
+
+    def ask(self, k: int | None = None) -> Point:
+        """Get points to evaluate. This never waits for pending ones, and goes on working after convergence.
+
+        Args:
+            k: How many points. There are fewer only where the budget or a grid ends.
+
+        Returns:
+            A new float64 array of shape (n,), or with `k` of shape (k, n). For named variables a dict, or
+            a list of dicts.
+
+        Raises:
+            RuntimeError: No point is left in the budget or on the grid; `done` is then true.
+        """
+        with self._lock:
+            pending = self._ledger.pending
+            if k is None:
+                return self._space.present(pending[self._issue(1)[0]])
+            return self._space.present_all([pending[id] for id in self._issue(as_count("k", k, 0))])
+
+    def tell(
+        self,
+        x: Any,
+        y: Any,
+        constraints: Any = None,
+        *,
+        notes: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+        asked: Any = None,
+    ) -> None:
+        """Report one evaluation, or several with one entry for each in every argument.
+
+        A point that lost digits in a text file still settles its pending entry, and is recorded as told.
+        A point that was never asked is welcome at any time. If the call raises because of its arguments or
+        the disk, nothing has been recorded and it can be repeated.
+
+        Args:
+            x: Where the function was evaluated.
+            y: Its value. NaN, infinity or None mean that the evaluation failed.
+            constraints: The `n_constraints` constraint values. A failed evaluation needs none.
+            notes: A small dict that JSON can hold, kept with the evaluation in history and checkpoint.
+            asked: The pending point that this answers, if `x` is too far from it to be recognized.
+
+        Raises:
+            ValueError: An argument has the wrong shape, or `asked` is not pending.
+            OSError: The checkpoint could not be written.
+        """
+        with self._lock:
+            # Most calls return one array as it was asked, which needs no further checks.
+            if type(x) is np.ndarray and x.dtype is _FLOAT and x.ndim == 1 and asked is None:
+                key = x.tobytes()
+                if (id := self._ledger.pending_ids.get(key)) is not None:
+                    self._record([self._evaluation(id, key, y, constraints, notes)])
+                    return
+
+            keys, single = self._space.read("x", x)
+            ids = self._ledger.match(keys) if asked is None else self._pending_ids("asked", asked)
+            if len(ids) != len(keys):
+                raise ValueError(f"asked has {len(ids)} points, but x has {len(keys)}")
+            if single:
+                evaluations = [self._evaluation(ids[0], keys[0], y, constraints, notes)]
+            else:
+                columns = [
+                    _column("y", y, len(keys)),
+                    [None] * len(keys)
+                    if constraints is None
+                    else _column("constraints", constraints, len(keys)),
+                    [None] * len(keys) if notes is None else _column("notes", notes, len(keys)),
+                ]
+                evaluations = [self._evaluation(*row) for row in zip(ids, keys, *columns, strict=True)]
+            self._record(self._without_reseeded(evaluations) if self._seeded else evaluations)
+
+    def abandon(self, x: Any) -> None:
+        """Give up one pending point, or several, that will not be evaluated.
+
+        Unlike a failure this says nothing about the function, and costs none of the budget. The point is
+        not asked again; should its value arrive after all, `tell` takes it.
+
+        Raises:
+            ValueError: A point is not pending.
+        """
+        with self._lock:
+            self._check_open()
+            self._run.abandon(self._pending_ids("x", x))
+
+    @property
+    def pending(self) -> Any:
+        """The points asked and not yet told, oldest first: rows of an array, or a list of dicts."""
+        with self._lock:
+            return self._space.present_all(list(self._ledger.pending.values()))
+
+    @property
+    def done(self) -> bool:
+        """Whether a stopping rule has fired. Pending points count toward the budget."""
+        with self._lock:
+            return self._stopping.status() is not Status.RUNNING
+
+    @property
+    def history(self) -> History:
+        """Every evaluation so far, in the user's units."""
+        with self._lock:
+            return History(self._run.problem, self._ledger)
+
+    @property
+    def result(self) -> OptimizeResult:
+        """The outcome so far, as a `scipy.optimize.OptimizeResult`.
+
+        | Field | Meaning |
+        | --- | --- |
+        | `x`, `fun` | The best feasible evaluation, else the least infeasible; at first the start and NaN. |
+        | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
+        | `success` | True only with evidence of a minimum, or at the target. |
+        | `status`, `message` | Why the run ended, as a `Status` and in words. |
+        | `maxcv`, `constraints` | The largest violation at `x`, and the evaluated constraints there. |
+        | `active`, `active_linear` | Indices of the constraints and linear rows that bind at `x`. |
+        | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
+        | `history` | The same as the optimizer's `history`. |
+        """
+        return self._result()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to a checkpoint, replacing the file if it exists.
+
+        Raises:
+            CheckpointError: Another optimizer is writing that file.
+        """
+        with self._lock:
+            run, log = self._run, locate(path)
+            if run.journal is not None and run.journal.path == log:
+                run.flush(snapshot=True)
+                return
+            state = run.search.state()
+            journal = Journal(log)
+            try:
+                events = [*self._ledger.events, Saved(self._ledger.waiting)]
+                journal.create(run.problem.identity(), self._fingerprint, events)
+                journal.snapshot(state)
+            finally:
+                journal.close()
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a checkpoint into a new optimizer, which does not write to it. This is safe during a run.
+
+        After `save`, the copy continues exactly as the original would: its pending points are still yours
+        to tell. From a file written through `checkpoint=`, it offers them again.
+
+        Raises:
+            CheckpointError: The file is not a checkpoint, or has a newer format.
+        """
+        stored = read_checkpoint(locate(path))
+        tunings = [event.tuning for event in stored.events if isinstance(event, Started)]
+        problem = Problem.rebuild(stored.problem, tunings[-1] if tunings else {})
+        run = Run(problem, np.random.default_rng(), stored)
+        last = stored.events[-1] if stored.events else None
+        run.ledger.waiting = [
+            id for id in run.ledger.pending if not isinstance(last, Saved) or id in last.waiting
+        ]
+        optimizer = cls.__new__(cls)
+        optimizer._adopt(run, stored.fingerprint)
+        return optimizer
+
+    def close(self) -> None:
+        """Release the checkpoint for another writer. `result` and `history` stay available.
+
+        Leaving a `with` block does the same. Nothing is lost if the optimizer is never closed.
+        """
+        with self._lock:
+            if (journal := self._run.journal) is None:
+                return
+            try:
+                self._run.flush(snapshot=True)
+            except OSError:
+                pass  # every evaluation is on disk already
+            finally:
+                journal.close()
+                self._run.journal, self._closed = None, True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A deep copy taken under the lock, since other threads may go on while the state is pickled.
+        with self._lock:
+            return copy.deepcopy(self.__dict__ | {"_lock": None, "_closed": False})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.RLock())
+
+    def __repr__(self) -> str:
+        with self._lock:
+            ledger, status = self._ledger, self._stopping.status()
+            best = "" if ledger.best is None else f", best {ledger.told[ledger.best].fun:.6g}"
+            return (
+                f"<VRPOptimizer of {self._space.n} variables, {status.name}: "
+                f"{len(ledger.told)} told, {len(ledger.pending)} pending{best}>"
+            )
+
+    # The driver, the command line and the integrations refer to points by id: 0, 1, 2, ... as they are asked.
+
+    def _ask_numbered(self) -> tuple[int, Point]:
+        with self._lock:
+            id = self._issue(1)[0]
+            return id, self._space.present(self._ledger.pending[id])
+
+    def _pending_by_id(self) -> dict[int, Point]:
+        with self._lock:
+            return {id: self._space.present(key) for id, key in self._ledger.pending.items()}
+
+    def _tell_numbered(
+        self, id: int, y: Any, constraints: Any = None, x: Any = None, notes: Mapping[str, Any] | None = None
+    ) -> None:
+        with self._lock:
+            self._check_pending(id)
+            (key,) = [self._ledger.pending[id]] if x is None else self._space.read("x", x)[0]
+            self._record([self._evaluation(id, key, y, constraints, notes)])
+
+    def _abandon_numbered(self, id: int) -> None:
+        with self._lock:
+            self._check_open()
+            self._check_pending(id)
+            self._run.abandon([id])
+
+    def _result(self, ending: Status | None = None) -> OptimizeResult:
+        """`ending` is why the driver stopped, should the run itself not be over."""
+        with self._lock:
+            status = self._stopping.status()
+            if ending is not None and (status is Status.RUNNING or self._ledger.out):
+                status = ending
+            estimate = self._run.search.method.estimate()
+            return make_result(self._run.problem, self._ledger, self._stopping, status, estimate)
+
+    def _issue(self, count: int) -> list[int]:
+        self._check_open()
+        room = self._stopping.room()
+        if room is not None and room < count:
+            if room == 0:
+                ledger = self._ledger
+                cause = "the grid" if ledger.unused == set() else f"max_evals={ledger.limits.max_evals}"
+                raise RuntimeError(
+                    f"no point is left to ask: {cause} is used up, with {len(ledger.told)} evaluations told "
+                    f"and {ledger.out} pending"
+                )
+            count = room
+        return self._run.ask(count)
+
+    def _record(self, evaluations: Sequence[Told]) -> None:
+        self._check_open()
+        self._run.tell(evaluations)
+
+    def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
+        fun = as_number("y", y)
+        values: tuple[float, ...] = ()
+        known = self._run.problem.constraints
+        if known.equalities and constraints is None and not math.isfinite(fun):
+            values = (math.nan,) * len(known.equalities)
+        elif known.equalities or constraints is not None:
+            values = known.read_values(constraints)
+        return Told(id, key, fun, values, None if notes is None else _as_notes(notes), time.time())
+
+    def _without_reseeded(self, evaluations: list[Told]) -> list[Told]:
+        new = []
+        for told in evaluations:
+            if self._seeded[_content(told)] > 0:
+                self._seeded[_content(told)] -= 1
+            else:
+                new.append(told)
+        return new
+
+    def _pending_ids(self, argument: str, points: Any) -> list[int]:
+        keys, _ = self._space.read(argument, points)
+        ids = self._ledger.match(keys)
+        if None in ids:
+            raise ValueError(
+                f"{argument} must be pending, but {self._space.present(keys[ids.index(None)])} is not"
+            )
+        return [id for id in ids if id is not None]
+
+    def _check_pending(self, id: int) -> None:
+        if id not in self._ledger.pending:
+            raise ValueError(f"no point with the id {id!r} is pending")
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise RuntimeError(
+                "this optimizer has released its checkpoint; create a new one to resume the run"
+            )
+
+
+def _own_generator(seed: Any) -> np.random.Generator:
+    """A generator that nobody else draws from."""
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be an integer of at least 0 or a Generator, not {seed!r}") from None
+    if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.RandomState):
+        return np.random.default_rng(rng.integers(2**63, size=2))
+    return rng
+
+
+def _column(argument: str, given: Any, length: int) -> list[Any]:
+    column = list(given) if np.iterable(given) and not isinstance(given, Mapping | str) else [given]
+    if len(column) != length:
+        raise ValueError(f"{argument} must have an entry for each of the {length} points, not {len(column)}")
+    return column
+
+
+def _as_notes(notes: Any) -> dict[str, Any]:
+    """A copy, as it will come back from a checkpoint. JSON has no NaN or infinity, so these become None."""
+    if not isinstance(notes, Mapping):
+        raise TypeError(f"notes must be a dict, not {type(notes).__name__}")
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        raise TypeError(f"notes must fit in JSON, which cannot hold a {type(value).__name__}")
+
+    return json.loads(json.dumps(dict(notes), default=plain), parse_constant=lambda constant: None)
+
+
+def _content(told: Told) -> tuple[bytes, str]:
+    return told.key, repr((told.fun, told.constraints))  # as text, NaN equals NaN

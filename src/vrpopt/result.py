@@ -1,0 +1,58 @@
+"""The result of a run, at any moment."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from vrpopt.history import History
+from vrpopt.ledger import Ledger
+from vrpopt.methods.protocol import Estimate
+from vrpopt.problem import Problem
+from vrpopt.space import key_of
+from vrpopt.stopping import Status, Stopping
+
+
+def make_result(
+    problem: Problem, ledger: Ledger, stopping: Stopping, status: Status, estimate: Estimate
+) -> OptimizeResult:
+    space, constraints = problem.space, problem.constraints
+    result = OptimizeResult(
+        x=space.present(key_of(space.start)),
+        fun=math.nan,
+        nfev=len(ledger.told),
+        nfail=len(ledger.told) - ledger.successes,
+        success=stopping.is_success(status),
+        status=status,
+        message=stopping.message(status),
+        maxcv=math.nan,
+        constraints=np.full(len(constraints.equalities), math.nan),
+        active=[],
+        active_linear=[],
+        x_fit=None,
+        fun_fit=None,
+        noise=None,
+        history=History(problem, ledger),
+    )
+    if ledger.best is None:
+        return result
+    best = ledger.told[ledger.best]
+    x = np.frombuffer(best.key)
+    outside = float(np.maximum(space.lower - x, x - space.upper).max())
+    result.update(
+        x=space.present(best.key),
+        fun=best.fun,
+        maxcv=max(constraints.violation(x, best.constraints), outside),
+        constraints=np.array(best.constraints),
+        active=constraints.active(best.constraints),
+        active_linear=constraints.active_linear(x),
+    )
+    if estimate.noise and estimate.point is not None and estimate.value is not None:
+        result.update(
+            x_fit=space.present(key_of(space.unscaled(estimate.point))),
+            fun_fit=problem.sign * float(estimate.value),
+            noise=float(estimate.noise),
+        )
+    return result

@@ -1,0 +1,129 @@
+"""A running method, seen in the user's units, and the guard that keeps it from repeating a point."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vrpopt.events import Told
+from vrpopt.ledger import Ledger
+from vrpopt.methods.protocol import Array, Estimate, Method, State, Verdict
+from vrpopt.problem import Problem
+from vrpopt.space import key_of
+from vrpopt.unused import nearest_listed, random_nearby
+
+# Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
+_PROPOSALS_PER_ASK = 20
+
+_NO_CONSTRAINTS = np.empty(0)
+
+
+class Search:
+    """Reads the ledger and never writes to it."""
+
+    def __init__(self, problem: Problem, ledger: Ledger, rng: np.random.Generator) -> None:
+        self._problem, self._space, self._ledger, self._rng = problem, problem.space, ledger, rng
+        self.method: Method = (
+            problem.method._start(problem.task(), rng) if len(self._space.free) else _Pinned()
+        )
+        self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
+        self._next_ticket = 0
+        self._proposals: dict[int, tuple[int, bytes, Array]] = {}  # id -> ticket, key, z
+
+    def propose(self, id: int) -> bytes:
+        """The key of a point that has been neither asked nor told."""
+        self.passing_verdict = None
+        used = self._ledger.used
+        for attempt in range(_PROPOSALS_PER_ASK):
+            ticket = self._next_ticket
+            self._next_ticket += 1
+            z = self.method.propose(ticket).copy()
+            key = key_of(self._space.unscaled(z))
+            if key not in used:
+                self._proposals[id] = ticket, key, self._scaled(key) if self._space.grids else z
+                return key
+            if (known := used[key]) is not None:
+                self._observe_in_place(ticket, known)
+                self.passing_verdict = self.method.verdict() or self.passing_verdict
+            elif attempt < _PROPOSALS_PER_ASK - 1:
+                self.method.abandon(ticket)
+
+        if self._ledger.unused:
+            key = nearest_listed(self._problem, z, self._ledger.unused)
+        else:
+            key = random_nearby(self._problem, z, used, self._rng)
+        if known is None:
+            # The method insists on a point that it cannot have, so the stand-in will be its answer.
+            self._proposals[id] = ticket, key, self._scaled(key)
+        return key
+
+    def observe(self, told: Told) -> None:
+        ticket = None
+        if told.id in self._proposals:
+            ticket, key, z = self._proposals.pop(told.id)
+            if key == told.key:
+                self._observe(ticket, z, told)
+                return
+        # A fixed variable may have been rounded on its way through a file, but must not have been set freely.
+        if told.id is not None or self._space.is_pinned(np.frombuffer(told.key)):
+            self._observe_in_place(ticket, told)
+
+    def abandon(self, id: int) -> None:
+        if id in self._proposals:
+            self.method.abandon(self._proposals.pop(id)[0])
+
+    def _scaled(self, key: bytes) -> Array:
+        return self._space.scaled(np.frombuffer(key))
+
+    def _observe_in_place(self, ticket: int | None, told: Told) -> None:
+        z = self._scaled(told.key)
+        if np.isfinite(z).all():
+            self._observe(ticket, z, told)
+        elif ticket is not None:  # a log variable was rounded down to zero
+            self.method.abandon(ticket)
+
+    def _observe(self, ticket: int | None, z: Array, told: Told) -> None:
+        value = math.nan if told.failed else self._problem.sign * told.fun
+        self.method.observe(
+            ticket, z, value, np.array(told.constraints) if told.constraints else _NO_CONSTRAINTS
+        )
+
+    def state(self) -> State:
+        return {
+            "method": self.method.state(),
+            "generator": self._rng.bit_generator.state,
+            "next_ticket": self._next_ticket,
+            "proposals": [[id, ticket, z.copy()] for id, (ticket, _, z) in self._proposals.items()],
+        }
+
+    def restore(self, state: State) -> None:
+        self.method.restore(state["method"])
+        self._rng.bit_generator.state = state["generator"]
+        self._next_ticket = state["next_ticket"]
+        self._proposals = {id: (ticket, self._ledger.pending[id], z) for id, ticket, z in state["proposals"]}
+
+
+class _Pinned:
+    """The method for a problem whose variables are all fixed."""
+
+    def propose(self, ticket: int) -> Array:
+        return np.empty(0)
+
+    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+        pass
+
+    def abandon(self, ticket: int) -> None:
+        pass
+
+    def verdict(self) -> Verdict | None:
+        return None
+
+    def estimate(self) -> Estimate:
+        return Estimate(metric=np.empty((0, 0)))
+
+    def state(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass
