@@ -30,7 +30,7 @@ b = {{ start = 0, lower = -5, upper = 5 }}
 
 [simulator]
 command = {json.dumps([sys.executable, "simulator.py", "{{a}}", "{{b}}"])}
-templates = ["simulator.py"]
+copy = ["simulator.py"]
 
 [outputs]
 loss = {{ after = "loss =" }}
@@ -59,7 +59,7 @@ if __name__ == "__main__":
         sys.exit("vrpopt is imported from the checkout, not from a wheel")
     if not run_page(CHECKOUT / "README.md"):
         sys.exit("the README's code failed")
-    best = run_study()["best"]["value"]
+    best = run_study()["best"]["objective"]
     if not best < 1e-6:
         sys.exit(f"the study ended at {best}, not at its minimum 0")
     print(f"study.toml: ok, best value {best:.1e}")

@@ -1,0 +1,201 @@
+"""vrpopt as a sampler of Optuna."""
+
+from __future__ import annotations
+
+import math
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+from optuna.samplers import BaseSampler, RandomSampler
+from optuna.search_space import intersection_search_space
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from vrpopt import Variable, VRPOptimizer
+from vrpopt.integrations.ranges import variable_in_range
+from vrpopt.methods import DEFAULT_METHOD
+from vrpopt.methods.protocol import Settings
+
+_Numeric: TypeAlias = FloatDistribution | IntDistribution
+
+
+class VRPSampler(BaseSampler):
+    """Samples the float and integer parameters of a study with one objective, jointly.
+
+    The search starts from the best finished trial, or else from the middle of each range. All that it knows
+    is in the study's trials, so a study can be reopened from storage, or taken over from another sampler.
+
+    Args:
+        search_space: Distributions by name. By default, those that all completed trials share.
+        step: The size of a first move, for some or all of the parameters by name. By default a sixth of
+            the range.
+        method: As for `VRPOptimizer`.
+        seed: Makes a study with one job repeatable.
+        independent_sampler: Samples what lies outside the search space, such as categorical parameters.
+            By default they are drawn at random, with a warning.
+    """
+
+    def __init__(
+        self,
+        search_space: Mapping[str, BaseDistribution] | None = None,
+        *,
+        step: Mapping[str, float] | None = None,
+        method: str | Settings = DEFAULT_METHOD,
+        seed: int | None = None,
+        independent_sampler: BaseSampler | None = None,
+    ) -> None:
+        self._search_space = search_space
+        self._step = dict(step or {})
+        self._method = method
+        self._seed = seed
+        self._warns = independent_sampler is None
+        self._independent = independent_sampler or RandomSampler(seed)
+        self._search: _Search | None = None
+        self._lock = threading.Lock()  # with n_jobs, threads share the sampler
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def reseed_rng(self) -> None:
+        self._independent.reseed_rng()
+
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        if len(study.directions) > 1:
+            raise ValueError("VRPSampler takes one objective, and this study has several")
+        space = self._search_space or intersection_search_space(study.get_trials(deepcopy=False))
+        return {name: d for name, d in sorted(space.items()) if isinstance(d, _Numeric) and not d.single()}
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, Any]
+    ) -> dict[str, Any]:
+        if not search_space:
+            return {}
+        with self._lock:
+            finished = [past for past in study.get_trials(deepcopy=False) if past.state.is_finished()]
+            complete = [past for past in finished if past.state == TrialState.COMPLETE]
+            problem = _Problem(
+                study.study_name,
+                search_space,
+                sorted(complete[0].constraints) if complete else [],
+                study.direction == StudyDirection.MAXIMIZE,
+            )
+            if self._search is None or self._search.problem != problem:
+                # Processes that share a seed and a storage must not all ask the same points.
+                seed = None if self._seed is None else [self._seed, trial.number]
+                self._search = _Search(problem, complete, self._step, method=self._method, seed=seed)
+            for past in finished:
+                self._search.tell(past)
+            return self._search.ask(trial)
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        if trial.number == 0 and isinstance(param_distribution, _Numeric):
+            return _to_param(_variable(param_distribution).start, param_distribution)
+        if self._warns and self._search is not None and param_name not in self._search.problem.space:
+            warnings.warn(
+                f"VRPSampler draws {param_name!r} at random, which looks like noise to the search: it is "
+                "categorical or not in every trial. Fix its value, or pass an independent_sampler.",
+                stacklevel=1,
+            )
+        return self._independent.sample_independent(study, trial, param_name, param_distribution)
+
+    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
+        self._independent.before_trial(study, trial)
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        self._independent.after_trial(study, trial, state, values)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """When any of this changes, the search begins anew from the stored trials."""
+
+    study_name: str
+    space: dict[str, _Numeric]
+    constraints: list[str]
+    maximize: bool
+
+    def point(self, trial: FrozenTrial) -> dict[str, float]:
+        """As much of a point as the trial has."""
+        return {
+            name: _to_value(trial.params[name], d) for name, d in self.space.items() if name in trial.params
+        }
+
+    def rank(self, trial: FrozenTrial) -> tuple[float, float]:
+        """Least for the best of the completed trials."""
+        return max([0.0, *trial.constraints.values()]), -trial.values[0] if self.maximize else trial.values[0]
+
+
+class _Search:
+    """An optimizer, and which trials it has proposed and learned from."""
+
+    def __init__(
+        self, problem: _Problem, complete: list[FrozenTrial], step: Mapping[str, float], **options: Any
+    ) -> None:
+        if unknown := sorted(step.keys() - problem.space.keys()):
+            raise ValueError(f"step names {unknown}, but the search space is {list(problem.space)}")
+        best = problem.point(min(complete, key=problem.rank)) if complete else {}
+        self.problem = problem
+        self._optimizer = VRPOptimizer(
+            {name: _variable(d, best.get(name), step.get(name)) for name, d in problem.space.items()},
+            maximize=problem.maximize,
+            n_constraints=len(problem.constraints),
+            **options,
+        )
+        self._asked: dict[int, dict[str, float]] = {}
+        self._told: set[int] = set()
+
+    def ask(self, trial: FrozenTrial) -> dict[str, Any]:
+        try:
+            point = self._asked[trial.number] = self._optimizer.ask()
+        except RuntimeError:  # every point of a small grid has been tried
+            return {}
+        return {name: _to_param(point[name], d) for name, d in self.problem.space.items()}
+
+    def tell(self, trial: FrozenTrial) -> None:
+        """Learn from a finished trial, once. A pruned one has failed: its last value is not the objective."""
+        if trial.number in self._told:
+            return
+        self._told.add(trial.number)
+        asked = self._asked.pop(trial.number, {})
+        point = asked | self.problem.point(trial)
+        if asked and point != asked:  # some parameters were enqueued
+            self._optimizer.abandon(asked)
+        if len(point) == len(self.problem.space):
+            value = trial.value if trial.state == TrialState.COMPLETE else None
+            constraints = [trial.constraints.get(name, math.nan) for name in self.problem.constraints]
+            self._optimizer.tell(point, value, constraints)
+
+
+def _is_counted(d: _Numeric) -> bool:
+    """Whether the optimizer's value for this parameter is the number of steps above `low`."""
+    return d.step is not None and not d.log
+
+
+def _to_value(param: float, d: Any) -> float:
+    if not _is_counted(d):
+        return param
+    return round((param - d.low) / d.step, 9)  # whole but for rounding, unless enqueued off the grid
+
+
+def _to_param(value: float, d: Any) -> float:
+    if d.step is not None:
+        value = round(value)
+    return min(d.low + value * d.step, d.high) if _is_counted(d) else value
+
+
+def _variable(d: Any, start: float | None = None, step: float | None = None) -> Variable:
+    if step is not None and _is_counted(d):
+        step /= d.step
+    lower, upper = _to_value(d.low, d), _to_value(d.high, d)
+    return variable_in_range(lower, upper, start, step, log=d.log, integer=d.step is not None)
