@@ -11,6 +11,17 @@ from vrpopt.variable import Variable, limits
 
 _LARGEST_EXPONENT = math.floor(math.log(sys.float_info.max))
 
+_NUDGES = 16
+
+
+def _reversible(step: float, marks: Sequence[float]) -> float:
+    """`step`, changed in its last bits if then all `marks` survive scaling and unscaling.
+
+    That nearly always works, and spares `Space` the mending of every point.
+    """
+    scales = (step + nudge * math.ulp(step) for nudge in range(_NUDGES))
+    return next((scale for scale in scales if all(x / scale * scale == x for x in marks)), step)
+
 
 class Axis:
     """z = x / scale, or log(x) / scale. There is no shift, so z is as finely resolved as x."""
@@ -18,8 +29,11 @@ class Axis:
     def __init__(self, variable: Variable) -> None:
         assert variable.step is not None
         self.log = variable.log
-        self.scale = math.log1p(variable.step / variable.start) if self.log else variable.step
         self.lower, self.upper = limits(variable)
+        if self.log:
+            self.scale = math.log1p(variable.step / variable.start)
+        else:
+            self.scale = _reversible(variable.step, (variable.start, self.lower, self.upper))
 
     def scaled(self, x: float) -> float:
         if self.log:

@@ -28,10 +28,11 @@ class Told:
     constraints: tuple[float, ...]
     notes: dict[str, Any] | None
     time: float
+    failed: bool
 
-    @property
-    def failed(self) -> bool:
-        return not (math.isfinite(self.fun) and all(map(math.isfinite, self.constraints)))
+
+def has_failed(fun: float, constraints: Iterable[float]) -> bool:
+    return not (math.isfinite(fun) and all(map(math.isfinite, constraints)))
 
 
 @dataclass(slots=True)
@@ -128,6 +129,5 @@ def decode(record: dict[str, Any], n: int, n_constraints: int) -> Event | None:
     constraints = tuple(map(float, record.get("constraints", ())))
     if len(constraints) != n_constraints:
         raise ValueError(f"there are not {n_constraints} constraints")
-    return Told(
-        record["id"], key_of(x), float(record["fun"]), constraints, record.get("notes"), record["time"]
-    )
+    fun, id, notes = float(record["fun"]), record["id"], record.get("notes")
+    return Told(id, key_of(x), fun, constraints, notes, record["time"], has_failed(fun, constraints))

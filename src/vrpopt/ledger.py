@@ -107,7 +107,7 @@ class Ledger:
     def _settle(self, id: int) -> bytes:
         key = self.pending.pop(id)
         self.pending_ids.pop(key, None)
-        if id in self.waiting:
+        if self.waiting and id in self.waiting:
             self.waiting.remove(id)
         return key
 

@@ -21,18 +21,16 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 from vrpopt.arguments import as_count, as_definite, as_finite, as_number, as_positive
 from vrpopt.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
 from vrpopt.constraints import Constraints
-from vrpopt.events import Limits, Saved, Started, Told
+from vrpopt.events import Limits, Saved, Started, Told, has_failed
 from vrpopt.history import History
 from vrpopt.methods import DEFAULT_METHOD, read_method
 from vrpopt.methods.protocol import Settings, Task
 from vrpopt.problem import Problem
 from vrpopt.result import make_result
 from vrpopt.run import Run
-from vrpopt.space import Point, Space
+from vrpopt.space import FLOAT, Point, Space
 from vrpopt.stopping import Status, Stopping
 from vrpopt.variable import Variable, read_variables
-
-_FLOAT = np.dtype(float)
 
 # The optimizers of this process that write a checkpoint.
 _writers: weakref.WeakValueDictionary[Path, VRPOptimizer] = weakref.WeakValueDictionary()
@@ -132,7 +130,6 @@ class VRPOptimizer:
         self._stopping = Stopping(run.problem, run.ledger, resumed=resumed)
         self._fingerprint = fingerprint
         self._lock = threading.RLock()
-        self._closed = False
         # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
         self._seeded = Counter(_content(told) for told in run.ledger.told if resumed and told.id is None)
 
@@ -205,10 +202,10 @@ class VRPOptimizer:
         """
         with self._lock:
             # Most calls return one array as it was asked, which needs no further checks.
-            if type(x) is np.ndarray and x.dtype is _FLOAT and x.ndim == 1 and asked is None:
+            if type(x) is np.ndarray and x.dtype is FLOAT and x.ndim == 1 and asked is None:
                 key = x.tobytes()
                 if (id := self._ledger.pending_ids.get(key)) is not None:
-                    self._record([self._evaluation(id, key, y, constraints, notes)])
+                    self._run.tell([self._evaluation(id, key, y, constraints, notes)])
                     return
 
             keys, single = self._space.read("x", x)
@@ -226,7 +223,7 @@ class VRPOptimizer:
                     [None] * len(keys) if notes is None else _column("notes", notes, len(keys)),
                 ]
                 evaluations = [self._evaluation(*row) for row in zip(ids, keys, *columns, strict=True)]
-            self._record(self._without_reseeded(evaluations) if self._seeded else evaluations)
+            self._run.tell(self._without_reseeded(evaluations) if self._seeded else evaluations)
 
     def abandon(self, x: Any) -> None:
         """Give up one pending point, or several, that will not be evaluated.
@@ -238,7 +235,6 @@ class VRPOptimizer:
             ValueError: A point is not pending.
         """
         with self._lock:
-            self._check_open()
             self._run.abandon(self._pending_ids("x", x))
 
     @property
@@ -284,7 +280,7 @@ class VRPOptimizer:
         """
         with self._lock:
             run, log = self._run, locate(path)
-            if run.journal is not None and run.journal.path == log:
+            if run.journal is not None and run.journal.is_open and run.journal.path == log:
                 run.flush(snapshot=True)
                 return
             state = run.search.state()
@@ -324,15 +320,7 @@ class VRPOptimizer:
         Leaving a `with` block does the same. Nothing is lost if the optimizer is never closed.
         """
         with self._lock:
-            if (journal := self._run.journal) is None:
-                return
-            try:
-                self._run.flush(snapshot=True)
-            except OSError:
-                pass  # every evaluation is on disk already
-            finally:
-                journal.close()
-                self._run.journal, self._closed = None, True
+            self._run.close()
 
     def __enter__(self) -> Self:
         return self
@@ -343,7 +331,7 @@ class VRPOptimizer:
     def __getstate__(self) -> dict[str, Any]:
         # A deep copy taken under the lock, since other threads may go on while the state is pickled.
         with self._lock:
-            return copy.deepcopy(self.__dict__ | {"_lock": None, "_closed": False})
+            return copy.deepcopy(self.__dict__ | {"_lock": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
@@ -374,11 +362,10 @@ class VRPOptimizer:
         with self._lock:
             self._check_pending(id)
             (key,) = [self._ledger.pending[id]] if x is None else self._space.read("x", x)[0]
-            self._record([self._evaluation(id, key, y, constraints, notes)])
+            self._run.tell([self._evaluation(id, key, y, constraints, notes)])
 
     def _abandon_numbered(self, id: int) -> None:
         with self._lock:
-            self._check_open()
             self._check_pending(id)
             self._run.abandon([id])
 
@@ -392,32 +379,29 @@ class VRPOptimizer:
             return make_result(self._run.problem, self._ledger, self._stopping, status, estimate)
 
     def _issue(self, count: int) -> list[int]:
-        self._check_open()
         room = self._stopping.room()
-        if room is not None and room < count:
-            if room == 0:
-                ledger = self._ledger
-                cause = "the grid" if ledger.unused == set() else f"max_evals={ledger.limits.max_evals}"
-                raise RuntimeError(
-                    f"no point is left to ask: {cause} is used up, with {len(ledger.told)} evaluations told "
-                    f"and {ledger.out} pending"
-                )
-            count = room
-        return self._run.ask(count)
-
-    def _record(self, evaluations: Sequence[Told]) -> None:
-        self._check_open()
-        self._run.tell(evaluations)
+        if room >= count:
+            return self._run.ask(count)
+        if room > 0:
+            return self._run.ask(int(room))
+        ledger = self._ledger
+        cause = "the grid" if ledger.unused == set() else f"max_evals={ledger.limits.max_evals}"
+        raise RuntimeError(
+            f"no point is left to ask: {cause} is used up, with {len(ledger.told)} evaluations told "
+            f"and {ledger.out} pending"
+        )
 
     def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
-        fun = as_number("y", y)
-        values: tuple[float, ...] = ()
+        fun = y if type(y) is float else as_number("y", y)
+        if notes is not None:
+            notes = _as_notes(notes)
         known = self._run.problem.constraints
-        if known.equalities and constraints is None and not math.isfinite(fun):
-            values = (math.nan,) * len(known.equalities)
-        elif known.equalities or constraints is not None:
-            values = known.read_values(constraints)
-        return Told(id, key, fun, values, None if notes is None else _as_notes(notes), time.time())
+        if constraints is None and not known.equalities:
+            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun))
+        if constraints is None and not math.isfinite(fun):
+            constraints = [math.nan] * len(known.equalities)
+        values = known.read_values(constraints)
+        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values))
 
     def _without_reseeded(self, evaluations: list[Told]) -> list[Told]:
         new = []
@@ -440,12 +424,6 @@ class VRPOptimizer:
     def _check_pending(self, id: int) -> None:
         if id not in self._ledger.pending:
             raise ValueError(f"no point with the id {id!r} is pending")
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise RuntimeError(
-                "this optimizer has released its checkpoint; create a new one to resume the run"
-            )
 
 
 def _own_generator(seed: Any) -> np.random.Generator:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from vrpopt.checkpoint.files import CheckpointError
 from vrpopt.checkpoint.journal import Journal, Stored
 from vrpopt.events import Abandoned, Asked, Converged, Limits, Spectrum, Started, Told
 from vrpopt.ledger import Ledger
@@ -49,9 +50,12 @@ class Run:
 
     def ask(self, count: int) -> list[int]:
         """The ids of `count` pending points that nobody is evaluating."""
-        ledger, search = self.ledger, self.search
-        ids = ledger.waiting[:count]
-        del ledger.waiting[:count]
+        ledger, search = self.ledger, self._search or self._restart()
+        if self.journal:
+            self.journal.check_open()
+        ids: list[int] = []
+        if ledger.waiting:
+            ids, ledger.waiting = ledger.waiting[:count], ledger.waiting[count:]
         try:
             while len(ids) < count:
                 id = ledger.next_id
@@ -70,7 +74,7 @@ class Run:
 
     def tell(self, evaluations: Sequence[Told]) -> None:
         """If the checkpoint cannot be written, this raises and nothing has changed."""
-        ledger, search = self.ledger, self.search
+        ledger, search = self.ledger, self._search or self._restart()
         if self.journal:
             self.journal.write(ledger.events, evaluations)
         self._search = None
@@ -104,6 +108,12 @@ class Run:
         self.journal.write(self.ledger.events)
         if snapshot and self._search is not None:
             self.journal.snapshot(self._search.state())
+
+    def close(self) -> None:
+        if self.journal is not None and self.journal.is_open:
+            # Every evaluation is on disk already.
+            with contextlib.closing(self.journal), contextlib.suppress(OSError, CheckpointError):
+                self.flush(snapshot=True)
 
     def _judge(self, verdict: Verdict | None) -> None:
         """A method's verdict lasts until its next proposal. The run's lasts until it is proved wrong."""

@@ -14,7 +14,7 @@ from vrpopt.space import key_of
 from vrpopt.unused import nearest_listed, random_nearby
 
 # Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
-_PROPOSALS_PER_ASK = 20
+_ATTEMPTS = range(20)
 
 _NO_CONSTRAINTS = np.empty(0)
 
@@ -35,7 +35,7 @@ class Search:
         """The key of a point that has been neither asked nor told."""
         self.passing_verdict = None
         used = self._ledger.used
-        for attempt in range(_PROPOSALS_PER_ASK):
+        for attempt in _ATTEMPTS:
             ticket = self._next_ticket
             self._next_ticket += 1
             z = self.method.propose(ticket).copy()
@@ -46,7 +46,7 @@ class Search:
             if (known := used[key]) is not None:
                 self._observe_in_place(ticket, known)
                 self.passing_verdict = self.method.verdict() or self.passing_verdict
-            elif attempt < _PROPOSALS_PER_ASK - 1:
+            elif attempt != _ATTEMPTS[-1]:
                 self.method.abandon(ticket)
 
         if self._ledger.unused:

@@ -27,9 +27,13 @@ _COARSEST_RELATIVE_ROUNDING = 1e-2
 _COARSEST_ROUNDING_IN_STEPS = 0.05
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
+FLOAT = np.dtype(float)
+_MINUS_ZERO = np.float64(-0.0).tobytes()
+
 
 def key_of(x: Array) -> bytes:
-    return (x + 0.0).tobytes()  # the sum turns -0.0 into 0.0
+    key = x.tobytes()
+    return (x + 0.0).tobytes() if _MINUS_ZERO in key else key  # the sum turns -0.0 into 0.0
 
 
 def rows_of(keys: Sequence[bytes], n: int) -> Array:
@@ -45,6 +49,7 @@ class Space:
         self.lower, self.upper = np.array([limits(variable) for variable in variables]).T.copy()
         self.free = np.flatnonzero(self.lower < self.upper)
         self._fixed = np.flatnonzero(self.lower == self.upper)
+        self._any_fixed = len(self._fixed) > 0
         self._steps = np.array([variable.step for variable in variables])
         self._integers = [i for i, variable in enumerate(variables) if variable.integer]
 
@@ -81,9 +86,10 @@ class Space:
             np.putmask(free, z == z_mark, x_mark)
         if self._bounded:
             free = np.minimum(np.maximum(free, self._low), self._high)
-        for j, grid in self.grids.items():
-            free[j] = grid.value_near(z[j])
-        if len(free) == self.n:
+        if self.grids:
+            for j, grid in self.grids.items():
+                free[j] = grid.value_near(z[j])
+        if not self._any_fixed:
             return free
         x = self.start.copy()
         x[self.free] = free
@@ -91,8 +97,9 @@ class Space:
 
     def _stretch(self, z: Array) -> Array:
         free = z * self.scale
-        for j, axis in self.logs.items():
-            free[j] = axis.unscaled(z[j])
+        if self.logs:
+            for j, axis in self.logs.items():
+                free[j] = axis.unscaled(z[j])
         return free
 
     def slopes(self, x: Array) -> Array:
@@ -126,7 +133,7 @@ class Space:
 
     def present(self, key: bytes) -> Point:
         """A point as the user gets it."""
-        x = np.frombuffer(key)
+        x = np.frombuffer(key, FLOAT)
         if self.names is None:
             return x.copy()
         values = x.tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 import time
 
 import numpy as np
@@ -116,14 +117,12 @@ class Stopping:
         self._checked_best: int | None = None
         self._diverged = False
 
-    def room(self) -> int | None:
-        """How many more points can be asked, if that is limited."""
+    def room(self) -> float:
+        """How many more points can be asked: a whole number, or infinity."""
         ledger = self._ledger
-        room = None if ledger.unused is None else len(ledger.unused) + len(ledger.waiting)
-        if (budget := ledger.limits.max_evals) is not None:
-            left = max(budget - len(ledger.told) - ledger.out, 0)
-            room = left if room is None else min(room, left)
-        return room
+        budget = ledger.limits.max_evals
+        room = math.inf if budget is None else budget - len(ledger.told) - ledger.out
+        return room if ledger.unused is None else min(room, len(ledger.unused) + len(ledger.waiting))
 
     def status(self) -> Status:
         ledger, limits, sign = self._ledger, self._ledger.limits, self._problem.sign
@@ -146,7 +145,7 @@ class Stopping:
             return Status.FLAT
         elif ledger.verdict and ledger.successes:
             status = Status[ledger.verdict.name]
-        elif self.room() == 0:
+        elif self.room() <= 0:
             status = Status.MAX_EVALS
         elif limits.max_time is not None and time.time() - self._began >= limits.max_time:
             status = Status.MAX_TIME

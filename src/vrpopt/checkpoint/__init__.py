@@ -1,6 +1,12 @@
 """A run on disk: the log of its events, and a cache of the method's state. See docs/checkpoint-format.md."""
 
-from vrpopt.checkpoint.files import CheckpointBusyError, CheckpointError
+from vrpopt.checkpoint.files import CheckpointBusyError, CheckpointError, CheckpointMismatchError
 from vrpopt.checkpoint.journal import Checkpoint, read_fingerprint
 
-__all__ = ["Checkpoint", "CheckpointBusyError", "CheckpointError", "read_fingerprint"]
+__all__ = [
+    "Checkpoint",
+    "CheckpointBusyError",
+    "CheckpointError",
+    "CheckpointMismatchError",
+    "read_fingerprint",
+]

@@ -53,6 +53,20 @@ class CheckpointBusyError(CheckpointError):
     """Another optimizer is writing the checkpoint."""
 
 
+class CheckpointMismatchError(CheckpointError):
+    """The checkpoint belongs to another problem."""
+
+    def __init__(self, path: Path, difference: str) -> None:
+        super().__init__(path, difference)
+        self.path, self.difference = path, difference
+
+    def __str__(self) -> str:
+        return (
+            f"{self.path} belongs to a different problem: {self.difference}. Undo the change to resume, or "
+            "use another checkpoint; evaluations that still hold can be told to the new run."
+        )
+
+
 def beside(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 

@@ -15,7 +15,13 @@ from pathlib import Path
 from typing import Any
 
 from vrpopt.checkpoint.cache import read_cache, write_cache
-from vrpopt.checkpoint.files import CheckpointBusyError, CheckpointError, WriterLock, replacing
+from vrpopt.checkpoint.files import (
+    CheckpointBusyError,
+    CheckpointError,
+    CheckpointMismatchError,
+    WriterLock,
+    replacing,
+)
 from vrpopt.events import Event, decode, encode
 from vrpopt.methods.protocol import State
 from vrpopt.version import __version__
@@ -120,10 +126,7 @@ class Journal:
         if difference is None and fingerprint is not None:
             difference = _difference("", stored.fingerprint, ours[1])
         if difference is not None:
-            raise CheckpointError(
-                f"{self.path} belongs to a different problem: {difference}. Undo the change to resume, or "
-                "use another checkpoint; evaluations that still hold can be told to the new run."
-            )
+            raise CheckpointMismatchError(self.path, difference)
         self._size, self._crc, self._written = (
             len(stored.intact),
             zlib.crc32(stored.intact),
@@ -143,8 +146,10 @@ class Journal:
     def write(self, events: Sequence[Event], coming: Sequence[Event] = ()) -> None:
         """Put on disk what is new in the run's `events`, then `coming`, which the caller adds to them next.
 
-        After an error none of it counts as written.
+        After an error none of it counts as written. Only `coming` is worth waiting for the disk: the rest
+        survives the death of this process as it is, and after a power cut the method works it out again.
         """
+        self.check_open()
         new = [*events[self._written :], *coming]
         if not new:
             return
@@ -160,7 +165,8 @@ class Journal:
                 rest = memoryview(content)
                 while rest:
                     rest = rest[file.write(rest) :]
-                os.fsync(file.fileno())
+                if coming:
+                    os.fsync(file.fileno())
             except BaseException:
                 with contextlib.suppress(OSError):
                     file.truncate(self._size)
@@ -180,6 +186,14 @@ class Journal:
             write_cache(self.path, {"release": __version__, **position, "search": search})
         now = time.monotonic()
         self._next_snapshot = now + max(_SNAPSHOT_SECONDS, _SNAPSHOT_COST_RATIO * (now - began))
+
+    @property
+    def is_open(self) -> bool:
+        return self._lock.release.alive
+
+    def check_open(self) -> None:
+        if not self.is_open:
+            raise RuntimeError(f"this optimizer has released {self.path}; create a new one to resume the run")
 
     def close(self) -> None:
         self._lock.release()
