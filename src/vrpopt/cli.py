@@ -1,0 +1,199 @@
+"""The command `vrpopt`. Each subcommand is one function, and a few lines in `_parser`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import enum
+import io
+import json
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from vrpopt import CheckpointError, __version__
+from vrpopt.simulator import by_hand
+from vrpopt.simulator.check import check_study
+from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.names import suggest
+from vrpopt.simulator.results import CSV_ENCODING
+from vrpopt.simulator.runner import run_study
+from vrpopt.simulator.study import read_study
+from vrpopt.simulator.summary import format_summary, printable, summarize
+from vrpopt.simulator.workspace import Workspace
+
+
+class Exit(enum.IntEnum):
+    OK = 0
+    NO_RESULT = 1
+    MISTAKE = 2
+    NOTHING_TO_ASK = 3
+    SIGNALLED = 128  # plus the signal's number
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a name need not exist in the console's code page
+            stream.reconfigure(errors="backslashreplace")
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    with _sigterm_as_interrupt() as last_signal:
+        try:
+            code: int = arguments.command(arguments)
+            sys.stdout.flush()
+            return code
+        except KeyboardInterrupt:
+            return Exit.SIGNALLED + last_signal()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again
+            return Exit.NO_RESULT
+        except (StudyError, CheckpointError, OSError) as error:
+            _complain(f"vrpopt: error: {error}")
+            return Exit.NO_RESULT if isinstance(error, OSError) else Exit.MISTAKE
+
+
+def _run(arguments: argparse.Namespace) -> Exit:
+    ending = run_study(read_study(arguments.study), restart=arguments.restart, accept=arguments.accept)
+    print(format_summary(ending.summary))
+    if ending.interrupted:
+        _complain("Stopped. The same command goes on from here.")
+        raise KeyboardInterrupt
+    if ending.failure:
+        _complain(f"\nThis is how the first evaluation went.\n{ending.failure}")
+    return Exit.OK if ending.found else Exit.NO_RESULT
+
+
+def _check(arguments: argparse.Namespace) -> Exit:
+    passed = check_study(read_study(arguments.study), lambda line: print(printable(line), flush=True))
+    return Exit.OK if passed else Exit.NO_RESULT
+
+
+def _status(arguments: argparse.Namespace) -> Exit:
+    workspace = Workspace(arguments.study)
+    if arguments.csv:
+        table = io.StringIO()
+        workspace.export(table)
+        if arguments.csv == "-":
+            print(table.getvalue(), end="")
+        else:
+            Path(arguments.csv).write_text(table.getvalue(), CSV_ENCODING, errors="replace")
+    else:
+        summary = summarize(workspace, workspace.read(), active=workspace.is_running())
+        print(json.dumps(summary, indent=2) if arguments.json else format_summary(summary))
+    return Exit.OK
+
+
+def _ask(arguments: argparse.Namespace) -> Exit:
+    study = read_study(arguments.study)
+    points, reason = (
+        (by_hand.pending(study), "") if arguments.pending else by_hand.ask(study, arguments.count)
+    )
+    for point in points:
+        pairs = (f"{name}={value!r}" for name, value in point.items())
+        print(json.dumps(point) if arguments.json else " ".join(map(_quote, pairs)))
+    if reason:
+        _complain(reason)
+    return Exit.OK if points or arguments.pending else Exit.NOTHING_TO_ASK
+
+
+def _tell(arguments: argparse.Namespace) -> Exit:
+    study = read_study(arguments.study)
+    if arguments.give_up:
+        by_hand.give_up(study, arguments.values)
+        return Exit.OK
+    failure = (arguments.cause or "reported failure") if arguments.failed or arguments.cause else None
+    outcome = by_hand.tell(study, arguments.values, failure)
+    if outcome.value is None and failure is None:
+        _complain("Recorded as failed: {error} {message}".format(**outcome.notes or {}).strip())
+    return Exit.OK
+
+
+def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(
+        prog="vrpopt",
+        description="Optimize an external simulator, as a TOML study file describes it.",
+        epilog="exit codes: 0 done, 1 no usable result, 2 a mistake in the command or the study, "
+        "3 nothing left to ask, 130 or 143 stopped by Ctrl-C or SIGTERM",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"vrpopt {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def add(
+        name: str, function: Callable[[argparse.Namespace], Exit], purpose: str
+    ) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument("study", type=Path, metavar="STUDY", help="the study file")
+        command.set_defaults(command=function)
+        return command
+
+    add("check", _check, "validate the study, run its start point once and show what is read")
+
+    changes = add("run", _run, "run the study, or resume it").add_mutually_exclusive_group()
+    changes.add_argument("--restart", action="store_true", help="set the results aside and begin anew")
+    changes.add_argument("--accept", action="store_true", help="go on although the simulator has changed")
+
+    form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print them as JSON")
+    form.add_argument("--csv", metavar="FILE", help="write all evaluations as CSV; - is standard output")
+
+    ask = add("ask", _ask, "print a point for you to evaluate, as NAME=NUMBER pairs")
+    ask.add_argument("--json", action="store_true", help="print each point as a line of JSON")
+    which = ask.add_mutually_exclusive_group()
+    which.add_argument("-n", "--count", type=_positive, default=1, metavar="N", help="ask for N points")
+    which.add_argument("--pending", action="store_true", help="print the points asked for and not yet told")
+
+    tell = add("tell", _tell, "record the result of an evaluation")
+    tell.add_argument(
+        "values",
+        nargs="+",
+        metavar="NAME=NUMBER",
+        help="evaluation=N as `ask` printed it, or else every variable; and the outputs",
+    )
+    tell.add_argument("--failed", action="store_true", help="the evaluation gave no result")
+    tell.add_argument("--cause", metavar="TEXT", help="why it failed, in a few words")
+    tell.add_argument("--give-up", action="store_true", help="the point will not be evaluated")
+    return parser, commands.choices
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, commands = _parser()
+    if not argv or argv[0].startswith("-"):
+        return parser.parse_args(argv)
+    if argv[0] not in commands:
+        parser.error(f"there is no command {argv[0]!r}. {suggest(argv[0], commands)}")
+    return commands[argv[0]].parse_intermixed_args(argv[1:])
+
+
+def _positive(typed: str) -> int:
+    if not typed.isdecimal() or int(typed) < 1:
+        raise argparse.ArgumentTypeError(f"{typed!r} is not a whole number of at least 1")
+    return int(typed)
+
+
+def _quote(pair: str) -> str:
+    """Unlike shlex.quote, this leaves accented letters bare, so that the shell's word splitting is enough."""
+    return pair if pair.partition("=")[0].isidentifier() else shlex.quote(pair)
+
+
+def _complain(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[Callable[[], int]]:
+    """Gives a function that tells which signal the KeyboardInterrupt stands for."""
+    received = signal.SIGINT
+
+    def interrupt(number: int, frame: object) -> None:
+        nonlocal received
+        received = signal.SIGTERM
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield lambda: received
+    finally:
+        signal.signal(signal.SIGTERM, previous)

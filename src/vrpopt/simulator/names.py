@@ -1,0 +1,29 @@
+"""Names as people type them."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections.abc import Collection
+
+
+def fold(name: str) -> str:
+    """What is left of a name without letter case, spacing and the choice among equal Unicode forms."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def find_name(typed: str, names: Collection[str]) -> str | None:
+    """The name that was meant: `typed` itself, or else the only one that folds to the same."""
+    if typed in names:
+        return typed
+    folded = fold(typed)
+    alike = [name for name in names if fold(name) == folded]
+    return alike[0] if len(alike) == 1 else None
+
+
+def suggest(typed: str, names: Collection[str]) -> str:
+    """A sentence that offers the nearest of `names`, or lists them if none is near."""
+    by_fold = {fold(name): name for name in names}
+    if nearest := difflib.get_close_matches(fold(typed), by_fold, n=1, cutoff=0.5):
+        return f"Did you mean {by_fold[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(list(names)[:20])}." if names else ""

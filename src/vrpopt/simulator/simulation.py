@@ -1,0 +1,203 @@
+"""One simulation: fill a fresh folder, run the commands in it, and read the outputs."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+from vrpopt.simulator import processes, text
+from vrpopt.simulator.errors import EvaluationFailed, Stopped, StudyError, excerpt
+from vrpopt.simulator.outputs import Output, Reading
+from vrpopt.simulator.parameters import CONVENTIONS, STDERR, STDOUT, Convention
+from vrpopt.simulator.templates import Field, Point, Template
+
+MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
+# A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes
+# within this time, and its end is no failure.
+SHUTDOWN_SECONDS = 0.5
+_SHUTDOWN_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+
+
+@dataclass(frozen=True)
+class TemplateFile:
+    template: Template
+    encoding: str
+    mode: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """A program and its arguments, or one line for the shell."""
+
+    words: tuple[Template, ...]
+    program: Path | None = None  # where the first word is found, if that is beside the study
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Files are keyed by their path within the evaluation's folder."""
+
+    steps: tuple[Step, ...]
+    shell: bool
+    stdin: str | None
+    environment: Mapping[str, str]
+    templates: Mapping[str, TemplateFile]
+    copies: Mapping[str, Path]
+    links: Mapping[str, Path]
+    parameters: str | None
+    timeout: float | None
+    retries: int
+    outputs: Mapping[str, Output]
+    failure_values: tuple[float, ...]
+
+    @property
+    def convention(self) -> Convention | None:
+        return CONVENTIONS[self.parameters] if self.parameters else None
+
+    @property
+    def all_templates(self) -> list[Template]:
+        words = [word for step in self.steps for word in step.words]
+        return [*words, *(file.template for file in self.templates.values())]
+
+    @property
+    def fields(self) -> dict[str, list[Field]]:
+        """For each variable that has any, the distinct fields that it is written in."""
+        by_name: dict[str, list[Field]] = {}
+        for field in dict.fromkeys(field for template in self.all_templates for field in template.fields):
+            by_name.setdefault(field.name, []).append(field)
+        return by_name
+
+    def commands(self, point: Point) -> list[str | list[str]]:
+        appended = self.convention.arguments if self.convention else ()
+        commands: list[str | list[str]] = []
+        for step in self.steps:
+            words = [*(word.render(point) for word in step.words), *appended]
+            commands.append(" ".join(words) if self.shell else [str(step.program or words[0]), *words[1:]])
+        return commands
+
+    def run(
+        self, folder: Path, point: Point, number: int, stop_requested: Callable[[], bool]
+    ) -> dict[str, Reading | EvaluationFailed]:
+        """Each output, or why it cannot be had. Raises EvaluationFailed if a command fails."""
+        try:
+            self._prepare(folder, point, number)
+        except OSError as error:
+            raise StudyError(f"cannot prepare the folder {folder}: {error}") from None
+        before = {output.file: _signature(folder / output.file) for output in self.outputs.values()}
+        deadline = time.monotonic() + (self.timeout or float("inf"))
+        for command in self.commands(point):
+            code = self._execute(command, folder, lambda: time.monotonic() > deadline or stop_requested())
+            if code in _SHUTDOWN_CODES:
+                time.sleep(SHUTDOWN_SECONDS)
+            if code != 0 and stop_requested():
+                raise Stopped
+            if code != 0:
+                raise EvaluationFailed(_cause(code), error_output(folder))
+        self._check_reported_failure(folder)
+        return {name: self._read(name, folder, before[output.file]) for name, output in self.outputs.items()}
+
+    def _prepare(self, folder: Path, point: Point, number: int) -> None:
+        if folder.exists():
+            processes.end_tree(str(folder))
+            shutil.rmtree(folder)
+        folder.mkdir(parents=True)
+        for name in (*self.copies, *self.links, *self.templates):
+            if "/" in name:
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, source in self.copies.items():
+            _copy(source, folder / name)
+        for name, source in self.links.items():
+            try:
+                (folder / name).symlink_to(source, target_is_directory=source.is_dir())
+            except OSError:  # Windows allows links only to some users, and some file systems to none
+                _copy(source, folder / name)
+        for name, file in self.templates.items():
+            (folder / name).unlink(missing_ok=True)  # a copy of the template itself may be read-only
+            (folder / name).write_bytes(text.encode_verbatim(file.template.render(point), file.encoding))
+            (folder / name).chmod(file.mode)
+        if self.convention:
+            content = self.convention.write(point, list(self.outputs), number)
+            (folder / self.convention.file).write_text(content, encoding="utf-8")
+
+    def _execute(self, command: str | list[str], folder: Path, must_end: Callable[[], bool]) -> int | None:
+        environment = {**os.environ, **self.environment, processes.MARK: str(folder), "PWD": str(folder)}
+        # Windows would look for a relative program from our folder, not from the one it is to run in.
+        if isinstance(command, list) and (folder / command[0]).is_file():
+            command = [str(folder / command[0]), *command[1:]]
+        with (folder / STDOUT).open("ab") as stdout, (folder / STDERR).open("ab") as stderr:
+            try:
+                with (folder / self.stdin).open("rb") if self.stdin else nullcontext() as stdin:
+                    streams = (stdin or subprocess.DEVNULL, stdout, stderr)
+                    return processes.run(command, folder, environment, streams, must_end)
+            except OSError as error:
+                raise EvaluationFailed("cannot start", f"{show_command(command)}: {error}") from None
+
+    def _check_reported_failure(self, folder: Path) -> None:
+        if self.convention and self.convention.reports_failure:
+            results = folder / self.convention.results
+            if results.is_file() and re.match(r"(?i)\s*fail", content := next(text.windows(results)).text):
+                raise EvaluationFailed(
+                    "reported failure", f"{excerpt(content)}\n{error_output(folder)}".strip()
+                )
+
+    def _read(self, name: str, folder: Path, before: tuple[int, ...] | None) -> Reading | EvaluationFailed:
+        output = self.outputs[name]
+        path = folder / output.file
+        if not path.is_file():
+            return EvaluationFailed(f"no file {output.file}", f"{output.file} was not written")
+        if before is not None and _signature(path) == before:
+            return EvaluationFailed(f"stale file {output.file}", f"{output.file} is as it was before the run")
+        try:
+            reading = output.reader.read(path)
+        except (ValueError, OSError) as error:
+            return EvaluationFailed(f"cannot read {name}", f"{output.file}: {error}")
+        if reading.value in self.failure_values:
+            return EvaluationFailed(f"failure value in {name}", f"{output.file}: {reading.line}")
+        return reading
+
+
+def show_command(command: str | list[str]) -> str:
+    if isinstance(command, str):
+        return command
+    return subprocess.list2cmdline(command) if sys.platform == "win32" else shlex.join(command)
+
+
+def error_output(folder: Path) -> str:
+    """The end of the standard error or, since many simulators complain there, of the standard output."""
+    for name in (STDERR, STDOUT):
+        if (folder / name).is_file() and (lines := text.last_lines(folder / name, MESSAGE_LINES)):
+            return "\n".join(map(excerpt, lines))
+    return ""
+
+
+def _cause(code: int | None) -> str:
+    if code is None:
+        return "timeout"
+    if code > 0:
+        return f"exit code {code}"
+    return "killed by " + next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
+
+
+def _copy(source: Path, target: Path) -> None:
+    if source.is_dir():
+        shutil.copytree(source, target, dirs_exist_ok=True)
+    else:
+        shutil.copy2(source, target)
+
+
+def _signature(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns

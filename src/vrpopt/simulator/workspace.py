@@ -1,0 +1,134 @@
+"""The folder beside a study file that holds all its results."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+
+from vrpopt import CheckpointError, VRPOptimizer
+from vrpopt.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
+from vrpopt.simulator import fingerprint
+from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.jobs import Jobs, is_locked, write_whole
+from vrpopt.simulator.results import CSV_ENCODING, write_csv
+from vrpopt.simulator.study import Study
+
+QUEUE_SECONDS = 600  # how long `ask` and `tell` wait for their turn
+GLANCE_SECONDS = 0.5  # whoever only looks at the run's lock has let go of it within this time
+
+
+class StudyChanged(StudyError):
+    """The stored results do not belong to the study as it is now."""
+
+
+class Workspace:
+    def __init__(self, study_path: Path) -> None:
+        self.study_path = study_path
+        self.root = study_path.parent.resolve() / f"{study_path.stem}.vrpopt"
+        self.checkpoint = self.root / "checkpoint.jsonl"
+        self.log = self.root / "log.txt"
+        self.jobs = Jobs(self.root)
+        self._simulator = self.root / "simulator.json"
+        self._run_lock = self.root / "run.lock"
+
+    def is_running(self) -> bool:
+        return is_locked(self._run_lock, GLANCE_SECONDS)
+
+    def refuse_if_running(self) -> None:
+        if self.is_running():
+            raise self._busy()
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self.root.mkdir(exist_ok=True)
+        try:
+            held = filelock.FileLock(self._run_lock).acquire(timeout=2 * GLANCE_SECONDS)
+        except filelock.Timeout:
+            raise self._busy() from None
+        with held:
+            yield
+
+    def read(self) -> VRPOptimizer:
+        """The results so far, without disturbing a run."""
+        if not self.checkpoint.exists():
+            if not self.study_path.exists():
+                raise StudyError(f"there is no file {self.study_path}")
+            raise StudyError(
+                f"{self.study_path} has no results yet. Start with `vrpopt run` or `vrpopt ask`."
+            )
+        return VRPOptimizer.load(self.checkpoint)
+
+    def description(self) -> dict[str, Any]:
+        """The outputs, objective and constraints that the stored results belong to."""
+        return read_fingerprint(self.checkpoint)
+
+    def open(self, study: Study, *, by_hand: bool = False, accept: bool = False) -> VRPOptimizer:
+        """The optimizer, for writing. With `by_hand`, pending points stay with those who asked for them."""
+        self.root.mkdir(exist_ok=True)
+        checkpoint = Checkpoint(
+            self.checkpoint, fingerprint=fingerprint.of_goal(study), wait=QUEUE_SECONDS, reoffer=not by_hand
+        )
+        try:
+            optimizer = study.optimizer(checkpoint)
+        except CheckpointMismatchError as error:
+            raise self._changed(error.difference) from None
+        try:
+            self._compare_simulator(study, accept)
+        except BaseException:
+            optimizer.close()
+            raise
+        return optimizer
+
+    def export(self, file: IO[str]) -> None:
+        history = self.read().history
+        write_csv(file, history, history.names or (), list(self.description()["outputs"]))
+
+    def archive(self) -> Path:
+        """Set the results aside, so that the study begins anew."""
+        self.jobs.stop_all()
+        target = next(p for n in itertools.count(1) if not (p := self.root / "archive" / str(n)).exists())
+        target.mkdir(parents=True)
+        table = target / "results.csv"
+        with contextlib.suppress(CheckpointError), table.open("w", encoding=CSV_ENCODING) as file:
+            self.export(file)
+        # The checkpoint goes last: if this is cut short, no folder is left that a new study would overwrite.
+        for path in sorted(self.root.iterdir(), key=lambda path: path == self.checkpoint):
+            if path not in (target.parent, self._run_lock):
+                path.rename(target / path.name)
+        return target
+
+    def _compare_simulator(self, study: Study, accept: bool) -> None:
+        if study.simulation is None:
+            return
+        now = fingerprint.of_simulator(study.simulation)
+        if self._simulator.exists() and not accept:
+            before = json.loads(self._simulator.read_bytes())
+            if changes := [part for part in now | before if now.get(part) != before.get(part)]:
+                raise self._changed(
+                    f"the simulator has changed ({', '.join(changes[:5])})",
+                    "if the change leaves the results as they are, go on with `vrpopt run --accept`",
+                )
+        write_whole(self._simulator, json.dumps(now, indent=2))
+
+    def _changed(self, reason: str, *more_ways: str) -> StudyChanged:
+        ways = [
+            "undo the change",
+            *more_ways,
+            f"begin anew with `vrpopt run --restart`, which moves the results to {self.root / 'archive'}. "
+            "If their outputs still hold, name the results.csv there as `earlier` in [run]",
+        ]
+        return StudyChanged(
+            f"the stored results do not fit {self.study_path}: {reason}.\nYou can:\n"
+            + "\n".join(f"  - {way}" for way in ways)
+        )
+
+    def _busy(self) -> StudyError:
+        return StudyError(
+            f"{self.study_path} is being run by another process. `vrpopt status` shows how far."
+        )

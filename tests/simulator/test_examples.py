@@ -1,0 +1,56 @@
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def take(bench, name):
+    shutil.copytree(
+        EXAMPLES / name, bench.folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.vrpopt")
+    )
+
+
+def test_the_amplifier_is_tuned_by_ask_and_tell():
+    script = EXAMPLES / "ngspice_amplifier.py"
+    printed = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True).stdout
+    assert float(re.search(r"miss = (\S+)", printed)[1]) < 1e-4
+    # Six volts are to drop at a little under a milliampere.
+    assert float(re.search(r"Rc = (\d+)", printed)[1]) == pytest.approx(6400, rel=0.05)
+
+
+def test_the_filter_in_ngspice(bench):
+    take(bench, "ngspice_filter")
+    assert bench("run").code == 0
+    outputs = bench.status()["best"]["outputs"]
+    assert outputs["cutoff"] == pytest.approx(1e4, rel=0.02)
+    assert outputs["ripple"] < 0.01
+
+
+def test_the_fortran_program_that_crashes_and_hangs(bench):
+    take(bench, "fortran_beam")
+    subprocess.run(["gfortran", "-o", "beam", "beam.f90"], cwd=bench.folder, check=True)
+    assert bench("run").code == 0
+    # Each segment's mass a·h and deflection b/h³ add up to the least at h⁴ = 3b/a.
+    a = 7850 * 0.02 * 0.5 / 1000
+    heights = [(3 * 4e12 * 2000 * cubes / 8 / (210e9 * 0.02) / a) ** 0.25 for cubes in (19, 7, 1)]
+    status = bench.status()
+    assert status["best"]["objective"] == pytest.approx(4 / 3 * a * sum(heights), rel=1e-3)
+    assert set(status["failures"]) <= {"killed by SIGABRT", "timeout"}
+
+    for root, cause in [("59.99995", "killed by SIGABRT"), ("60.00013", "timeout")]:
+        bench.write(
+            "study.toml",
+            re.sub(r"root = \{ start = [\d.]+", f"root = {{ start = {root}", bench.study.read_text()),
+        )
+        assert f"Failed: {cause}" in bench("check").out
+
+
+def test_the_dakota_driver(bench):
+    take(bench, "dakota_driver")
+    assert bench("run").code == 0
+    assert bench.status()["best"]["variables"] == pytest.approx({"ambient": 21, "tau": 18}, rel=0.01)
