@@ -1,6 +1,7 @@
 """The suites: which problems, seen in which mode, against which peers, and to which target."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -89,6 +90,8 @@ class ConstrainedSuite(Suite):
 
     def target(self, problem: Problem, tolerance: float | None = None) -> float:
         minimum = self.minimum(problem)
+        if minimum == math.inf:  # no judge found a feasible point, so any will do
+            return sys.float_info.max
         level = math.isclose(problem.f0, minimum, rel_tol=1e-6, abs_tol=1e-12)
         return minimum + (tolerance or self.tolerance) * (1.0 if level else abs(problem.f0 - minimum))
 

@@ -1,0 +1,83 @@
+"""vrpopt as a solver of the benchmark. It is used only through its public interface."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+
+import vrpopt
+
+from .schedule import Schedule
+from .trial import Solver, Trial
+
+LABEL = "vrpopt"
+OUTER_LAYERS = {"simulator", "integrations", "cli", "plots", "report"}  # these cannot change a search
+
+
+@cache
+def source_hash() -> str:
+    """Changes with any code that could change our results, compiled kernels included."""
+    root = Path(vrpopt.__file__).parent
+    paths = [
+        path
+        for path in sorted(root.rglob("*"))
+        if path.suffix in (".py", ".so", ".pyd")
+        and Path(path.relative_to(root).parts[0]).stem not in OUTER_LAYERS
+    ]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in [*paths, Path(__file__)])).hexdigest()[:10]
+
+
+@dataclass(frozen=True)
+class Ours:
+    method: str = "model"
+    settings: dict[str, object] = field(default_factory=dict)  # for ModelPursuit
+    step_factor: float = 1.0
+    schedule: Schedule = field(default_factory=Schedule)
+    whole_budget: bool = False  # go on asking after the optimizer has declared convergence
+
+    @property
+    def solver(self) -> Solver:
+        variant = f"{source_hash()}-{hashlib.sha256(repr(self).encode()).hexdigest()[:8]}"
+        return Solver(LABEL, "vrpopt", self.run, random=True, variant=variant)
+
+    def optimizer(self, trial: Trial) -> vrpopt.VRPOptimizer:
+        problem = trial.problem
+        step = self.step_factor * problem.step
+        options = {"x0": problem.x0, "step": step}
+        if problem.integers:
+            columns = enumerate(zip(problem.x0, problem.lower, problem.upper, strict=True))
+            variables = [
+                vrpopt.Variable(*row, step=step[i], integer=i < problem.integers) for i, row in columns
+            ]
+            options = {"x0": variables}
+        elif problem.bounded:
+            options["bounds"] = list(zip(problem.lower, problem.upper, strict=True))
+        if constraints := problem.constraints:
+            options["n_constraints"] = len(constraints.is_equality)
+            options["equalities"] = np.flatnonzero(constraints.is_equality).tolist()
+            options["linear_constraints"] = constraints.linear
+            options["ctol"] = trial.mode.ctol
+        method = vrpopt.ModelPursuit(**self.settings) if self.settings else self.method
+        return vrpopt.VRPOptimizer(**options, method=method, max_evals=problem.budget, seed=trial.seed)
+
+    def run(self, trial: Trial) -> None:
+        """Keeps the schedule's workers busy. Evaluations that end together are told before the next ask."""
+        optimizer = self.optimizer(trial)
+        running: dict[int, np.ndarray] = {}
+        asked = 0
+        for _, ending in groupby(self.schedule.endings(trial.seed), key=itemgetter(0)):
+            while len(running) < self.schedule.workers and asked < trial.problem.budget:
+                if optimizer.done and not self.whole_budget:
+                    break
+                running[asked] = optimizer.ask()
+                asked += 1
+            if not running:
+                return
+            for _, number in ending:
+                if (x := running.pop(number, None)) is not None:
+                    value, constraints = trial.evaluate_all(x)
+                    optimizer.tell(x, value, constraints=constraints or None)

@@ -1,0 +1,45 @@
+"""What failed evaluations and a badly chosen step cost, on the classical problems."""
+
+from dataclasses import replace
+
+from .output import GOALS_HEADER, at_most, table
+from .problems.classic import classic
+from .scoring import Scores
+from .session import Session, shared_options
+from .suites import SUITES
+from .trial import Mode
+
+CLEAN = replace(SUITES["smooth"], load=classic)
+FAILING = replace(CLEAN, mode=Mode("failures", failures=0.1))
+BASELINE = "undisturbed"
+# The suite, the factor on the step, and the most that it should multiply the evaluations by.
+CASES = {
+    BASELINE: (CLEAN, 1.0, None),
+    "10% of evaluations fail": (FAILING, 1.0, 1.3),
+    "step 1000 times too large": (CLEAN, 1e3, 3.0),
+    "step 1000 times too small": (CLEAN, 1e-3, 3.0),
+}
+
+
+def main() -> None:
+    session = Session(shared_options(__doc__))
+    problems = session.require(CLEAN.problems)
+    counts = {problem: {} for problem in problems}
+    for case, (suite, factor, _) in CASES.items():
+        for problem, runs in session.run_ours(suite, problems, step_factor=factor).items():
+            counts[problem][case] = [run.record().evaluations_to(run.goal) for run in runs]
+
+    scores = Scores(counts, BASELINE)
+    rows = [[BASELINE, "1", "", "", f"{scores.solved(BASELINE):.3g}", ""]]
+    for case in scores.peers:
+        ratios = {p.name: scores.cost(case, p) / scores.cost(BASELINE, p) for p in problems}
+        worst = max(ratios, key=ratios.get)
+        goal = at_most(case, 1 / scores.ratio_to(case), CASES[case][2])
+        rows.append([*goal, f"{scores.solved(case):.3g}", f"{worst}, {ratios[worst]:.1f}"])
+    session.publish(
+        "robustness", table([*GOALS_HEADER, f"solved, of {len(problems)}", "worst problem"], rows)
+    )
+
+
+if __name__ == "__main__":
+    main()
