@@ -29,7 +29,7 @@ class Ledger:
         self.waiting: list[int] = []  # pending points that were lost with a process, to be offered again
         self.used: dict[bytes, Told | None] = {}  # every point asked or told, with its evaluation if any
         self.unused = enumerate_grid(problem)  # None unless there are only a few points to choose from
-        self.abandoned = 0
+        self.abandoned: set[bytes] = set()  # given up, and not told after all
 
         self.best: int | None = None  # an index into `told`
         self.feasible = False  # whether the best is
@@ -71,6 +71,8 @@ class Ledger:
             self.used[self._settle(told.id)] = told
         if self.unused:
             self.unused.discard(told.key)
+        if self.abandoned:
+            self.abandoned.discard(told.key)
         if told.failed:
             return
         self.successes += 1
@@ -92,8 +94,7 @@ class Ledger:
 
     def _note(self, event: Event) -> None:
         if isinstance(event, Abandoned) and event.id in self.pending:
-            self._settle(event.id)
-            self.abandoned += 1
+            self.abandoned.add(self._settle(event.id))
         elif isinstance(event, Started):
             self.started = event
         elif isinstance(event, Limits):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import json
 import math
@@ -130,6 +131,7 @@ class VRPOptimizer:
         self._stopping = Stopping(run.problem, run.ledger, resumed=resumed)
         self._fingerprint = fingerprint
         self._lock = threading.RLock()
+        self._lent: dict[int, Point] = {}  # the very arrays and dicts that `ask` returned, by id
         # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
         self._seeded = Counter(_content(told) for told in run.ledger.told if resumed and told.id is None)
 
@@ -171,8 +173,13 @@ class VRPOptimizer:
         with self._lock:
             pending = self._ledger.pending
             if k is None:
-                return self._space.present(pending[self._issue(1)[0]])
-            return self._space.present_all([pending[id] for id in self._issue(as_count("k", k, 0))])
+                (id,) = self._issue(1)
+                x = self._lent[id] = self._space.present(pending[id])
+                return x
+            ids = self._issue(as_count("k", k, 0))
+            xs = self._space.present_all([pending[id] for id in ids])
+            self._lent.update(zip(ids, xs, strict=True))
+            return xs
 
     def tell(
         self,
@@ -197,7 +204,8 @@ class VRPOptimizer:
             asked: The pending point that this answers, if `x` is too far from it to be recognized.
 
         Raises:
-            ValueError: An argument has the wrong shape, or `asked` is not pending.
+            ValueError: An argument has the wrong shape, `asked` is not pending, or `x` is a point from `ask`
+                that has been overwritten.
             OSError: The checkpoint could not be written.
         """
         with self._lock:
@@ -206,12 +214,14 @@ class VRPOptimizer:
                 key = x.tobytes()
                 if (id := self._ledger.pending_ids.get(key)) is not None:
                     self._run.tell([self._evaluation(id, key, y, constraints, notes)])
+                    self._lent.pop(id, None)
                     return
 
             keys, single = self._space.read("x", x)
             ids = self._ledger.match(keys) if asked is None else self._pending_ids("asked", asked)
             if len(ids) != len(keys):
                 raise ValueError(f"asked has {len(ids)} points, but x has {len(keys)}")
+            self._refuse_overwritten({key for id, key in zip(ids, keys, strict=True) if id is None})
             if single:
                 evaluations = [self._evaluation(ids[0], keys[0], y, constraints, notes)]
             else:
@@ -331,7 +341,7 @@ class VRPOptimizer:
     def __getstate__(self) -> dict[str, Any]:
         # A deep copy taken under the lock, since other threads may go on while the state is pickled.
         with self._lock:
-            return copy.deepcopy(self.__dict__ | {"_lock": None})
+            return copy.deepcopy(self.__dict__ | {"_lock": None, "_lent": {}})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
@@ -402,6 +412,22 @@ class VRPOptimizer:
             constraints = [math.nan] * len(known.equalities)
         values = known.read_values(constraints)
         return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values))
+
+    def _refuse_overwritten(self, strangers: set[bytes]) -> None:
+        """An objective that writes into its argument would have its value recorded at the wrong point."""
+        pending = self._ledger.pending
+        self._lent = {id: x for id, x in self._lent.items() if id in pending}
+        for id, x in self._lent.items() if strangers else ():
+            with contextlib.suppress(TypeError, ValueError):  # it may no longer be a point at all
+                (key,), _ = self._space.read("x", x)
+                if key != pending[id] and key in strangers:
+                    break
+        else:
+            return
+        raise ValueError(
+            f"x was asked as {self._space.present(pending[id])} and has been changed in place to {x}. "
+            "Give the objective a copy; or, to move a point on purpose, pass the original as asked="
+        )
 
     def _without_reseeded(self, evaluations: list[Told]) -> list[Told]:
         new = []

@@ -115,7 +115,7 @@ class Space:
 
     def allows(self, x: Array) -> bool:
         """Whether `x` is inside the bounds and on the grids."""
-        if (x < self.lower).any() or (x > self.upper).any():
+        if (x < self.lower).any() or (x > self.upper).any() or any(x[self.free[j]] <= 0 for j in self.logs):
             return False
         stepped = ((x[self.free[j]], grid) for j, grid in self.grids.items())
         return all(grid.value_near(grid.scaled(value)) == value for value, grid in stepped)

@@ -1,0 +1,131 @@
+"""Real workers. The objectives are made inside the tests, so that they travel by value as from a notebook."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+
+import loky
+import pytest
+
+from tests.support import all_distinct, bowl, every_method, python_command
+from vrpopt import Status, VRPOptimizer, minimize
+
+
+def is_right(result, budget):
+    history = result.history
+    values = [x @ x for x in history.x[~history.failed]]
+    return (
+        len(history) == budget and all_distinct(history.x) and history.fun[~history.failed].tolist() == values
+    )
+
+
+@every_method
+def test_a_thread_pool_is_filled_and_left_running(method):
+    together = threading.Barrier(4, timeout=60)
+
+    def fun(x):
+        if len(first) < 4:
+            first.append(x)
+            together.wait()
+        return bowl(x)
+
+    first = []
+    with ThreadPoolExecutor(4) as pool:
+        result = minimize(fun, [1, 2, 3], executor=pool, method=method, target=1e-6, max_evals=4000, seed=0)
+        assert pool.submit(abs, -1).result() == 1
+    assert result.status is Status.TARGET and all_distinct(result.history.x)
+
+
+def test_a_process_that_dies_costs_one_evaluation(tmp_path):
+    def fun(x):
+        (tmp_path / str(os.getpid())).touch()
+        if x.tolist() == [1, 2]:
+            while len(os.listdir(tmp_path)) < 2:  # until the other worker is at work
+                time.sleep(0.01)
+            (tmp_path / "died").touch()
+            os._exit(1)
+        while not (tmp_path / "died").exists():
+            time.sleep(0.01)
+        return x @ x
+
+    result = minimize(fun, [1, 2], workers=2, max_evals=12, seed=0)
+    assert is_right(result, 12)
+    (failure,) = [evaluation for evaluation in result.history if evaluation.failed]
+    assert failure.id == 0 and "TerminatedWorkerError" in failure.notes["error"]
+    assert not (tmp_path / str(os.getpid())).exists()
+
+
+def test_a_function_that_cannot_travel_is_reported():
+    lock = threading.Lock()
+    with pytest.raises(Exception, match="pickle"):
+        minimize(lambda x: lock.locked(), [1, 2], workers=2, max_evals=1)
+
+
+def test_a_shared_pool_that_breaks_marks_no_point_as_bad(tmp_path):
+    with loky.ProcessPoolExecutor(1) as pool, pytest.raises(BrokenExecutor):
+        minimize(
+            lambda x: os._exit(1),
+            [1, 2],
+            executor=pool,
+            workers=2,
+            on_error="fail",
+            checkpoint=tmp_path / "run",
+        )
+    assert VRPOptimizer.load(tmp_path / "run").result.nfev == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="signals a process group, as a terminal does")
+def test_ctrl_c_ends_the_workers_and_keeps_what_has_finished(tmp_path):
+    source = """
+        import os, signal, sys, time
+        from vrpopt import minimize
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        def fun(x):
+            if x.tolist() != [1, 2]:
+                os.write(1, b"busy\\n")
+                time.sleep(600)
+            return 5.0
+        result = minimize(fun, [1, 2], workers=2, checkpoint=sys.argv[1])
+        print(result.status, result.nfev, result.fun)
+    """
+    command = python_command(source, tmp_path / "run")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes, text=True, start_new_session=True) as process:
+        assert process.stdout.readline() == process.stdout.readline() == "busy\n"
+        os.killpg(process.pid, signal.SIGINT)
+        output, errors = process.communicate(timeout=120)  # the pipes close when the last worker is gone
+    assert (output, errors) == ("INTERRUPTED 1 5.0\n", "")
+    assert len(VRPOptimizer.load(tmp_path / "run").pending) == 2
+
+
+def test_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 3, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        for executor in (client, client.get_executor(pure=False)):
+            assert is_right(minimize(lambda x: x @ x, [1, 2], executor=executor, workers=3, max_evals=12), 12)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="submitit needs POSIX signals")
+def test_submitit_with_a_job_that_dies(tmp_path):
+    submitit = pytest.importorskip("submitit")
+    executor = submitit.AutoExecutor(tmp_path, cluster="local")
+    executor.update_parameters(timeout_min=5)
+
+    class Impatient:
+        """Shortens submitit's wait for the result file of a job that has ended without one."""
+
+        def submit(self, *call):
+            job = executor.submit(*call)
+            job._results_timeout_s = 0.5
+            return job
+
+    def fun(x):
+        return os._exit(1) if x.tolist() == [1, 2] else x @ x
+
+    result = minimize(fun, [1, 2], executor=Impatient(), workers=2, max_evals=2)
+    assert is_right(result, 2) and result.nfail == 1 and result.x.tolist() != [1, 2]
