@@ -107,5 +107,5 @@ def bench(tmp_path: Path, capsys):
     yield bench
     (bench.results / "jobs" / "permit").unlink(missing_ok=True)  # ends what a failed test has left running
     for process in bench.started:
-        process.kill()
-        process.communicate()
+        with process:
+            process.kill()

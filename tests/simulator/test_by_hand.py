@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 
 import pytest
 
@@ -62,12 +64,29 @@ def test_a_mistaken_tell_records_nothing(bench, pairs, message):
     assert (len(bench.history()), bench.status()["pending"]) == (1, 1)
 
 
+CLIENT = """
+import contextlib, io, sys
+from vrpopt.cli import main
+
+print("ready", flush=True)
+sys.stdin.read()
+for _ in range(6):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main(["ask", sys.argv[1]]) == 0
+    number, heat, _ = printed.getvalue().split()
+    assert main(["tell", sys.argv[1], number, heat.replace("heat", "rise"), "burn=0"]) == 0
+"""
+
+
 def test_several_processes_at_once(bench):
-    asked = [process.communicate()[0].split() for process in [bench.start("ask") for _ in range(3)]]
-    assert len({tuple(pairs[1:]) for pairs in asked}) == 3
-    tells = [bench.start("tell", pairs[0], pairs[1].replace("heat", "rise"), "burn=0") for pairs in asked]
-    assert [process.wait() for process in tells] == [0, 0, 0]
-    assert sorted((e.id, e.fun == e.x["heat"]) for e in bench.history()) == [(0, True), (1, True), (2, True)]
+    bench.edit("study.toml", "max_evals = 6", "seed = 0")
+    line = [sys.executable, "-c", CLIENT, bench.study]
+    bench.started += [subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE) for _ in range(3)]
+    assert [client.stdout.readline().strip() for client in bench.started] == [b"ready"] * 3
+    for client in bench.started:
+        client.stdin.close()
+    assert [client.wait() for client in bench.started] == [0, 0, 0]
+    assert sorted((e.id, e.fun == e.x["heat"]) for e in bench.history()) == [(i, True) for i in range(18)]
 
 
 CLEAN = "heat,time,rise,burn\n150,20.5,3.25,0.5\n200,40,,\n210,10,2,1\n"
@@ -85,6 +104,7 @@ def seed(bench, content, encoding="utf-8"):
         (CLEAN, "utf-8"),
         (CLEAN.replace("\n", "\r\n"), "utf-8-sig"),
         (CLEAN.replace(",", "\t"), "utf-16"),
+        (CLEAN.replace("burn\n", "burn\n°C,min,cm,1/s\n"), "utf-8"),
         ("Öfen, März\n\n" + CLEAN.replace(",", ";").replace(".", ",").upper() + ";;;\n", "cp1252"),
         ("note,Time,Heat,objective\nok,20.5,150,2.75\n,40,200,#DIV/0!\n,10,210,1\n", "utf-8"),
     ],

@@ -42,7 +42,7 @@ def test_numbers_as_programs_print_them(read, reader, spelling, value):
     "spelling",
     [
         *("********", "NaN", "-nan(ind)", "+Infinity", "1.#INF", "1e999", "", "10k", "1,5", "1.234,5"),
-        *("1.2.3", "1.5-2.5", "1.5e", "12:30", "1.25****"),
+        *("1.2.3", "1.5-2.5", "1.5e", "12:30", "1.25****", "1,234.5", "1,234,567.5"),
     ],
 )
 def test_an_unreadable_value_is_never_a_neighbouring_number(read, reader, spelling):
@@ -64,6 +64,7 @@ def test_an_unreadable_value_is_never_a_neighbouring_number(read, reader, spelli
         (AfterLabel("DISP", characters=(11, 16)), "DISP 1.234-5.6789.012", -5.678),
         (RegexMatch(r"^t=(\d+)ms$"), "t=12ms\r\nend\r\n", 12),
         (LastNumber(), "x1 = 4 m\nrun2 is done\n", 4),
+        (LastNumber(), "7,2.5\n", 2.5),
         (NthNumber(2), "1.5 response_fn_1\n2.5 response_fn_2\n", 2.5),
         (JsonKey("a.b[-1].C"), '{"a": {"b": [0, {"c": 2.5}]}}', 2.5),
         (JsonKey("a.b"), '{"a.b": "1.5D+02"}', 150),
@@ -137,6 +138,12 @@ def test_a_value_cut_by_the_edge_of_a_window_is_read_whole(read, first):
     for shift in range(0, 16, 3):
         content = "\n" * (text.WINDOW_BYTES - shift) + "f = 123456.75\n" + "\n" * text.WINDOW_BYTES
         assert read(AfterLabel("f =", first), content) == 123456.75
+
+
+@pytest.mark.parametrize("note", ["plain", '"two\n9,lines"'])
+def test_the_last_row_of_a_large_table(read, note):
+    filler = f"1,{'x' * 1000}\n" * 1200
+    assert read(CsvColumn("f"), f"f,note\n{filler}2.5,{note}\n\n") == 2.5
 
 
 def test_a_large_output_takes_little_memory(tmp_path):

@@ -1,4 +1,5 @@
 import contextlib
+import io
 import os
 import random
 import signal
@@ -8,6 +9,8 @@ import time
 
 import psutil
 import pytest
+
+from vrpopt.simulator import supervisor
 
 BOWL = 'awk -v x="$1" -v y="$2" \'BEGIN { printf "%.17g\\n", (x - 1)^2 + 3 * (y + x)^2 }\'\n'
 
@@ -170,15 +173,20 @@ def test_if_the_supervisor_dies_the_run_ends_its_simulations_and_says_so(bench):
     assert (bench.alive("pids"), bench.status()["pending"]) == ([], 1)
 
 
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
 def test_a_terminal_gets_a_live_line(bench):
     bench.shell_study(BOWL, run="max_evals = 3")
-    screen, terminal = os.openpty()
-    pytest.importorskip("termios").tcsetwinsize(terminal, (24, 100))
-    run = bench.start("run", stderr=terminal)
-    os.close(terminal)
-    shown = b""
-    with contextlib.suppress(OSError), open(screen, "rb", buffering=0) as reader:
-        while more := reader.read(4096):
-            shown += more
-    assert run.wait() == 0
-    assert b"\r1/3 done, 1 running, 0 failed, best 1.9375, up to " in shown
+    with contextlib.redirect_stderr(Terminal()) as terminal:
+        assert bench("run").code == 0
+    assert "\r1/3 done, 1 running, 0 failed, best 1.9375, up to " in terminal.getvalue()
+    assert "evaluation 0" not in terminal.getvalue()
+
+
+def test_an_evaluation_needs_no_numpy():
+    modules = "import vrpopt.simulator.evaluator; sys.exit('numpy' in sys.modules)"
+    script = supervisor._START.replace(".serve(*sys.argv[1:])", f"; {modules}")
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

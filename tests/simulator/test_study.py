@@ -40,6 +40,7 @@ def read(bench, content, encoding="utf-8"):
     [
         *((CLEAN, encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         (CLEAN.replace("\n", "\r\n"), "utf-8"),
+        (CLEAN.replace(" ", "\u00a0"), "utf-8"),
         (CLEAN.replace("[variables]", "[Variables]").replace("max_evals", "Max-Evals"), "utf-8"),
         (CLEAN.replace("1e3", '"1e3"').replace("300", "3e2"), "utf-8"),
     ],
@@ -49,7 +50,7 @@ def test_a_study_as_people_save_it(bench, content, encoding):
     study = read(bench, content, encoding)
     assert (study.variables["R1"].start, study.variables["R1"].log) == (1000, True)
     assert study.variables["gauge"].values == (0.5, 0.8, 1.0)
-    point = study.point({"R1": 1e3, "turns": 5.0, "gauge": 1.0})
+    point = {"R1": 1e3, "turns": 5, "gauge": 1.0}
     assert study.simulation.commands(point) == [["solver", "-x", "1000.0", "5", "1.0 mm"]]
     assert study.goal(point | {"CL": 1.0, "CD": 0.02}) == (0.02, [0.8 - 1.0, 100])
     options = dict(study.options)

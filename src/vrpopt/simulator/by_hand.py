@@ -6,9 +6,9 @@ import re
 from collections.abc import Sequence
 
 from vrpopt import VRPOptimizer
-from vrpopt.driver import Outcome
+from vrpopt.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
-from vrpopt.simulator.jobs import failed, judge
+from vrpopt.simulator.evaluator import failed, judge
 from vrpopt.simulator.names import find_name, suggest
 from vrpopt.simulator.numerals import parse_number
 from vrpopt.simulator.results import tell_earlier
@@ -27,12 +27,12 @@ def ask(study: Study, count: int) -> tuple[list[Point], str]:
             number, x = optimizer._ask_numbered()
             asked[number] = x
         reason = optimizer.result.message if len(asked) < count else ""
-    return [{NUMBER_NAME: number, **study.point(x)} for number, x in asked.items()], reason
+    return [{NUMBER_NAME: number, **x} for number, x in asked.items()], reason
 
 
 def pending(study: Study) -> list[Point]:
     with _open(study) as optimizer:
-        return [{NUMBER_NAME: number, **study.point(x)} for number, x in optimizer._pending_by_id().items()]
+        return [{NUMBER_NAME: number, **x} for number, x in optimizer._pending_by_id().items()]
 
 
 def tell(study: Study, pairs: Sequence[str], failure: str | None) -> Outcome:
@@ -40,7 +40,7 @@ def tell(study: Study, pairs: Sequence[str], failure: str | None) -> Outcome:
     values = _read_pairs(study, pairs)
     number = values.pop(NUMBER_NAME, None)
     with _open(study) as optimizer:
-        asked = {} if number is None else study.point(_pending_point(optimizer, number))
+        asked = {} if number is None else _pending_point(optimizer, number)
         outcome = _outcome(study, {**asked, **values}, failure)
         try:
             if number is None:
@@ -119,4 +119,4 @@ def _outcome(study: Study, values: dict[str, float | None], failure: str | None)
         return failed(point, EvaluationFailed(failure or "no value"), outputs=numbers)
     if missing := [name for name in study.goal.names if name not in values]:
         raise StudyError(f"give {missing[0]}=NUMBER, or --failed if there is none")
-    return judge(study, point, numbers)
+    return judge(study.goal, point, numbers)

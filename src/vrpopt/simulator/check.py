@@ -8,9 +8,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from vrpopt import VRPOptimizer
 from vrpopt.simulator.errors import EvaluationFailed
-from vrpopt.simulator.jobs import as_written
 from vrpopt.simulator.outputs import Reading
 from vrpopt.simulator.results import tell_earlier
 from vrpopt.simulator.simulation import Simulation, error_output, show_command
@@ -22,7 +20,11 @@ from vrpopt.simulator.workspace import Workspace
 
 def check_study(study: Study, say: Callable[[str], None]) -> bool:
     """Run the start point, apart from the study's results, and say whether it gives a value."""
-    _check_settings(study, study.optimizer(), say)
+    optimizer = study.optimizer()
+    point = optimizer.result.x  # before any result this is the start, moved onto its grid
+    for path in study.earlier:
+        say(f"{path.name} holds {tell_earlier(optimizer, study, path)} earlier results.")
+    say(f"{study.path} is valid.")
     simulation = study.simulation
     if simulation is None:
         say(f"It has no [simulator]. `vrpopt tell` takes: {', '.join(study.outputs) or 'no outputs'}")
@@ -30,9 +32,8 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
     for warning in warnings_about(simulation):
         say(warning)
     folder = Workspace(study.path).root / "check"
-    point = study.point({name: variable.start for name, variable in study.variables.items()})
     try:
-        point = as_written(study, simulation, point)
+        point = simulation.as_written(point)
         say(f"Running the start point in {folder}\n{format_values(point)}")
         began = time.monotonic()
         readings = simulation.run(folder, point, 0, stop_requested=lambda: False)
@@ -72,12 +73,6 @@ def describe_failure(
             "A list in `command` is one program and its arguments. For several commands, use `steps`."
         )
     return "\n".join(lines)
-
-
-def _check_settings(study: Study, optimizer: VRPOptimizer, say: Callable[[str], None]) -> None:
-    for path in study.earlier:
-        say(f"{path.name} holds {tell_earlier(optimizer, study, path)} earlier results.")
-    say(f"{study.path} is valid.")
 
 
 def _show_readings(

@@ -10,7 +10,7 @@ import shutil
 import stat
 import sys
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path, PurePosixPath
 
 from vrpopt.simulator import outputs, text
@@ -19,6 +19,7 @@ from vrpopt.simulator.names import suggest
 from vrpopt.simulator.parameters import CONVENTIONS, STDERR, STDOUT, Convention
 from vrpopt.simulator.simulation import Simulation, Step, TemplateFile
 from vrpopt.simulator.templates import Template
+from vrpopt.variable import Variable, limits
 
 DEFAULT_OUTPUT = "value"
 MAX_TEMPLATE_BYTES = 64 * text.MEGABYTE
@@ -39,7 +40,7 @@ _OUTPUT_KEYS = tuple(dict.fromkeys(["file", *_READER_KEYS, *_READER_KEYS["after"
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&|;|<|[12&]?>>?|2>&1")
 
 
-def read_simulation(study: Section, home: Path, variables: Collection[str]) -> Simulation:
+def read_simulation(study: Section, home: Path, variables: Mapping[str, Variable]) -> Simulation:
     """`home` is the study's folder."""
     section = study.section("simulator", _SIMULATOR_KEYS)
     parameters = section.choice("parameters", CONVENTIONS)
@@ -63,6 +64,7 @@ def read_simulation(study: Section, home: Path, variables: Collection[str]) -> S
         copies=sources["copy"],
         links=sources["link"],
         parameters=parameters,
+        bounds={name: limits(variable) for name, variable in variables.items()},
         timeout=section.number("timeout", positive=True),
         retries=section.count("retries", least=0) or 0,
         outputs=_read_outputs(study.section("outputs"), convention),

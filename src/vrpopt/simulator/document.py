@@ -23,7 +23,7 @@ _UNDECODED = re.compile(r"[\udc80-\udcff]")
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _SYNTAX_HINTS = {
     r"[“”„‘’]": 'Use straight quotes, as in "text".',
-    r"[\u00a0\u2000-\u200b\u202f\u3000\ufeff]": "The line holds an invisible character; type it anew.",
+    r"[\u2000-\u200b\u202f\u3000\ufeff]": "The line holds an invisible character; type it anew.",
     r'"[^"]*\\': "A backslash is special in double quotes: use single quotes, or / in a path.",
     r"=\s*(?:True|False|TRUE|FALSE|[Yy]es|[Nn]o)\b": "Write true or false, in small letters.",
     r"=\s*[+-]?\d+,\d": "Write numbers with a decimal point and no thousands separator.",
@@ -37,7 +37,8 @@ T = TypeVar("T")
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    source = text.tidy(text.read_verbatim(path, MAX_BYTES)[0])
+    # No-break spaces come with text copied from a web page.
+    source = text.tidy(text.read_verbatim(path, MAX_BYTES)[0]).replace("\u00a0", " ")
     too_deep = StudyError(f"{path} is nested deeper than the limit of {MAX_DEPTH} levels")
     if _DEEP_KEY.search(source):
         raise too_deep
@@ -139,7 +140,9 @@ class Section:
         return float(number)
 
     def numbers(self, key: str) -> list[float]:
-        return [item.number(key) or 0.0 for item in self.items(key)]
+        """Those typed as integers stay so."""
+        numbers = [(item.number(key) or 0.0, item.content[key]) for item in self.items(key)]
+        return [typed if isinstance(typed, int) else number for number, typed in numbers]
 
     def count(self, key: str, least: int) -> int | None:
         number = self.number(key)

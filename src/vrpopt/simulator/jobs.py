@@ -13,21 +13,16 @@ import json
 import os
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import filelock
 
-from vrpopt.driver import Outcome
+from vrpopt.outcome import Outcome
 from vrpopt.simulator import processes
-from vrpopt.simulator.errors import EvaluationFailed, Stopped
-from vrpopt.simulator.outputs import Reading
-from vrpopt.simulator.simulation import Simulation, error_output
-from vrpopt.simulator.study import Study
-from vrpopt.simulator.templates import Point, round_to_fields
-from vrpopt.variable import limits
+from vrpopt.simulator.errors import Stopped
+from vrpopt.simulator.templates import Point
 
 STOP_SECONDS = 5 * processes.GRACE_SECONDS  # the longest wait for stopped evaluations to end themselves
 
@@ -134,66 +129,3 @@ def write_whole(path: Path, content: str) -> None:
     draft = path.with_suffix(".draft")
     draft.write_text(content, "ascii")
     draft.replace(path)
-
-
-def judge(study: Study, point: Point, outputs: Mapping[str, float], **notes: Any) -> Outcome:
-    """What the optimizer is told about a point with these outputs."""
-    notes["outputs"] = dict(outputs)
-    try:
-        value, constraints = study.goal({**point, **outputs})
-    except EvaluationFailed as failure:
-        return failed(point, failure, **notes)
-    return Outcome(value, constraints or None, point, notes)
-
-
-def failed(point: Point, failure: EvaluationFailed, **notes: Any) -> Outcome:
-    return Outcome(None, None, point, {**notes, "error": failure.cause, "message": failure.message})
-
-
-def as_written(study: Study, simulation: Simulation, asked: Point) -> Point:
-    """The point that the simulator gets, once its formats have rounded it."""
-    point = dict(asked)
-    for name, fields in simulation.fields.items():
-        if formatted := [field for field in fields if field.format]:
-            point[name] = round_to_fields(asked[name], formatted, *limits(study.variables[name]))
-    return point
-
-
-@dataclass(frozen=True)
-class Evaluator:
-    """The function that the driver sends to the workers."""
-
-    study: Study
-    simulation: Simulation
-    jobs: Jobs
-    run: str
-
-    def __call__(self, number: int, x: Mapping[str, float]) -> Outcome:
-        asked = self.study.point(x)
-        with self.jobs.claim(number, self.run):
-            outcome = self.jobs.outcome(number, asked)
-            if outcome is None:
-                for _ in range(1 + self.simulation.retries):
-                    outcome = self._attempt(number, asked)
-                    if outcome.value is not None:
-                        break
-                assert outcome is not None
-                self.jobs.leave(number, asked, outcome)
-            return outcome
-
-    def _attempt(self, number: int, point: Point) -> Outcome:
-        folder, began = self.jobs.folder(number), time.monotonic()
-        try:
-            point = as_written(self.study, self.simulation, point)
-            readings = self.simulation.run(folder, point, number, lambda: self.jobs.permitted_run() is None)
-        except EvaluationFailed as failure:
-            return failed(point, failure, outputs={}, seconds=round(time.monotonic() - began, 4))
-        seconds = round(time.monotonic() - began, 4)
-        outputs = {name: reading.value for name, reading in readings.items() if isinstance(reading, Reading)}
-        for unread in readings.values():
-            if isinstance(unread, EvaluationFailed):
-                message = f"{unread.message}\n{error_output(folder)}".strip()
-                return failed(
-                    point, EvaluationFailed(unread.cause, message), outputs=outputs, seconds=seconds
-                )
-        return judge(self.study, point, outputs, seconds=seconds)

@@ -19,7 +19,7 @@ _NOT_FINITE = r"[+-]?(?:[qs]?nan[qs]?|inf(?:inity)?|∞)(?!\w)|[+-]?1\.#\w+"
 # "1.2.3", "12:30" and "1,5" are seen whole and refused, rather than read in part.
 TOKEN = re.compile(
     rf"\*{{2,}}[^\s,;]*|{_NOT_FINITE}"
-    r"|[+\-−]?(?:\d+,(?=\d))?\.?\d(?:[\w.*+\-−]|[:/'’](?=\d)|,(?=\d+(?![\d.]))(?<=\.\d{3},))*",
+    r"|[+\-−]?(?:\d+,(?=\d{3}\b|\d+(?![\d.])))*\.?\d(?:[\w.*+\-−]|[:/'’](?=\d)|,(?=\d+(?![\d.]))(?<=\.\d{3},))*",
     re.IGNORECASE,
 )
 

@@ -109,8 +109,8 @@ class AfterLabel:
     def read(self, path: Path) -> Reading:
         place = _search(path, self._matches, self.first)
         if place is None:
-            other = _search(path, lambda content: self._matches(content, re.IGNORECASE), first=True)
-            hint = f", but there is {other.match[0]!r}, and letter case matters" if other else ""
+            other = next(self._matches(next(text.windows(path, backwards=True)).text, re.IGNORECASE), None)
+            hint = f", but there is {other[0]!r}, and letter case matters" if other else ""
             raise ValueError(f"there is no label {self.label!r}{hint}")
         content, start = place.window.text, place.match.end()
         for _ in range(self.below):
@@ -169,14 +169,14 @@ class CsvColumn:
     def read(self, path: Path) -> Reading:
         table = Table(path, [self.name])
         index = table.column(self.name)
-        for row in table.rows() if self.first else collections.deque(table.rows(), maxlen=1):
-            try:
-                return Reading(
-                    table.number(row.cell(index)), excerpt(table.delimiter.join(row.cells)), row.line
-                )
-            except ValueError as error:
-                raise ValueError(f"line {row.line}, column {self.name!r}: {error}") from None
-        raise ValueError("there is no row below the header")
+        row = next(table.rows(), None) if self.first else table.last_row()
+        if row is None:
+            raise ValueError("there is no row below the header")
+        try:
+            value = table.number(row.cell(index))
+        except ValueError as error:
+            raise ValueError(f"{row.place}, column {self.name!r}: {error}") from None
+        return Reading(value, excerpt(table.delimiter.join(row.cells)), row.line)
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ def _load_json(path: Path) -> Any:
     except RecursionError:
         raise ValueError("the JSON is nested too deeply") from None
     except ValueError as error:
-        raise ValueError(f"cannot be read as JSON: {error}") from None
+        raise ValueError(f"cannot be read as JSON in UTF-8: {error}") from None
 
 
 Reader = LastNumber | NthNumber | AfterLabel | RegexMatch | CsvColumn | JsonKey

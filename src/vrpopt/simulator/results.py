@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO
 
 from vrpopt import VRPOptimizer
-from vrpopt.driver import Outcome
 from vrpopt.history import Evaluation
+from vrpopt.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
-from vrpopt.simulator.jobs import failed, judge
+from vrpopt.simulator.evaluator import failed, judge
 from vrpopt.simulator.study import NUMBER_NAME, Study
 from vrpopt.simulator.tables import Row, Table, as_text_cell
 
@@ -60,12 +61,14 @@ def tell_earlier(optimizer: VRPOptimizer, study: Study, path: Path) -> int:
     except ValueError as error:
         raise StudyError(f"{path}: {error}") from None
     known = set(map(tuple, optimizer.history.x.tolist()))
-    new = {line: outcome for line, outcome in rows.items() if tuple((outcome.x or {}).values()) not in known}
-    for line, outcome in new.items():
+    new = {
+        place: outcome for place, outcome in rows.items() if tuple((outcome.x or {}).values()) not in known
+    }
+    for place, outcome in new.items():
         try:
             optimizer.tell(outcome.x, outcome.value, outcome.constraints, notes=outcome.notes)
         except ValueError as error:
-            raise StudyError(f"{path}: line {line}: {error}") from None
+            raise StudyError(f"{path}: {place}: {error}") from None
     return len(new)
 
 
@@ -87,17 +90,20 @@ class _EarlierResults:
                     table.column(name)  # raises, with the nearest name
                 self._objective = {objective: table.column(objective)}
 
-    def outcomes(self) -> dict[int, Outcome]:
-        """By line number."""
-        return {row.line: self._outcome(row) for row in self._table.rows()}
+    def outcomes(self) -> dict[str, Outcome]:
+        """By their place in the file."""
+        rows = list(self._table.rows())
+        if rows and not any(re.match(r"[-+−]?[.,]?\d(?!/)", cell.strip()) for cell in rows[0].cells):
+            del rows[0]  # a row of units
+        return {row.place: self._outcome(row) for row in rows}
 
     def _outcome(self, row: Row) -> Outcome:
         x = self._numbers(row, self._variables)
         for name, variable in self._study.variables.items():
             if name not in x:
-                raise ValueError(f"line {row.line} has no value of {name}")
+                raise ValueError(f"{row.place} has no value of {name}")
             if variable.log and x[name] <= 0:
-                raise ValueError(f"line {row.line}: {name} is on a log scale, and cannot be {x[name]}")
+                raise ValueError(f"{row.place}: {name} is on a log scale, and cannot be {x[name]}")
         outputs = self._numbers(row, self._outputs)
         cause = "" if self._failure is None else row.cell(self._failure)
         values = self._numbers(row, self._objective) if self._objective else x | outputs
@@ -105,7 +111,7 @@ class _EarlierResults:
             return failed(x, EvaluationFailed(cause or "no value"), outputs=outputs)
         if self._objective:
             return Outcome(values.popitem()[1], None, x, {"outputs": outputs})
-        return judge(self._study, x, outputs)
+        return judge(self._study.goal, x, outputs)
 
     def _numbers(self, row: Row, columns: Mapping[str, int]) -> dict[str, float]:
         """Those of the columns that have a value. A spreadsheet's "#DIV/0!" or Fortran's "****" is none."""
@@ -117,7 +123,7 @@ class _EarlierResults:
                 try:
                     number = self._table.number(cell)
                 except ValueError as error:
-                    raise ValueError(f"line {row.line}, column {name!r}: {error}") from None
+                    raise ValueError(f"{row.place}, column {name!r}: {error}") from None
                 if name in self._variables or not simulation or number not in simulation.failure_values:
                     numbers[name] = number
         return numbers

@@ -16,7 +16,8 @@ from vrpopt.simulator.check import describe_failure, warnings_about
 from vrpopt.simulator.clusters import open_executor
 from vrpopt.simulator.display import Display
 from vrpopt.simulator.errors import EvaluationFailed, Stopped, StudyError
-from vrpopt.simulator.jobs import Evaluator, Jobs
+from vrpopt.simulator.evaluator import Evaluator
+from vrpopt.simulator.jobs import Jobs
 from vrpopt.simulator.results import cause_of, tell_earlier
 from vrpopt.simulator.simulation import Simulation
 from vrpopt.simulator.study import KEEP_ALL, KEEP_NONE, Study
@@ -109,7 +110,7 @@ def _optimize(
         for number in jobs.numbers():
             if number not in pending:
                 jobs.forget(number)
-            elif found := jobs.outcome(number, study.point(pending[number])):
+            elif found := jobs.outcome(number, pending[number]):
                 optimizer._tell_numbered(number, found.value, found.constraints, found.x, found.notes)
                 record(optimizer.history[-1])
 
@@ -120,7 +121,7 @@ def _optimize(
         try:
             result = drive(
                 optimizer,
-                Evaluator(study, simulation, jobs, jobs.permit()),
+                Evaluator(simulation, study.goal, jobs, jobs.permit()),
                 workers=study.workers,
                 executor=executor,
                 on_start=display.started,
@@ -164,5 +165,5 @@ def _first_failure(study: Study, simulation: Simulation, jobs: Jobs, history: Hi
         if evaluation.id is not None:
             failure = EvaluationFailed(cause_of(evaluation), evaluation.notes.get("message", ""))
             folder = jobs.folder(evaluation.id)
-            return describe_failure(study, simulation, study.point(evaluation.x), folder, failure)
+            return describe_failure(study, simulation, evaluation.x, folder, failure)
     return None

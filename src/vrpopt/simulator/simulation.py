@@ -13,13 +13,14 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from vrpopt.simulator import processes, text
 from vrpopt.simulator.errors import EvaluationFailed, Stopped, StudyError, excerpt
 from vrpopt.simulator.outputs import Output, Reading
 from vrpopt.simulator.parameters import CONVENTIONS, STDERR, STDOUT, Convention
-from vrpopt.simulator.templates import Field, Point, Template
+from vrpopt.simulator.templates import Field, Point, Template, round_to_fields
 
 MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
 # A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes
@@ -55,6 +56,7 @@ class Simulation:
     copies: Mapping[str, Path]
     links: Mapping[str, Path]
     parameters: str | None
+    bounds: Mapping[str, tuple[float, float]]
     timeout: float | None
     retries: int
     outputs: Mapping[str, Output]
@@ -69,13 +71,21 @@ class Simulation:
         words = [word for step in self.steps for word in step.words]
         return [*words, *(file.template for file in self.templates.values())]
 
-    @property
+    @cached_property
     def fields(self) -> dict[str, list[Field]]:
         """For each variable that has any, the distinct fields that it is written in."""
         by_name: dict[str, list[Field]] = {}
         for field in dict.fromkeys(field for template in self.all_templates for field in template.fields):
             by_name.setdefault(field.name, []).append(field)
         return by_name
+
+    def as_written(self, asked: Point) -> Point:
+        """The point that the simulator gets, once its formats have rounded it."""
+        point = dict(asked)
+        for name, fields in self.fields.items():
+            if formatted := [field for field in fields if field.format]:
+                point[name] = round_to_fields(asked[name], formatted, *self.bounds[name])
+        return point
 
     def commands(self, point: Point) -> list[str | list[str]]:
         appended = self.convention.arguments if self.convention else ()

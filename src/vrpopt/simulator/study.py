@@ -19,7 +19,6 @@ from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.expressions import Expression
 from vrpopt.simulator.goal import Constraint, Goal, parse_constraints
 from vrpopt.simulator.simulation import Simulation
-from vrpopt.simulator.templates import Point
 
 NUMBER_NAME = "evaluation"  # what an evaluation's number is called beside the variables and outputs
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
@@ -36,7 +35,6 @@ _RUN_KEYS = (
 class Study:
     path: Path
     variables: Mapping[str, Variable]
-    whole: frozenset[str]  # the variables that are written without a decimal point
     outputs: tuple[str, ...]
     goal: Goal
     simulation: Simulation | None
@@ -46,9 +44,6 @@ class Study:
     slurm: Mapping[str, Any] | None
     keep: str
     earlier: tuple[Path, ...]
-
-    def point(self, x: Mapping[str, float]) -> Point:
-        return {name: round(x[name]) if name in self.whole else float(x[name]) for name in self.variables}
 
     def optimizer(self, checkpoint: Checkpoint | None = None) -> VRPOptimizer:
         try:
@@ -82,7 +77,6 @@ def read_study(path: Path) -> Study:
     return Study(
         path=path,
         variables=variables,
-        whole=frozenset(name for name, variable in variables.items() if _is_whole(variable)),
         outputs=tuple(outputs),
         goal=goal,
         simulation=simulation,
@@ -118,12 +112,6 @@ def _read_variables(table: Section) -> dict[str, Variable]:
                 values=section.numbers("values") if "values" in section else None,
             )
     return variables
-
-
-def _is_whole(variable: Variable) -> bool:
-    if variable.values is None:
-        return variable.integer
-    return all(float(value).is_integer() for value in variable.values)
 
 
 def _read_goal(document: Section, variables: Mapping[str, Variable], outputs: list[str]) -> Goal:

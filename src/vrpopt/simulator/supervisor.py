@@ -23,6 +23,14 @@ from vrpopt.simulator import processes
 from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.jobs import STOP_SECONDS, Jobs
 
+# The package's __init__ is passed over: it loads NumPy and SciPy, which would hold up the first simulation
+# by a second. So no module that an evaluation needs may import them.
+_START = f"""
+import importlib.util, sys
+sys.modules["vrpopt"] = importlib.util.module_from_spec(importlib.util.find_spec("vrpopt"))
+importlib.import_module("{__name__}").serve(*sys.argv[1:])
+"""
+
 
 class Supervisor:
     """The run's end: an executor."""
@@ -31,7 +39,7 @@ class Supervisor:
         with log.open("ab") as stderr:
             self._process = subprocess.Popen(
                 # -P keeps the user's own files from being imported in place of a library.
-                [sys.executable, "-P", "-m", __name__, str(jobs.root), str(workers)],
+                [sys.executable, "-P", "-c", _START, str(jobs.root), str(workers)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=stderr,
@@ -92,7 +100,9 @@ def _receive(pipe: IO[bytes]) -> Iterator[Any]:
             yield pickle.load(pipe)
 
 
-def _serve(jobs: Jobs, workers: int) -> None:
+def serve(root: str, workers: str) -> None:
+    """The supervisor's end: take calls from standard input until it closes, and answer on standard output."""
+    jobs = Jobs(Path(root))
     one_reply_at_a_time = threading.Lock()
 
     def work(replies: IO[bytes], key: int, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
@@ -111,11 +121,7 @@ def _serve(jobs: Jobs, workers: int) -> None:
     with (
         contextlib.suppress(OSError),  # replies are left over if the run was killed
         open(sys.stdout.fileno(), "wb", closefd=False) as replies,
-        ThreadPoolExecutor(workers) as threads,
+        ThreadPoolExecutor(int(workers)) as threads,
     ):
         for request in _receive(sys.stdin.buffer):
             threads.submit(work, replies, *request)
-
-
-if __name__ == "__main__":
-    _serve(Jobs(Path(sys.argv[1])), int(sys.argv[2]))

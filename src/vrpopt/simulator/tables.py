@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import csv
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,8 +43,12 @@ def from_text_cell(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Row:
-    line: int
+    line: int | None  # not counted at the end of a large file
     cells: list[str]
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}" if self.line else "the last row"
 
     def cell(self, index: int) -> str:
         return from_text_cell(self.cells[index]) if index < len(self.cells) else ""
@@ -78,7 +83,7 @@ class Table:
             if fold(heading) == fold(name) and heading not in self._wanted
         ]
         if len(found) > 1:
-            raise ValueError(f"line {self._header.line} has {len(found)} columns named {name!r}")
+            raise ValueError(f"{self._header.place} has {len(found)} columns named {name!r}")
         return found[0] if found else None
 
     def column(self, name: str) -> int:
@@ -89,13 +94,16 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """The rows below the header, without blank ones, comments and repeats of the header."""
-        for row in self._body():
-            if any(cell.strip() for cell in row.cells[len(self._names) :]):
-                raise ValueError(
-                    f"line {row.line} has more cells than the header. "
-                    "Are commas both its separator and its decimal mark?"
-                )
-            yield row
+        return map(self._checked, self._body())
+
+    def last_row(self) -> Row | None:
+        tail = next(text.windows(self._path, backwards=True))
+        lines = tail.text.split("\n")[1:]
+        # The end of a large file can be read by itself, unless a quoted cell runs over several lines.
+        if not tail.starts_file and not any(line.count('"') % 2 for line in lines):
+            for row in collections.deque(filter(self._is_data, _parse(lines, self.delimiter)), maxlen=1):
+                return self._checked(Row(None, row.cells))
+        return next(map(self._checked, collections.deque(self._body(), maxlen=1)), None)
 
     def number(self, cell: str) -> float:
         if _SPACED.fullmatch(cell):
@@ -128,27 +136,27 @@ class Table:
         candidates = [
             (delimiter, row)
             for delimiter in _DELIMITERS
-            for row in itertools.islice(self._read(delimiter), HEAD_ROWS)
+            for row in itertools.islice(_parse(self._lines(), delimiter), HEAD_ROWS)
         ]
         if not candidates:
             raise ValueError("the file is empty")
         return max(candidates, key=fitness)
 
     def _body(self) -> Iterator[Row]:
-        for row in self._read(self.delimiter):
-            # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
-            is_comment = row.cells[0].startswith("#") and not re.match(r"#[A-Z/0]+[!?A]$", row.cells[0])
-            if row.line > self._header.line and row.cells != self._header.cells and not is_comment:
-                yield row
+        rows = _parse(self._lines(), self.delimiter)
+        return filter(self._is_data, itertools.dropwhile(lambda row: row != self._header, rows))
 
-    def _read(self, delimiter: str) -> Iterator[Row]:
-        reader = csv.reader(self._lines(), delimiter=delimiter, skipinitialspace=True)
-        try:
-            for cells in reader:
-                if "".join(cells).strip():
-                    yield Row(reader.line_num, cells)
-        except csv.Error as error:
-            raise ValueError(f"line {reader.line_num}: {error}") from None
+    def _is_data(self, row: Row) -> bool:
+        # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
+        is_comment = row.cells[0].startswith("#") and not re.match(r"#[A-Z/0]+[!?A]$", row.cells[0])
+        return row.cells != self._header.cells and not is_comment
+
+    def _checked(self, row: Row) -> Row:
+        if any(cell.strip() for cell in row.cells[len(self._names) :]):
+            raise ValueError(
+                f"{row.place} has more cells than the header. Are commas its separator and its decimal mark?"
+            )
+        return row
 
     def _lines(self) -> Iterator[str]:
         with self._path.open(encoding=self._encoding, errors=text.WESTERN) as file:
@@ -156,3 +164,14 @@ class Table:
                 if len(line) == MAX_LINE_LENGTH:
                     raise ValueError(f"a line is longer than the limit of {MAX_LINE_LENGTH} characters")
                 yield line.strip(text.BYTE_ORDER_MARK + text.END_OF_FILE_MARK)
+
+
+def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                yield Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num}: {error}") from None
