@@ -161,11 +161,15 @@ class Run:
         """Fill the ledger and, if that is possible, bring the method to exactly where it was."""
         events, ledger = stored.events, self.ledger
         starts = [(i + 1, event) for i, event in enumerate(events) if isinstance(event, Started)]
-        retuned = bool(starts) and starts[-1][1].tuning != self._tuning()
-        if starts and not retuned and starts[-1][1].release == __version__:
-            # A cache that is missing or out of date makes the replay longer, but no less exact.
-            with contextlib.suppress(Exception):
-                self._search = self._replay(stored, *starts[-1])
+        retuned = False
+        if starts:
+            position, started = starts[-1]
+            changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
+            # The same settings can read differently in another release.
+            retuned = bool(changed if started.release == __version__ else changed - {"method"})
+            if not changed and started.release == __version__:
+                with contextlib.suppress(Exception):  # whatever goes wrong, a restart mends it
+                    self._search = self._replay(stored, position, started)
         for event in events[len(ledger.events) :]:
             ledger.add(event)
         if retuned and ledger.verdict:
@@ -176,6 +180,7 @@ class Run:
     def _replay(self, stored: Stored, position: int, started: Started) -> Search | None:
         """None if the method does not ask what it asked before, as on a machine that rounds differently."""
         ledger, state = self.ledger, None
+        # Without a snapshot the replay is longer, but no less exact.
         if stored.snapshot is not None and stored.snapshot[0] >= position:
             position, state = stored.snapshot
         for event in stored.events[:position]:

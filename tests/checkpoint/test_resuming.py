@@ -165,6 +165,7 @@ def test_a_converged_run_stays_finished_until_its_tolerance_changes(path):
     assert finish(first, bowl).success
     first.save(path)
     edit(path, b'"release": "', b'"release": "0.0.0 before ')
+    edit(path, b'"settings": {', b'"settings": {"retired": 1, ')
     assert VRPOptimizer.load(path).result.status is first.result.status
     assert minimize(lambda x: 1 / 0, [1, 2], xtol=1e-2, checkpoint=path).nfev == first.result.nfev
     assert not VRPOptimizer([1, 2], xtol=1e-9, checkpoint=path).done

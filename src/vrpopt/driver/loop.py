@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +17,7 @@ from vrpopt.driver.signals import SignalGate
 from vrpopt.driver.workers import Processes
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
+from vrpopt.outcome import Outcome
 from vrpopt.space import Point
 from vrpopt.stopping import Status
 
@@ -35,16 +36,6 @@ _LONGEST_CAUSE = 500  # characters; some executors put a whole log into their ex
 class Executor(Protocol):
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Any:
         """Start a call, and return something that has `done()` and `result()`."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What one evaluation gave; the fields are those of `VRPOptimizer.tell`."""
-
-    value: Any
-    constraints: Any = None
-    x: Point | None = None  # where the function was really evaluated, if not at the point asked
-    notes: Mapping[str, Any] | None = None
 
 
 def drive(

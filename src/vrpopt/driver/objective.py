@@ -12,9 +12,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from vrpopt.arguments import as_array, as_number
 from vrpopt.constraints import check_sides
-from vrpopt.driver.loop import OnError, Outcome
+from vrpopt.driver.loop import OnError
 from vrpopt.events import json_numbers
 from vrpopt.methods.protocol import Array
+from vrpopt.outcome import Outcome
 from vrpopt.space import Point
 
 

@@ -66,6 +66,7 @@ def _prepare_worker(parent: int) -> None:
 
 
 def _exit_when_orphaned(parent: int) -> None:
+    """After `kill -9` of the parent, nobody could take the result. Windows does not tell an orphan."""
     while os.getppid() == parent:
         time.sleep(_PARENT_CHECK_SECONDS)
     os._exit(1)
