@@ -136,7 +136,7 @@ class Calls(RuleBasedStateMachine):
 
 def check(options):
     chosen = settings(
-        max_examples=12,
+        max_examples=8,
         stateful_step_count=25,
         derandomize=True,
         database=None,

@@ -2,6 +2,7 @@
 
 from vrpopt.checkpoint import CheckpointError
 from vrpopt.driver import minimize
+from vrpopt.hessian_estimation import estimate_hessian
 from vrpopt.integrations.scipy import scipy_method
 from vrpopt.methods.pursuit import RandomPursuit
 from vrpopt.optimizer import VRPOptimizer
@@ -16,6 +17,7 @@ __all__ = [
     "VRPOptimizer",
     "Variable",
     "__version__",
+    "estimate_hessian",
     "minimize",
     "scipy_method",
 ]

@@ -1,10 +1,13 @@
-"""Checks that turn what a user passed into plain numbers, or say which argument is wrong and why."""
+"""Checks that turn what a user passed into plain values, or say which argument is wrong and why."""
 
 from __future__ import annotations
 
+import json
 import math
 import numbers
+import os
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -78,3 +81,36 @@ def as_definite(name: str, given: Any, n: int) -> Array:
     except np.linalg.LinAlgError:
         raise ValueError(f"{name} must be positive definite") from None
     return matrix
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """A generator that nobody else draws from."""
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be an integer of at least 0 or a Generator, not {seed!r}") from None
+    if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.RandomState):
+        return np.random.default_rng(rng.integers(2**63, size=2))
+    return rng
+
+
+def as_column(argument: str, given: Any, length: int) -> list[Any]:
+    column = list(given) if np.iterable(given) and not isinstance(given, Mapping | str) else [given]
+    if len(column) != length:
+        raise ValueError(f"{argument} must have an entry for each of the {length} points, not {len(column)}")
+    return column
+
+
+def as_notes(notes: Any) -> dict[str, Any]:
+    """A copy, as it will come back from a checkpoint. JSON has no NaN or infinity, so these become None."""
+    if not isinstance(notes, Mapping):
+        raise TypeError(f"notes must be a dict, not {type(notes).__name__}")
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        raise TypeError(f"notes must fit in JSON, which cannot hold a {type(value).__name__}")
+
+    return json.loads(json.dumps(dict(notes), default=plain), parse_constant=lambda constant: None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -117,12 +117,6 @@ class Ledger:
         unclaimed = dict(self.pending_ids)
         ids = [unclaimed.pop(key, None) for key in keys]
         for i, key in enumerate(keys):
-            if ids[i] is None and (original := self._original(key, unclaimed)) is not None:
+            if ids[i] is None and unclaimed and (original := self._space.original_of(key, list(unclaimed))):
                 ids[i] = unclaimed.pop(original)
         return ids
-
-    def _original(self, key: bytes, candidates: Collection[bytes]) -> bytes | None:
-        x = np.frombuffer(key)
-        distances = ((self._space.rounding_distance(x, np.frombuffer(other)), other) for other in candidates)
-        distance, nearest = min(distances, default=(math.inf, None))
-        return nearest if distance < math.inf else None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import json
 import math
 import os
 import threading
@@ -19,7 +18,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from vrpopt.arguments import as_count, as_definite, as_finite, as_number, as_positive
+from vrpopt.arguments import (
+    as_column,
+    as_count,
+    as_definite,
+    as_finite,
+    as_generator,
+    as_notes,
+    as_number,
+    as_positive,
+)
 from vrpopt.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
 from vrpopt.constraints import Constraints
 from vrpopt.events import Limits, Saved, Started, Told, has_failed
@@ -120,11 +128,11 @@ class VRPOptimizer:
             max_time=None if max_time is None else as_positive("max_time", max_time),
         )
         if checkpoint is None:
-            self._adopt(Run(problem, _own_generator(seed)))
+            self._adopt(Run(problem, as_generator(seed)))
             self._run.set_limits(limits)
         else:
             options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-            self._open(options, problem, _own_generator(seed), limits)
+            self._open(options, problem, as_generator(seed), limits)
 
     def _adopt(self, run: Run, fingerprint: Any = None, *, resumed: bool = False) -> None:
         self._run, self._ledger, self._space = run, run.ledger, run.problem.space
@@ -226,11 +234,11 @@ class VRPOptimizer:
                 evaluations = [self._evaluation(ids[0], keys[0], y, constraints, notes)]
             else:
                 columns = [
-                    _column("y", y, len(keys)),
+                    as_column("y", y, len(keys)),
                     [None] * len(keys)
                     if constraints is None
-                    else _column("constraints", constraints, len(keys)),
-                    [None] * len(keys) if notes is None else _column("notes", notes, len(keys)),
+                    else as_column("constraints", constraints, len(keys)),
+                    [None] * len(keys) if notes is None else as_column("notes", notes, len(keys)),
                 ]
                 evaluations = [self._evaluation(*row) for row in zip(ids, keys, *columns, strict=True)]
             self._run.tell(self._without_reseeded(evaluations) if self._seeded else evaluations)
@@ -404,7 +412,7 @@ class VRPOptimizer:
     def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
         fun = y if type(y) is float else as_number("y", y)
         if notes is not None:
-            notes = _as_notes(notes)
+            notes = as_notes(notes)
         known = self._run.problem.constraints
         if constraints is None and not known.equalities:
             return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun))
@@ -450,39 +458,6 @@ class VRPOptimizer:
     def _check_pending(self, id: int) -> None:
         if id not in self._ledger.pending:
             raise ValueError(f"no point with the id {id!r} is pending")
-
-
-def _own_generator(seed: Any) -> np.random.Generator:
-    """A generator that nobody else draws from."""
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ValueError(f"seed must be an integer of at least 0 or a Generator, not {seed!r}") from None
-    if isinstance(seed, np.random.Generator | np.random.BitGenerator | np.random.RandomState):
-        return np.random.default_rng(rng.integers(2**63, size=2))
-    return rng
-
-
-def _column(argument: str, given: Any, length: int) -> list[Any]:
-    column = list(given) if np.iterable(given) and not isinstance(given, Mapping | str) else [given]
-    if len(column) != length:
-        raise ValueError(f"{argument} must have an entry for each of the {length} points, not {len(column)}")
-    return column
-
-
-def _as_notes(notes: Any) -> dict[str, Any]:
-    """A copy, as it will come back from a checkpoint. JSON has no NaN or infinity, so these become None."""
-    if not isinstance(notes, Mapping):
-        raise TypeError(f"notes must be a dict, not {type(notes).__name__}")
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        raise TypeError(f"notes must fit in JSON, which cannot hold a {type(value).__name__}")
-
-    return json.loads(json.dumps(dict(notes), default=plain), parse_constant=lambda constant: None)
 
 
 def _content(told: Told) -> tuple[bytes, str]:

@@ -120,16 +120,16 @@ class Space:
         stepped = ((x[self.free[j]], grid) for j, grid in self.grids.items())
         return all(grid.value_near(grid.scaled(value)) == value for value, grid in stepped)
 
-    def rounding_distance(self, x: Array, original: Array) -> float:
-        """How far `x` is from `original` if it can be that point written with fewer digits, else infinity."""
-        error, size = np.abs(x - original), np.abs(original)
+    def original_of(self, key: bytes, candidates: Sequence[bytes]) -> bytes | None:
+        """The nearest of the `candidates` that can have become `key` by losing digits."""
+        x, originals = np.frombuffer(key), rows_of(candidates, self.n)
+        error, size = np.abs(x - originals), np.abs(originals)
         coarsest = np.maximum(_COARSEST_RELATIVE_ROUNDING * size, _COARSEST_ROUNDING_IN_STEPS * self._steps)
-        if (error > coarsest).any():
-            return math.inf
-        beyond_single = np.flatnonzero(error > _SINGLE_PRECISION * size)
-        if any(error[i] > _last_digit(x[i]) for i in beyond_single):
-            return math.inf
-        return float(np.max(error / self._steps))
+        written = np.minimum([_last_digit(value) for value in x], coarsest)
+        possible = np.flatnonzero((error <= np.maximum(written, _SINGLE_PRECISION * size)).all(axis=1))
+        if not len(possible):
+            return None
+        return candidates[possible[np.argmin((error[possible] / self._steps).max(axis=1))]]
 
     def present(self, key: bytes) -> Point:
         """A point as the user gets it."""
