@@ -62,6 +62,7 @@ install_package() {
     if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml setup.py vrp_ext -newer "$stamp")" ]; then
         echo "Compiling vrpopt$extras and installing it in .venv"
         python -m pip install --quiet --editable ".$extras"
+        python -m compileall -q src # as for any installed package; the tests start many interpreters
         touch "$stamp"
     fi
 }
