@@ -54,15 +54,18 @@ use_venv() {
     export VIRTUAL_ENV="$PWD/.venv" PATH="$PWD/.venv/bin:$PATH" PIP_DISABLE_PIP_VERSION_CHECK=1
 }
 
-# Installs the checkout in .venv, with extras such as "[test]", unless nothing has changed since it last did.
+# Installs the checkout in .venv with the extras named, unless they are there and the build is up to date.
 install_package() {
-    local extras=${1:-} stamp
+    local extra extras="$*" stamp stamps=() stale=
     use_venv
-    stamp=".venv/installed$extras"
-    if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml setup.py vrp_ext -newer "$stamp")" ]; then
-        echo "Compiling vrpopt$extras and installing it in .venv"
-        python -m pip install --quiet --editable ".$extras"
-        python -m compileall -q src # as for any installed package; the tests start many interpreters
-        touch "$stamp"
-    fi
+    for extra in package "$@"; do
+        stamp=".venv/installed-$extra"
+        stamps+=("$stamp")
+        [ -e "$stamp" ] && [ -z "$(find pyproject.toml setup.py vrp_ext -newer "$stamp")" ] || stale=yes
+    done
+    [ -n "$stale" ] || return 0
+    echo "Compiling vrpopt and installing it in .venv"
+    python -m pip install --quiet --editable ".${extras:+[${extras// /,}]}"
+    python -m compileall -q src # as for any installed package; the tests start many interpreters
+    touch "${stamps[@]}"
 }

@@ -4,5 +4,5 @@
 source "$(dirname "$0")/common.sh"
 
 need_programs ngspice gfortran chromium
-install_package "[test]"
+install_package test
 python -m pytest "$@"
