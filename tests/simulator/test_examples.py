@@ -33,7 +33,7 @@ def test_the_filter_in_ngspice(bench):
 
 def test_the_fortran_program_that_crashes_and_hangs(bench):
     take(bench, "fortran_beam")
-    subprocess.run(["gfortran", "-o", "beam", "beam.f90"], cwd=bench.folder, check=True)
+    subprocess.run(["gfortran", "-fno-backtrace", "-o", "beam", "beam.f90"], cwd=bench.folder, check=True)
     assert bench("run").code == 0
     # Each segment's mass a·h and deflection b/h³ add up to the least at h⁴ = 3b/a.
     a = 7850 * 0.02 * 0.5 / 1000
@@ -42,12 +42,11 @@ def test_the_fortran_program_that_crashes_and_hangs(bench):
     assert status["best"]["objective"] == pytest.approx(4 / 3 * a * sum(heights), rel=1e-3)
     assert set(status["failures"]) <= {"killed by SIGABRT", "timeout"}
 
-    for root, cause in [("59.99995", "killed by SIGABRT"), ("60.00013", "timeout")]:
-        bench.write(
-            "study.toml",
-            re.sub(r"root = \{ start = [\d.]+", f"root = {{ start = {root}", bench.study.read_text()),
-        )
-        assert f"Failed: {cause}" in bench("check").out
+    bench.edit("study.toml", "root = { start = 60,", "root = { start = 60.00013,")
+    assert "Failed: timeout" in bench("check").out
+    bench.edit("study.toml", "60.00013", "59.99995")
+    bench.edit("study.toml", "timeout = 1", "")
+    assert "Failed: killed by SIGABRT" in bench("check").out
 
 
 def test_the_dakota_driver(bench):

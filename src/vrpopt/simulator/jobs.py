@@ -8,19 +8,17 @@ file system alone, and works alike for a local worker and for one on a cluster.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
 import os
 import time
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-import filelock
-
 from vrpopt.outcome import Outcome
-from vrpopt.simulator import processes
+from vrpopt.simulator import locks, processes
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.templates import Point
 
@@ -57,15 +55,16 @@ class Jobs:
         """End every evaluation, whichever run started it."""
         self.withdraw_permit()
         self.wait(STOP_SECONDS)
-        for number in self.numbers():
+        for number in set(self.numbers()) - set(self.running()):
             if not self._file(number, "json").exists():  # its worker may have died and left it running
                 processes.end_tree(str(self.folder(number)))
+                self.forget(number)
 
     def wait(self, seconds: float) -> None:
         """Wait until no evaluation is running, or for so long."""
         deadline = time.monotonic() + seconds
         while self.running() and time.monotonic() < deadline:
-            time.sleep(processes.WATCH_SECONDS)
+            time.sleep(locks.RETRY_SECONDS)
 
     def numbers(self) -> list[int]:
         """The evaluations that have started, and whose outcome is not yet in the checkpoint."""
@@ -73,56 +72,38 @@ class Jobs:
         return sorted({int(stem) for name in names if (stem := name.partition(".")[0]).isdigit()})
 
     def running(self) -> list[int]:
-        return [number for number in self.numbers() if is_locked(self._file(number, "lock"))]
+        return [number for number in self.numbers() if locks.is_held(self._file(number, "lock"))]
 
     @contextlib.contextmanager
     def claim(self, number: int, run: str) -> Iterator[None]:
         """Wait until nobody else works on this evaluation."""
-        lock = filelock.FileLock(self._file(number, "lock"))
-        while not lock.is_locked and self.permitted_run() == run:
-            with contextlib.suppress(filelock.Timeout):
-                lock.acquire(timeout=processes.WATCH_SECONDS)
-        try:
-            if self.permitted_run() != run:
+        with locks.hold(self._file(number, "lock"), lambda: self.permitted_run() == run) as held:
+            if not held or self.permitted_run() != run:
                 raise Stopped
             yield
-        finally:
-            lock.release()
 
     def outcome(self, number: int, asked: Point) -> Outcome | None:
         try:
             record = json.loads(self._file(number, "json").read_bytes())
-        except (FileNotFoundError, ValueError):  # a power failure can leave the file empty
+        except (FileNotFoundError, ValueError):  # the second while it is being written
             return None
         return Outcome(**record["outcome"]) if record["asked"] == asked else None
 
     def leave(self, number: int, asked: Point, outcome: Outcome) -> None:
-        record = {"asked": asked, "outcome": dataclasses.asdict(outcome)}
-        write_whole(self._file(number, "json"), json.dumps(record))
+        record = {"asked": asked, "outcome": vars(outcome)}
+        self._file(number, "json").write_bytes(json.dumps(record).encode())
 
     def forget(self, number: int) -> None:
         for suffix in ("json", "lock"):
             with contextlib.suppress(OSError):  # on Windows, while someone looks at it
                 self._file(number, suffix).unlink()
 
-    @property
+    @cached_property
     def _permit(self) -> Path:
         return self.root / "jobs" / "permit"
 
     def _file(self, number: int, suffix: str) -> Path:
-        return self.root / f"jobs/{number}.{suffix}"
-
-
-def is_locked(path: Path, patience: float = 0) -> bool:
-    if not path.exists():
-        return False
-    try:
-        with filelock.FileLock(path, timeout=patience):
-            return False
-    except filelock.Timeout:
-        return True
-    except PermissionError:  # someone else's study, which we may only read
-        return False
+        return self._permit.with_name(f"{number}.{suffix}")
 
 
 def write_whole(path: Path, content: str) -> None:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
+import select
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -50,27 +50,31 @@ def run(
         stderr=stderr,
         **DETACHED,
     )
-    exited, ended = threading.Event(), threading.Event()
-
-    def watch() -> None:
-        while not exited.wait(WATCH_SECONDS):
-            if must_end():
-                ended.set()
-                end_tree(environment[MARK], process.pid)
-                return
-
-    # Popen.wait(timeout) polls, which would leave a worker idle for up to 50 ms after each run.
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
     try:
-        code = process.wait()
-    except BaseException:
-        end_tree(environment[MARK], process.pid)
-        raise
+        while not _exits_soon(process):
+            if must_end():
+                return None
+        return process.returncode
     finally:
-        exited.set()
-        watcher.join()
-    return None if ended.is_set() else code
+        if process.returncode is None:
+            end_tree(environment[MARK], process.pid)
+            process.wait()
+
+
+def _exits_soon(process: subprocess.Popen[bytes]) -> bool:
+    seconds = WATCH_SECONDS
+    # Popen.wait polls, and so notices the end some milliseconds late. Linux can wake us at once.
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError), open(os.pidfd_open(process.pid), "rb", 0) as end:
+            watch = select.poll()
+            watch.register(end, select.POLLIN)
+            watch.poll(1000 * seconds)
+            seconds = 0
+    try:
+        process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        return False
+    return True
 
 
 def end_tree(mark: str, root: int | None = None) -> None:

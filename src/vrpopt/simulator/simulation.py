@@ -79,6 +79,11 @@ class Simulation:
             by_name.setdefault(field.name, []).append(field)
         return by_name
 
+    @cached_property
+    def _environment(self) -> dict[str, str]:
+        """That of the worker, in which this is first used."""
+        return {**os.environ, **self.environment}
+
     def as_written(self, asked: Point) -> Point:
         """The point that the simulator gets, once its formats have rounded it."""
         point = dict(asked)
@@ -140,7 +145,7 @@ class Simulation:
             (folder / self.convention.file).write_text(content, encoding="utf-8")
 
     def _execute(self, command: str | list[str], folder: Path, must_end: Callable[[], bool]) -> int | None:
-        environment = {**os.environ, **self.environment, processes.MARK: str(folder), "PWD": str(folder)}
+        environment = {**self._environment, processes.MARK: str(folder), "PWD": str(folder)}
         # Windows would look for a relative program from our folder, not from the one it is to run in.
         if isinstance(command, list) and (folder / command[0]).is_file():
             command = [str(folder / command[0]), *command[1:]]

@@ -49,6 +49,7 @@ class Supervisor:
         self._requests, self._replies = self._process.stdin, self._process.stdout
         self._death = StudyError(f"the process that runs the simulations has died. See {log}, and run again.")
         self._futures: dict[int, Future[Any]] = {}
+        self._function: Callable[..., Any] | None = None
         self._keys = itertools.count()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
@@ -57,8 +58,10 @@ class Supervisor:
         key = next(self._keys)
         future = self._futures[key] = Future()
         future.set_running_or_notify_cancel()
-        if not _send(self._requests, (key, function, arguments)):
+        # The function holds the templates, which may be large. None stands for the one sent last.
+        if not _send(self._requests, (key, None if function is self._function else function, arguments)):
             raise self._death
+        self._function = function
         return future
 
     def close(self) -> None:
@@ -123,5 +126,7 @@ def serve(root: str, workers: str) -> None:
         open(sys.stdout.fileno(), "wb", closefd=False) as replies,
         ThreadPoolExecutor(int(workers)) as threads,
     ):
-        for request in _receive(sys.stdin.buffer):
-            threads.submit(work, replies, *request)
+        function: Any = None
+        for key, new_function, arguments in _receive(sys.stdin.buffer):
+            function = new_function or function
+            threads.submit(work, replies, key, function, arguments)

@@ -5,22 +5,21 @@ from __future__ import annotations
 import contextlib
 import itertools
 import json
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import filelock
-
 from vrpopt import CheckpointError, VRPOptimizer
 from vrpopt.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
-from vrpopt.simulator import fingerprint
+from vrpopt.simulator import fingerprint, locks
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.jobs import Jobs, is_locked, write_whole
+from vrpopt.simulator.jobs import Jobs, write_whole
 from vrpopt.simulator.results import CSV_ENCODING, write_csv
 from vrpopt.simulator.study import Study
 
 QUEUE_SECONDS = 600  # how long `ask` and `tell` wait for their turn
-GLANCE_SECONDS = 0.5  # whoever only looks at the run's lock has let go of it within this time
+GLANCE_SECONDS = 1.0  # whoever only looks at the run's lock has let go of it within this time
 
 
 class StudyChanged(StudyError):
@@ -38,7 +37,7 @@ class Workspace:
         self._run_lock = self.root / "run.lock"
 
     def is_running(self) -> bool:
-        return is_locked(self._run_lock, GLANCE_SECONDS)
+        return locks.is_held(self._run_lock)
 
     def refuse_if_running(self) -> None:
         if self.is_running():
@@ -47,11 +46,10 @@ class Workspace:
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         self.root.mkdir(exist_ok=True)
-        try:
-            held = filelock.FileLock(self._run_lock).acquire(timeout=2 * GLANCE_SECONDS)
-        except filelock.Timeout:
-            raise self._busy() from None
-        with held:
+        deadline = time.monotonic() + GLANCE_SECONDS
+        with locks.hold(self._run_lock, lambda: time.monotonic() < deadline) as held:
+            if not held:
+                raise self._busy()
             yield
 
     def read(self) -> VRPOptimizer:

@@ -1,0 +1,88 @@
+"""A study's constraints and stepped variables, from the file to the checkpoint and the status."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from vrpopt.methods import METHODS
+from vrpopt.methods.protocol import Estimate
+
+STUDY = """
+[variables]
+t = { start = 0.5, lower = 0, upper = 1 }
+turns = { start = 3, lower = 1, upper = 9, integer = true }
+gauge = { start = 0.7, values = [0.5, 0.8, 1.0] }
+
+[simulator]
+command = "awk 'BEGIN { print \\"CL =\\", {{t}} * {{turns}}, \\"CD =\\", {{t}} + {{gauge}} }'"
+
+[outputs]
+CL = { after = "CL =" }
+CD = { after = "CD =" }
+
+[objective]
+minimize = "CD"
+
+[constraints]
+lift = "CL >= 2"
+room = "t + gauge <= 5"
+
+[run]
+method = "fixed"
+max_evals = 12
+seed = 0
+"""
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """A method that takes any task and learns nothing, so that only the study's side is under test."""
+
+    def _start(self, task, rng):
+        class Points:
+            observe = abandon = verdict = restore = lambda *_: None
+            state = dict
+
+            def propose(self, ticket):
+                z = rng.uniform(task.lower, task.upper)
+                return np.array([task.grids[i].nearest(v) if i in task.grids else v for i, v in enumerate(z)])
+
+            def estimate(self):
+                return Estimate(np.eye(task.n))
+
+        return Points()
+
+
+@pytest.fixture
+def bench(bench, monkeypatch):
+    monkeypatch.setitem(METHODS, "fixed", Scatter())
+    bench.write("study.toml", STUDY)
+    return bench
+
+
+def test_check_shows_each_constraint_at_the_start(bench):
+    reply = bench("check")
+    assert "turns = 3\n  gauge = 0.8\n" in reply.out
+    assert "Constraint lift (2 <= CL): missed by 0.5\nConstraint room (t + gauge <= 5): met" in reply.out
+
+
+def test_constraints_are_recorded_and_decide_the_best(bench):
+    assert bench("run").code == 0
+    history = bench.history()
+    assert history.constraints.tolist() == [[2 - e.notes["outputs"]["CL"]] for e in history]
+    assert all(type(e.x["turns"]) is int and e.x["gauge"] in (0.5, 0.8, 1.0) for e in history)
+    least_feasible = min(e.fun for e in history if e.notes["outputs"]["CL"] >= 2)
+    assert bench.status()["best"]["objective"] == least_feasible > history.fun.min()
+
+
+def test_a_run_that_misses_an_equality_says_so(bench):
+    bench.edit("study.toml", "CL >= 2", "CL == -1")
+    assert bench("run").code == 1
+    best = bench.status()["best"]
+    assert best["violation"] == best["outputs"]["CL"] + 1
+
+
+def test_an_active_constraint_is_named(bench):
+    assert bench("tell", "t=0.5", "turns=4", "gauge=0.5", "CL=2", "CD=1").code == 0
+    assert bench.status()["best"]["active_constraints"] == ["lift"]
