@@ -11,6 +11,8 @@ from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 
 from blas cimport add_outer, dot, symmetric_add_outer, symmetric_times, times, transposed_times
 
+include "tiles.pxi"
+
 # Wedderburn's test has to pass by this many rounding errors of B.
 cdef double MARGIN = 16 * DBL_EPSILON
 # The largest relative disagreement between B, its inverse and its factor that is left alone.
@@ -90,10 +92,6 @@ cdef class Metric:
                     self.c[i, j] *= root * root
                     self.f[i, j] *= root
 
-    def diagonal(self, int i):
-        """B[i, i]"""
-        return self.b[i, i]
-
     def inverse_trace(self):
         """The trace of B⁻¹."""
         cdef double total = 0
@@ -114,7 +112,8 @@ cdef class Metric:
         """u' B u"""
         cdef double value
         with nogil:
-            value = self.curvature(&u[0])
+            symmetric_times(self.n, &self.b[0, 0], &u[0], &self.y[0])
+            value = dot(self.n, &u[0], &self.y[0])
         return value
 
     def inverse_form(self, const double[::1] u):
@@ -146,25 +145,71 @@ cdef class Metric:
         Nothing is sampled in between, so the factor is not carried along but rebuilt once at the end.
         Returns the number of updates made.
         """
+        cdef int n = self.n, size = padded(n), i
+        cdef double[::1] b = new_tiles(n), c = new_tiles(n), y = np.zeros(size)
+        cdef double[::1] diagonal = np.diag(self.b).copy()
+        # Each update is made while the matrix is read for the next, so two u and two z take turns.
+        cdef double[:, ::1] us = np.zeros((2, size)), zs = np.zeros((2, size))
+        cdef double* u = &us[0, 0]
+        cdef double* z = &zs[0, 0]
+        cdef double* last_u = &us[1, 0]
+        cdef double* last_z = &zs[1, 0]
+        cdef double t = 0, ratio = 1, form
         cdef Py_ssize_t k, made = 0
-        cdef int n = self.n
-        cdef const double* u
-        cdef double* z = &self.z[0]
-        cdef double t, ratio
         with nogil:
+            to_tiles(self.b, b)
+            to_tiles(self.c, c)
             for k in range(order.shape[0]):
-                u = &directions[order[k], 0]
-                t = curvatures[order[k]] - self.curvature(u)
-                symmetric_times(n, &self.c[0, 0], u, z)
-                ratio = 1 + t * dot(n, u, z)
-                if self.stays_definite(t, ratio):
-                    symmetric_add_outer(n, &self.b[0, 0], t, u)
-                    symmetric_add_outer(n, &self.c[0, 0], -t / ratio, z)
+                u, last_u, z, last_z = last_u, u, last_z, z
+                memcpy(u, &directions[order[k], 0], n * sizeof(double))
+                add_then_multiply(size, &b[0], t, last_u, u, &y[0], &form)
+                if is_sudden(ratio):
+                    from_tiles(b, self.b)
+                    self.rebuild()
+                    to_tiles(self.b, b)
+                    to_tiles(self.c, c)
+                    t = 0
+                add_then_multiply(size, &c[0], -t / ratio, last_z, u, z, &ratio)
+                t = curvatures[order[k]] - form
+                ratio = 1 + t * ratio
+                if stays_definite(n, &diagonal[0], 1, z, t, ratio):
                     made += 1
-                    if is_sudden(ratio):
-                        self.rebuild()
+                    for i in range(n):
+                        diagonal[i] += t * u[i] * u[i]
+                else:
+                    t, ratio = 0, 1
+            from_tiles(b, self.b)
+            symmetric_add_outer(n, &self.b[0, 0], t, u)
             self.rebuild()
         return made
+
+    def krylov(self, const double[::1] u, int size):
+        """Orthonormal rows Q that span u, B⁻¹u, B⁻²u and so on, at most `size` of them, and Q B Q'."""
+        basis, projection = np.zeros((size, self.n)), np.zeros((size, size))
+        cdef double[:, ::1] q = basis, p = projection
+        cdef double* w = &self.w[0]
+        cdef double* z = &self.z[0]
+        cdef double* y = &self.y[0]
+        cdef double before, after
+        cdef int n = self.n, k = 0, i, _
+        with nogil:
+            memcpy(z, &u[0], n * sizeof(double))
+            before = after = dot(n, z, z)
+            while k < size and after > DBL_EPSILON * before:
+                for i in range(n):
+                    q[k, i] = z[i] / sqrt(after)
+                symmetric_times(n, &self.b[0, 0], &q[k, 0], y)
+                times(k + 1, n, &q[0, 0], y, &p[k, 0])
+                symmetric_times(n, &self.c[0, 0], &q[k, 0], z)
+                k += 1
+                before = dot(n, z, z)
+                for _ in range(2):  # Gram–Schmidt is accurate the second time
+                    times(k, n, &q[0, 0], z, w)
+                    transposed_times(k, n, &q[0, 0], w, y)
+                    for i in range(n):
+                        z[i] -= y[i]
+                after = dot(n, z, z)
+        return basis[:k], mirrored(projection[:k, :k].copy())
 
     def drift(self):
         """How far B, B⁻¹ and F disagree along one direction, relative to B."""
@@ -172,23 +217,6 @@ cdef class Metric:
         with nogil:
             value = self.measure_drift()
         return value
-
-    cdef double curvature(self, const double* u) noexcept nogil:
-        symmetric_times(self.n, &self.b[0, 0], u, &self.y[0])
-        return dot(self.n, u, &self.y[0])
-
-    cdef bint stays_definite(self, double t, double ratio) noexcept nogil:
-        """Wedderburn's test, given z = B⁻¹u and ratio = 1 + t u'z, the factor by which det B changes.
-
-        Rounding B by a relative ε moves u'z by about ε Σ B[i, i] z[i]². NaN fails the test.
-        """
-        cdef double spread = 0
-        cdef int i
-        if t >= 0:
-            return t < LARGEST and 1 <= ratio < LARGEST
-        for i in range(self.n):
-            spread += self.b[i, i] * self.z[i] * self.z[i]
-        return ratio > -t * MARGIN * spread and spread < LARGEST * ratio
 
     cdef bint add(self, const double* u, double t) noexcept nogil:
         cdef int n = self.n
@@ -199,7 +227,7 @@ cdef class Metric:
         transposed_times(n, n, &self.f[0, 0], u, w)
         times(n, n, &self.f[0, 0], w, z)
         ratio = 1 + t * dot(n, w, w)
-        if not self.stays_definite(t, ratio):
+        if not stays_definite(n, &self.b[0, 0], n + 1, z, t, ratio):
             return False
         root = sqrt(ratio)
         symmetric_add_outer(n, &self.b[0, 0], t, u)
@@ -256,6 +284,22 @@ cdef class Metric:
                 self.f[i, j] = 0
 
 
+cdef inline bint stays_definite(
+    int n, const double* diagonal, Py_ssize_t stride, const double* z, double t, double ratio
+) noexcept nogil:
+    """Wedderburn's test, given B's diagonal, z = B⁻¹u and ratio = 1 + t u'z, the factor on det B.
+
+    Rounding B by a relative ε moves u'z by about ε Σ B[i, i] z[i]². NaN fails the test.
+    """
+    cdef double spread = 0
+    cdef int i
+    if t >= 0:
+        return t < LARGEST and 1 <= ratio < LARGEST
+    for i in range(n):
+        spread += fabs(diagonal[i * stride]) * z[i] * z[i]
+    return ratio > -t * MARGIN * spread and spread < LARGEST * ratio
+
+
 cdef inline bint is_sudden(double ratio) noexcept nogil:
     return ratio > SUDDEN or ratio * SUDDEN < 1
 
@@ -271,25 +315,26 @@ cdef mirrored(const double[:, ::1] lower):
 
 
 def replay_unguarded(
-    double[:, ::1] matrix,
+    const double[:, ::1] matrix,
     const double[:, ::1] directions,
     const double[::1] curvatures,
     const int64_t[::1] order,
 ):
-    """`Metric.replay` for any symmetric matrix, of which it overwrites the lower triangle.
-
-    Returns the root mean square of the changes in curvature.
-    """
-    cdef int n = <int>matrix.shape[0]
-    cdef double[::1] y = np.empty(n)
-    cdef const double* u
-    cdef double t, total = 0
+    """What `Metric.replay` would make of a symmetric matrix, were it not to keep it definite."""
+    cdef int n = <int>matrix.shape[0], size = padded(n)
+    cdef double[::1] b = new_tiles(n), y = np.zeros(size)
+    cdef double[:, ::1] us = np.zeros((2, size)), lower = np.empty((n, n))
+    cdef double* u = &us[0, 0]
+    cdef double* last_u = &us[1, 0]
+    cdef double t = 0, form
     cdef Py_ssize_t k
     with nogil:
+        to_tiles(matrix, b)
         for k in range(order.shape[0]):
-            u = &directions[order[k], 0]
-            symmetric_times(n, &matrix[0, 0], u, &y[0])
-            t = curvatures[order[k]] - dot(n, u, &y[0])
-            symmetric_add_outer(n, &matrix[0, 0], t, u)
-            total += t * t
-    return sqrt(total / order.shape[0])
+            u, last_u = last_u, u
+            memcpy(u, &directions[order[k], 0], n * sizeof(double))
+            add_then_multiply(size, &b[0], t, last_u, u, &y[0], &form)
+            t = curvatures[order[k]] - form
+        from_tiles(b, lower)
+        symmetric_add_outer(n, &lower[0, 0], t, u)
+    return mirrored(lower)

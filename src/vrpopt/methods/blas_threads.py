@@ -53,6 +53,10 @@ _LIMIT = _Limit()
 _NO_LIMIT = nullcontext()
 
 
+def may_start_threads(order: int) -> bool:
+    return order >= _SMALLEST_THREADED_ORDER
+
+
 def one_blas_thread(order: int) -> AbstractContextManager[None]:
     """A context for work on matrices of up to `order` rows or columns. It can be nested and reused."""
-    return _LIMIT if order >= _SMALLEST_THREADED_ORDER else _NO_LIMIT
+    return _LIMIT if may_start_threads(order) else _NO_LIMIT

@@ -10,15 +10,19 @@ from vrpopt._kernels.metric import Metric
 from vrpopt.methods.protocol import Array, State
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
+from vrpopt.methods.pursuit.line_searches import SHRINKAGE
 from vrpopt.methods.pursuit.stateful import Stateful
 
 # Half of all short steps from an edge fail. The search there begins and ends at these shares of failed
 # steps, which are averaged over enough steps that one failure in ten, at random, seldom looks like an edge.
 _ENTER, _LEAVE = 0.33, 0.04
 _MEMORY = 24
-_CORNERED = 0.75  # above this share the steps are too long for the region that works
+_CORNERED = 0.7  # above this share the steps are too long for the region that works
 
 _NARROWING = 0.1  # Arnold and Hansen's β, times n + 2
+# Close to an edge every short step fails or rises, however well its length suits the way along the edge.
+# Each failure therefore undoes most of the shrinking that a rise causes.
+_COMPENSATION = 0.8
 _RANGE = 1e100  # of the trace of the inverse metric, beyond which the shape starts again
 
 
@@ -37,13 +41,14 @@ class Edge(Stateful):
         self._failing = 0.0
         self._normal, self._path = np.zeros((2, face.n))
 
-    @property
-    def cornered(self) -> bool:
-        return self._failing > _CORNERED
+    def after_failure(self) -> float:
+        """The logarithm of the factor for the step after a line with a failed point."""
+        return SHRINKAGE if self.metric is None or self._failing > _CORNERED else -_COMPENSATION * SHRINKAGE
 
-    def count(self, failed: bool) -> None:
-        """Note how a step went, and begin or end the search along an edge."""
-        self._failing += (failed - self._failing) / _MEMORY
+    def count(self, line: Line) -> None:
+        """Note how a search went, and begin or end the search along an edge."""
+        for value in line.values:
+            self._failing += ((value == math.inf) - self._failing) / _MEMORY
         if self.metric is None:
             if self._failing > _ENTER:
                 self.begin()
@@ -55,7 +60,7 @@ class Edge(Stateful):
         self._normal, self._path = np.zeros((2, self._face.n))
 
     def learn(self, line: Line) -> None:
-        if self.metric is None or line.direction[self._face.held].any():
+        if self.metric is None or not line.intact or not self._face.contains(line):
             return
         n = self._face.free
         step = math.copysign(1, line.offsets[0]) * line.direction

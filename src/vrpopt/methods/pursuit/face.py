@@ -10,6 +10,8 @@ from vrpopt.methods.protocol import Array, Task
 from vrpopt.methods.pursuit.line import Line
 from vrpopt.methods.pursuit.stateful import Stateful
 
+_SHORTEST_SHARE = 0.7
+
 
 class Face(Stateful):
     """The bounds, the variables held on them, and the metric of the others.
@@ -27,19 +29,26 @@ class Face(Stateful):
         self.held = np.zeros(task.n, dtype=bool)
         self.free = self.n = task.n
         self._lower, self._upper = np.array(task.lower, dtype=float), np.array(task.upper, dtype=float)
-        self._bounded = bool(np.isfinite([task.lower, task.upper]).any())
+        self.bounded = bool(np.isfinite([task.lower, task.upper]).any())
         self._rng = rng
         self._whole: Array | None = None  # the metric with the held rows, while there are any
         self._turn = 0
 
     def clip(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, self._lower), self._upper) if self._bounded else z
+        return np.minimum(np.maximum(z, self._lower), self._upper)
 
     def touches(self, z: Array) -> np.ndarray:
         return (z <= self._lower) | (z >= self._upper)
 
-    def line(self, purpose: int, x: Array, value: float, direction: Array, step: float) -> Line:
-        if not self._bounded:
+    def contains(self, line: Line) -> bool:
+        """Whether a line, and the probe that it corrects, leave the held variables alone."""
+        return not any(u is not None and u[self.held].any() for u in (line.direction, line.cause))
+
+    def line(self, purpose: str, x: Array, value: float, direction: Array, step: float) -> Line:
+        # With one free variable or none, only the length can tell a line from those that are still open.
+        if self.free <= 1:
+            step *= self._rng.uniform(_SHORTEST_SHARE, 1)
+        if not self.bounded:
             return Line(purpose, x, value, direction, step)
         return Line(purpose, x, value, direction, step, *room(x, direction, self._lower, self._upper))
 
@@ -59,7 +68,7 @@ class Face(Stateful):
         """`direction`, with the signs that lead away from any bound within `length` of it."""
         above, below = self._upper - x, x - self._lower
         cramped = np.minimum(above, below) < length * np.abs(direction)
-        return np.where(cramped, np.copysign(direction, above - below), direction)
+        return np.where(cramped, np.where(above > below, 1, -1) * np.abs(direction), direction)
 
     def way_out(self, x: Array) -> Array:
         """The direction, of length 1 in the metric, that takes the next held variable off its bound."""
@@ -72,8 +81,6 @@ class Face(Stateful):
 
     def move_to(self, x: Array) -> bool:
         """Hold the variables that `x` has on a bound, and no others. Says whether that is a change."""
-        if not self._bounded:
-            return False
         held = self.touches(x)
         if (held == self.held).all():
             return False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import enum
 import math
 from dataclasses import dataclass, field
 
@@ -11,22 +10,21 @@ from vrpopt.methods.protocol import Array
 # A pair of points stays symmetric as long as the box leaves it this share of its spacing.
 _SYMMETRIC_SHARE = 0.25
 
-
-class Purpose(enum.IntEnum):
-    SCOUT = enum.auto()  # to find a first point that does not fail
-    PROBE = enum.auto()  # the curvature along a random direction
-    CORRECTION = enum.auto()  # the curvature along the direction that a probe would make negative
-    SEARCH = enum.auto()
-    EDGE = enum.auto()  # a search beside a region where evaluations fail
-    RELEASE = enum.auto()  # does a variable want to leave its bound?
-    MERGE = enum.auto()  # the sum of steps that succeeded at the same time
+# What a line is for. Not an enum, whose members are slow to look up.
+SCOUT = "scout"  # to find a first point that does not fail
+PROBE = "probe"  # the curvature along a random direction
+CORRECTION = "correction"  # the curvature along the direction that a probe would make negative
+SEARCH = "search"
+EDGE = "edge"  # a search beside a region where evaluations fail
+RELEASE = "release"  # does a variable want to leave its bound?
+MERGE = "merge"  # the sum of steps that succeeded at the same time
 
 
 @dataclass(slots=True, eq=False)
 class Line:
     """The points `anchor + t * direction`, which are inside the bounds for `low <= t <= high`."""
 
-    purpose: int
+    purpose: str
     anchor: Array
     value: float  # at the anchor
     direction: Array
@@ -44,21 +42,28 @@ class Line:
 
     def single(self) -> list[float]:
         """One step forward, or as far as the bounds allow."""
-        return [min(self.step, self.high)] if self.high > 0 else [max(-self.step, self.low)]
+        if self.step <= self.high:
+            return [self.step]
+        return [self.high] if self.high > 0 else [max(-self.step, self.low)]
+
+    def is_cramped(self) -> bool:
+        """Whether a bound is too close for a pair of points on both sides."""
+        return min(self.high, -self.low) < _SYMMETRIC_SHARE * self.step
 
     def pair(self) -> list[float]:
         """Two offsets that determine a parabola with the anchor: on both sides if there is room."""
+        if self.low <= -self.step and self.step <= self.high:
+            return [self.step, -self.step]
         near, far = min(self.high, -self.low), max(self.high, -self.low)
         if near >= _SYMMETRIC_SHARE * min(self.step, far):
-            spacing = min(self.step, near)
-            return [spacing, -spacing]
+            return [near, -near]
         end = min(2 * self.step, far) * (1 if self.high == far else -1)
         return [end / 2, end]
 
     def parabola(self) -> tuple[float, float]:
         """The slope at the anchor and the curvature, from the first two points. Not finite if one failed."""
-        (s, t, *_), (fs, ft, *_) = self.offsets, self.values
-        return parabola(s, fs - self.value, t, ft - self.value)
+        offsets, values = self.offsets, self.values
+        return parabola(offsets[0], values[0] - self.value, offsets[1], values[1] - self.value)
 
 
 def parabola(s: float, rise_s: float, t: float, rise_t: float) -> tuple[float, float]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 from vrpopt.methods.pursuit.line import Line, parabola
+from vrpopt.methods.pursuit.precision import Precision
 
 # The share of successful steps that the paper aims at, and the logarithms of the factors that hold it.
 _SUCCESS_RATE = 0.27
 _GROWTH = 1 / 3
-_SHRINKAGE = -_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
+SHRINKAGE = -_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
 
 _EXPANSION = 3.0  # of a line that shows no curvature to stop at
 _LONGEST_JUMP = 1e4  # in steps: a parabola says nothing about points further away
@@ -29,14 +30,14 @@ class AdaptiveStep:
     def first(self, line: Line) -> list[float]:
         return line.single()
 
-    def following(self, line: Line, resolution: float) -> float | None:
+    def following(self, line: Line, precision: Precision) -> float | None:
         """The next offset once all earlier ones are known, or None to end the search."""
         return None
 
     def rescaling(self, line: Line, n: int) -> float:
         """The logarithm of the factor for the step, after a search in n variables."""
         if line.values[0] > line.value:
-            return _SHRINKAGE
+            return SHRINKAGE
         # A tie means that the step was too short to see anything.
         return _GROWTH if line.step <= line.high else 0.0
 
@@ -50,7 +51,7 @@ class Parabola(AdaptiveStep):
     def first(self, line: Line) -> list[float]:
         return line.pair()
 
-    def following(self, line: Line, resolution: float) -> float | None:
+    def following(self, line: Line, precision: Precision) -> float | None:
         if len(line.offsets) > 2:
             return None
         slope, curvature = line.parabola()
@@ -73,14 +74,14 @@ class Bracket(Parabola):
     def __init__(self, accuracy: float) -> None:
         self._slack = (1 - accuracy) / accuracy
 
-    def following(self, line: Line, resolution: float) -> float | None:
+    def following(self, line: Line, precision: Precision) -> float | None:
         points = sorted(zip([0.0, *line.offsets], [line.value, *line.values], strict=True))
         offsets = [t for t, _ in points]
         if len(points) > _MOST_POINTS or len(set(offsets)) < len(points):
             return None
         k = offsets.index(line.gain_offset)
         best, lowest = points[k]
-        allowed = max(self._slack * line.gain, resolution)
+        allowed = max(self._slack * line.gain, precision.resolution(lowest))
         around = [(t - best, value - lowest) for t, value in points]
         if 0 < k < len(points) - 1:
             move = _narrow(*around[k - 1], *around[k + 1], allowed)

@@ -20,10 +20,11 @@ _SINGLE = np.finfo(np.float32)
 class Precision(Stateful):
     """Finds out whether values are printed to few digits, single precision or noisy, and points rounded."""
 
-    _values = ("noise", "_digits", "_single", "_relative", "_rounding", "_size")
+    _values = ("noise", "grain", "coarse", "_digits", "_single", "_relative", "_rounding")
 
     def __init__(self, start: Array) -> None:
         self.noise = 0.0
+        self.coarse = True  # until a value has shown full precision
         self._digits = _FEWEST_DIGITS
         self._single = True
         self._relative = EPSILON
@@ -32,27 +33,23 @@ class Precision(Stateful):
 
     def resolution(self, value: float) -> float:
         """The smallest difference from `value` that means anything."""
-        return max(self._relative * abs(value), self.noise)
-
-    @property
-    def grain(self) -> float:
-        """The smallest move that means anything."""
-        return max(self._rounding, EPSILON * self._size)
+        rounding = self._relative * abs(value)
+        return rounding if rounding > self.noise else self.noise
 
     def see_value(self, value: float) -> None:
-        if self._digits < _FULL_DIGITS:
-            mantissa = repr(abs(value)).partition("e")[0]
-            self._digits = max(self._digits, len(mantissa.replace(".", "").strip("0")))
-        elif not self._single:
-            return
+        mantissa = repr(abs(value)).partition("e")[0]
+        self._digits = max(self._digits, len(mantissa.replace(".", "").strip("0")))
         self._single = self._single and abs(value) < float(_SINGLE.max) and float(np.float32(value)) == value
         printed = 10.0 ** (1 - self._digits) if self._digits < _FULL_DIGITS else EPSILON
         self._relative = max(printed, float(_SINGLE.eps) if self._single else 0.0)
+        self.coarse = self._relative > EPSILON
 
     def see_position(self, x: Array) -> None:
-        self._size = max(1.0, float(np.abs(x).max()))
+        # The smallest move that means anything.
+        self.grain: float = max(self._rounding, EPSILON * max(1.0, float(np.abs(x).max())))
 
-    def see_rounding(self, distance: float) -> None:
-        """A point was evaluated this far from where it was proposed."""
+    def see_rounding(self, x: Array, distance: float) -> None:
+        """A point was evaluated at `x`, this far from where it was proposed."""
         # An average of logarithms forgets a single point that was moved on purpose.
         self._rounding = math.sqrt(self.grain * distance) if distance > 0 else self._rounding / 2
+        self.see_position(x)

@@ -14,22 +14,20 @@ from vrpopt.methods.pursuit.convergence import Convergence, Situation
 from vrpopt.methods.pursuit.edge import Edge
 from vrpopt.methods.pursuit.estimators import Fixed
 from vrpopt.methods.pursuit.face import Face
-from vrpopt.methods.pursuit.line import Line, Purpose
+from vrpopt.methods.pursuit.line import CORRECTION, EDGE, MERGE, PROBE, RELEASE, SCOUT, SEARCH, Line
 from vrpopt.methods.pursuit.line_searches import AdaptiveStep
+from vrpopt.methods.pursuit.pace import Pace
 from vrpopt.methods.pursuit.precision import Precision
 from vrpopt.methods.pursuit.stateful import Stateful
 
 _ONE_POINT = AdaptiveStep()
 
 # Errors of the metric below which it is good enough to judge convergence, and to be called the Hessian.
-_TRUSTED, _ACCURATE = 1.0, 0.05
+_TRUSTED, _ACCURATE = 0.5, 0.05
 
-_PROBE_SIGNAL = 400  # resolutions of f by which a probe should rise in the flattest direction
-_CANCELLATION = 1e-11  # the relative error to expect of a computed f, when choosing the difference step
-_SHORTEST_STEP = 32  # in rounding errors of x
-_LONGEST_STEP = 1e100  # keeps points finite on a function without a minimum
-_REVIVAL = 1e3  # the factor by which steps grow after a verdict
 _CORNER_SHRINKAGE = -3.0  # of the step's logarithm, once no variable wanted to leave a corner
+_UNDAMPED_LINES = 4  # lines that are open together all report on one step: more than these share their say
+_ASTRAY = 0.1  # a probe that rounding has moved by this share of its spacing measures nothing
 _SCOUT_GROWTH = 1.3  # of the range of distances, for every failure before the first success
 _FARTHEST_SCOUT = 1e3
 
@@ -42,10 +40,10 @@ class Search(Stateful):
     """
 
     _values = (
-        "_x", "_value", "_step", "_spacing", "_started", "_failed_scouts", "_probed", "_release_credit",
-        "_searching", "_carry", "_verdict",
+        "_x", "_value", "_failed_scouts", "_probed", "_release_credit", "_searching", "_carry", "_changes",
+        "_stretch", "_verdict",
     )  # fmt: skip
-    _parts = ("_face", "_estimator", "_agenda", "_edge", "_precision", "_convergence")
+    _parts = ("_face", "_estimator", "_agenda", "_edge", "_precision", "_pace", "_convergence")
 
     def __init__(
         self,
@@ -56,37 +54,39 @@ class Search(Stateful):
         difference_step: float | None,
     ) -> None:
         self._start = np.array(task.start, dtype=float)
-        self._rng, self._line_search, self._difference_step = rng, line_search, difference_step
+        self._rng, self._line_search = rng, line_search
         self._face = Face(task, rng)
         self._estimator = estimator(self._face)
-        self._agenda = Agenda(self._face, rng)
+        self._agenda = Agenda(self._face)
         self._edge = Edge(self._face)
         self._precision = Precision(self._start)
+        self._pace = Pace(self._face, self._edge, self._precision, difference_step)
         self._convergence = Convergence(task, self._precision)
 
         self._x, self._value = self._start, math.inf  # the best point inside the bounds
-        self._step = 1.0  # in the norm of the metric
-        self._step /= self._reach()
-        self._spacing = 1.0  # the difference step that the search would like
-        self._started = False
         self._failed_scouts = 0
         self._probed = False  # in this iteration
         self._release_credit = 0.0
-        self._searching = 0  # open lines that adapt the step
+        self._searching = 0  # the open lines that adapt the step
         self._carry: Array | None = None  # successful steps that the best point does not contain
+        self._changes: list[float] = []  # of f, in this stretch
+        self._stretch = self._stretch_length()
         self._verdict: str | None = None
+        self._agenda.plan(Line(SCOUT, self._start, math.inf, np.zeros(task.n), 1.0), [0.0])
 
     def propose(self, ticket: int) -> Array:
         if self._verdict is not None:
             self._verdict = None
-            self._step *= max(1.0, min(_REVIVAL, 1 / self._reach()))
-        if not self._agenda.ready:
-            with one_blas_thread(self._face.n):
-                self._open()
+            if self._convergence.exhausted:
+                self._pace.revive()
+        while not self._agenda.ready:
+            self._open()
         return self._agenda.issue(ticket)
 
     def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
-        value = math.inf if math.isnan(value) else float(value)
+        value = math.inf if value != value else float(value)
+        if self._precision.coarse and value < math.inf:
+            self._precision.see_value(value)
         if ticket is None:
             self._observe_foreign(np.array(z, dtype=float), value)
             return
@@ -95,17 +95,20 @@ class Search(Stateful):
             proposal, offset = self._locate(line, proposal, z)
         line.offsets.append(offset)
         line.values.append(value)
-        if value < math.inf:
-            self._precision.see_value(value)
-            # Landing on a bound is progress even if it was too close to show in f.
-            if value < line.value - line.gain or (value == self._value and offset in (line.low, line.high)):
-                self._improve(line, offset, proposal, value)
-        self._settle(line)
+        # Landing on a bound is progress even if it was too close to show in f.
+        landed = value == self._value < math.inf and offset in (line.low, line.high)
+        if (value < line.value and value == min(line.values)) or landed:
+            self._improve(line, offset, proposal, value)
+        line.waiting -= 1
+        if not line.waiting:
+            self._close(line)
 
     def abandon(self, ticket: int) -> None:
         line = self._agenda.pending.pop(ticket)[0]
         line.intact = False
-        self._settle(line)
+        line.waiting -= 1
+        if not line.waiting:
+            self._close(line)
 
     def verdict(self) -> Verdict | None:
         return None if self._verdict is None else Verdict[self._verdict]
@@ -113,95 +116,60 @@ class Search(Stateful):
     def estimate(self) -> Estimate:
         with one_blas_thread(self._face.n):
             metric = self._face.matrix()
-        accurate = self._estimator.error < _ACCURATE and self._face.free == self._face.n
+            accurate = self._estimator.error() < _ACCURATE and self._face.free == self._face.n
         return Estimate(metric, hessian=metric.copy() if accurate else None)
 
     # Opening lines
 
     def _open(self) -> None:
         face, estimator = self._face, self._estimator
-        if not self._started:
-            self._started = True
-            if self._scout_start():
-                return
         if self._value == math.inf:
             self._scout()
         elif self._carry is not None:
-            self._merge(self._carry)
-        elif not face.free or (self._release_credit >= 1 and face.free < face.n):
+            direction, self._carry = face.clip(self._x + self._carry) - self._x, None
+            if direction.any():
+                self._agenda.plan(Line(MERGE, self._x, self._value, direction, 1.0), [1.0])
+        elif face.free < face.n and (self._release_credit >= 1 or not face.free):
             self._release_credit = max(self._release_credit - 1, 0.0)
-            line = face.line(Purpose.RELEASE, self._x, self._value, face.way_out(self._x), self._step)
+            line = face.line(RELEASE, self._x, self._value, face.way_out(self._x), self._pace.step)
             self._agenda.plan(line, line.single())
         elif self._edge.metric is not None:
-            self._search(Purpose.EDGE, face.direction(self._edge.metric), _ONE_POINT)
+            self._search(EDGE, face.direction(self._edge.metric), _ONE_POINT)
         elif estimator.probes and not (self._probed and estimator.searches):
-            self._probed = True
             self._probe()
         else:
-            self._probed = False
-            self._search(Purpose.SEARCH, face.direction(face.metric), self._line_search)
-
-    def _scout_start(self) -> bool:
-        if self._agenda.has_seen(self._start):
-            return False
-        self._agenda.plan(Line(Purpose.SCOUT, self._start, math.inf, np.zeros(self._face.n), 1.0), [0.0])
-        return True
+            self._search(SEARCH, face.direction(face.metric), self._line_search)
 
     def _scout(self) -> None:
         """Look around the start, ever nearer and ever further while everything fails."""
-        span = min(self._failed_scouts * math.log(_SCOUT_GROWTH), math.log(_FARTHEST_SCOUT))
-        step = self._step * math.exp(span * self._rng.uniform(-0.5, 1))
-        direction = self._face.turn_inward(self._start, self._face.direction(self._face.metric), step)
-        line = self._face.line(Purpose.SCOUT, self._start, math.inf, direction, step)
-        self._agenda.plan(line, [min(step, line.high * self._rng.uniform(0.5, 1))])
-
-    def _merge(self, carry: Array) -> None:
-        self._carry = None
-        direction = self._face.clip(self._x + carry) - self._x
-        if direction.any():
-            self._agenda.plan(self._face.line(Purpose.MERGE, self._x, self._value, direction, 1.0), [1.0])
-        else:
-            self._open()
-
-    def _search(self, purpose: int, direction: Array, line_search: AdaptiveStep) -> None:
         face = self._face
-        # Every held variable is tried twice in a stretch.
-        self._release_credit += 2 * (face.n - face.free) / self._stretch()
+        span = min(self._failed_scouts * math.log(_SCOUT_GROWTH), math.log(_FARTHEST_SCOUT))
+        step = self._pace.step * math.exp(span * self._rng.uniform(-0.5, 1))
+        direction = face.turn_inward(self._start, face.direction(face.metric), step)
+        line = face.line(SCOUT, self._start, math.inf, direction, step)
+        self._agenda.plan(line, [min(step, line.high) * self._rng.uniform(0.5, 1)])
+
+    def _search(self, purpose: str, direction: Array, line_search: AdaptiveStep) -> None:
+        face = self._face
+        self._probed = False
         self._searching += 1
-        line = face.line(purpose, self._x, self._value, direction, self._step)
+        # Every held variable is tried twice in a stretch.
+        self._release_credit += 2 * (face.n - face.free) / self._stretch
+        line = face.line(purpose, self._x, self._value, direction, self._pace.step)
         self._agenda.plan(line, line_search.first(line))
 
     def _probe(self) -> None:
-        face, spacing = self._face, self._difference_step or self._adapted_spacing()
-        line = face.line(Purpose.PROBE, self._x, self._value, face.unit_vector(), spacing)
-        if min(line.high, -line.low) < spacing / 4:
+        face, spacing = self._face, self._pace.spacing(self._value)
+        self._probed = True
+        line = face.line(PROBE, self._x, self._value, face.unit_vector(), spacing)
+        if face.bounded and line.is_cramped():
             direction = face.turn_inward(self._x, line.direction, spacing)
-            line = face.line(Purpose.PROBE, self._x, self._value, direction, spacing)
+            line = face.line(PROBE, self._x, self._value, direction, spacing)
         self._agenda.plan(line, line.pair())
 
-    def _adapted_spacing(self) -> float:
-        """As long as a step, but long enough for the curvature to stand out from all rounding and noise."""
-        blur = max(self._precision.resolution(self._value), _CANCELLATION * abs(self._value))
-        visible = math.sqrt(_PROBE_SIGNAL * blur * self._face.metric.inverse_trace())
-        return max(self._reach(), min(max(visible, self._precision.grain ** (1 / 3)), self._spacing))
-
-    def _reach(self) -> float:
-        """The typical length of a step."""
-        metric = self._edge.metric or self._face.metric
-        return self._step * math.sqrt(metric.inverse_trace() / (self._face.free or 1))
-
-    def _stretch(self) -> int:
-        """The number of searches over which progress is judged."""
-        if self._edge.metric is not None:
-            return _ONE_POINT.lines_per_variable * (self._face.free + 2) * 2
-        return (
-            self._line_search.lines_per_variable * (self._face.free + 2) if self._face.free else self._face.n
-        )
-
-    # Taking results
+    # Moving
 
     def _observe_foreign(self, z: Array, value: float) -> None:
-        self._agenda.remember(z)
         if value < self._value and (self._face.clip(z) == z).all():
             self._carry = self._verdict = None
             self._move(z, value)
@@ -211,19 +179,19 @@ class Search(Stateful):
         # A bound that lost digits is still the bound.
         z = self._face.clip(np.where(self._face.touches(proposal), proposal, z))
         distance = float(np.linalg.norm(z - proposal))
-        self._precision.see_rounding(distance)
+        self._precision.see_rounding(z, distance)
         length = float(line.direction @ line.direction)
         offset = float((z - line.anchor) @ line.direction) / length if length else 0.0
-        if line.purpose in (Purpose.PROBE, Purpose.CORRECTION) and distance > 0.1 * abs(offset):
+        if line.purpose in (PROBE, CORRECTION) and distance > _ASTRAY * abs(offset):
             line.intact = False
         return z, offset
 
     def _improve(self, line: Line, offset: float, z: Array, value: float) -> None:
         """Take a point that is the best of its line so far."""
-        if line.purpose != Purpose.SCOUT:
-            if not self._estimator.searches and line.purpose == Purpose.PROBE:
-                return  # the first stage estimates the Hessian at one point
-            if line.value - line.gain > self._value:
+        if line.purpose == PROBE and not self._estimator.searches:
+            return  # a first stage estimates the Hessian at one point
+        if line.purpose != SCOUT:
+            if self._value < min(line.value, *line.values[:-1], math.inf):
                 # Another line has moved on meanwhile. In many dimensions the two steps hardly interfere.
                 missed = (offset - line.gain_offset) * line.direction
                 if value < self._value:
@@ -235,105 +203,110 @@ class Search(Stateful):
 
     def _move(self, z: Array, value: float) -> None:
         self._x, self._value = z, value
-        with one_blas_thread(self._face.n):
-            if self._face.move_to(z):
-                self._estimator.forget()
-                if self._edge.metric is not None:
-                    self._edge.begin()
+        if self._face.bounded and self._estimator.searches and self._face.move_to(z):
+            self._estimator.forget()
+            if self._edge.metric is not None:
+                self._edge.begin()
+            self._changes, self._stretch = [], self._stretch_length()
 
-    def _settle(self, line: Line) -> None:
-        line.waiting -= 1
-        if line.waiting:
-            return
-        with one_blas_thread(self._face.n):
-            if line.purpose in (Purpose.SEARCH, Purpose.EDGE):
-                self._continue_search(line)
-            elif line.purpose in (Purpose.PROBE, Purpose.CORRECTION):
-                self._learn(line)
-            elif line.purpose == Purpose.SCOUT:
-                self._failed_scouts += line.values == [math.inf]
-            elif line.purpose == Purpose.RELEASE and line.intact and not self._face.free:
-                self._rescale(_CORNER_SHRINKAGE / self._face.n)
-                self._note_progress(line)
+    # Closing lines
+
+    def _close(self, line: Line) -> None:
+        if line.purpose in (PROBE, CORRECTION):
+            self._learn(line)
+        elif line.purpose == SEARCH:
+            self._continue_search(line, self._line_search)
+        elif line.purpose == EDGE:
+            self._edge.learn(line)
+            self._continue_search(line, _ONE_POINT)
+        elif line.purpose == SCOUT:
+            self._failed_scouts += line.values == [math.inf]
+        elif line.purpose == RELEASE and line.intact and not self._face.free:
+            self._pace.rescale(_CORNER_SHRINKAGE / self._face.n, self._estimator.calibrated)
+            self._note_progress(line)
 
     def _learn(self, line: Line) -> None:
         face, estimator = self._face, self._estimator
-        if face.free < face.n and any(
-            u is not None and u[face.held].any() for u in (line.direction, line.cause)
-        ):
+        if face.free < face.n and not face.contains(line):
             return
-        curvature = blur = math.nan
-        if line.intact and math.inf in line.values:
-            self._spacing = min(self._spacing, line.step) / 2
-        elif line.intact:
-            self._spacing = min(2 * self._spacing, 1.0)
-            curvature = line.parabola()[1]
-            largest = max(abs(line.value), abs(line.values[0]), abs(line.values[1]))
-            area = abs(line.offsets[0] * line.offsets[1])
-            blur = 4 * self._precision.resolution(largest) / area if area else math.nan
+        curvature, blur = self._pace.curvature(line)
         if not estimator.calibrated:
-            if not (abs(curvature) > blur and 1e-100 < abs(curvature) < 1e100):
-                if estimator.searches:
-                    return
-            else:
-                # Without a Hessian to start from, the first curvature sets the scale of the metric.
-                weight = abs(curvature) / face.metric.form(line.direction)
-                face.scale(weight)
-                self._step *= math.sqrt(weight)
-                estimator.calibrated = True
+            self._pace.step *= math.sqrt(estimator.calibrate(line.direction, curvature, blur))
+        first_stage = not estimator.searches
         axis = estimator.learn(line, curvature, blur)
+        if first_stage:  # it probes all variables, and none is held until it ends
+            self._move(self._x, self._value)
         if axis is not None:
-            correction = face.line(Purpose.CORRECTION, self._x, self._value, axis, line.step)
+            correction = face.line(CORRECTION, self._x, self._value, axis, line.step)
             correction.cause, correction.cause_curvature = line.direction, line.cause_curvature
             self._agenda.plan(correction, correction.pair())
 
-    def _continue_search(self, line: Line) -> None:
-        at_edge = line.purpose == Purpose.EDGE
-        line_search = _ONE_POINT if at_edge else self._line_search
-        if line.intact:
-            offset = line_search.following(line, self._precision.resolution(line.value))
-            if offset is not None:
-                self._agenda.plan(line, [offset])
-                return
-        self._searching -= 1
+    def _continue_search(self, line: Line, line_search: AdaptiveStep) -> None:
+        if line.intact and (offset := line_search.following(line, self._precision)) is not None:
+            self._agenda.plan(line, [offset])
+            return
+        sharing, self._searching = self._searching, self._searching - 1
         if not line.intact:
             return
-        failed = line.values[0] == math.inf
-        if at_edge:
-            self._edge.learn(line)
-        # At an edge a failure says that the direction was wrong, not the length.
-        if not (at_edge and failed) or self._edge.cornered:
+        if not line.gain and math.inf in line.values:
+            change = self._edge.after_failure()
+        else:
             change = line_search.rescaling(line, self._face.free or 1)
-            if not (change > 0 and line.gain == 0 and self._reach() > 1):
-                # Lines that are open together all report on the same step.
-                self._rescale(change / max(1.0, (self._searching + 1) / 4))
-        self._edge.count(failed)
+        if sharing > _UNDAMPED_LINES:
+            change *= _UNDAMPED_LINES / sharing
+        if change < 0 or line.gain or line.purpose == EDGE or self._pace.reach() < 1:  # not far on a plateau
+            self._pace.rescale(change, self._estimator.calibrated)
+        self._edge.count(line)
         self._note_progress(line)
 
-    def _rescale(self, change: float) -> None:
-        self._step *= math.exp(change)
-        reach = self._reach()
-        shortest = _SHORTEST_STEP * self._precision.grain
-        if not shortest <= reach <= _LONGEST_STEP:
-            self._step *= min(max(reach, shortest), _LONGEST_STEP) / reach
-        if self._precision.noise and self._estimator.calibrated and self._edge.metric is None:
-            self._step = max(self._step, 2 * math.sqrt(self._precision.noise))
+    # Judging
 
     def _note_progress(self, line: Line) -> None:
         if line.values[0] < math.inf:
-            self._convergence.add(line.values[0] - line.value)
-        if len(self._convergence) < self._stretch():
+            self._changes.append(line.values[0] - line.value)
+        if len(self._changes) < self._stretch:
             return
-        free, estimator = self._face.free, self._estimator
-        at_edge = self._edge.metric is not None
+        free = self._face.free
         situation = Situation(
             self._x,
             self._value,
-            self._reach(),
-            trusted=not free or (estimator.error < _TRUSTED and not at_edge),
-            sloped=not free or at_edge,
-            patience=2 + free * estimator.probes,
+            self._changes,
+            self._pace.reach(),
+            self._pace.step,
+            trusted=self._trusted(),
+            sloped=not free or self._edge.metric is not None,
+            patience=2 + free * self._estimator.probes,
         )
-        verdict = self._convergence.judge(situation)
-        if verdict is not None:
+        self._changes, self._stretch = [], self._stretch_length()
+        if (verdict := self._convergence.judge(situation)) is not None:
             self._verdict = verdict.name
+
+    def _trusted(self) -> bool:
+        return not self._face.free or (self._estimator.error() < _TRUSTED and self._edge.metric is None)
+
+    def _stretch_length(self) -> int:
+        """The number of searches over which progress is judged: enough for about a decade in f."""
+        free = self._face.free
+        if not free:
+            return self._face.n
+        if self._edge.metric is not None:
+            return 2 * _ONE_POINT.lines_per_variable * (free + 2)
+        return self._line_search.lines_per_variable * (free + 2) // (2 if self._trusted() else 1)
+
+
+class LargeSearch(Search):
+    """A run in so many variables that BLAS would start threads."""
+
+    def propose(self, ticket: int) -> Array:
+        if self._agenda.ready:
+            return super().propose(ticket)
+        with one_blas_thread(self._face.n):
+            return super().propose(ticket)
+
+    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+        with one_blas_thread(self._face.n):
+            super().observe(ticket, z, value, constraints)
+
+    def abandon(self, ticket: int) -> None:
+        with one_blas_thread(self._face.n):
+            super().abandon(ticket)

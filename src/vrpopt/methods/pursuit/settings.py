@@ -10,18 +10,21 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.blas_threads import may_start_threads, one_blas_thread
 from vrpopt.methods.protocol import Method, Task
 from vrpopt.methods.pursuit.estimators import Corrected, Fixed, Projected, Schedule, Stored, TwoStage
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line_searches import AdaptiveStep, Bracket, Parabola
-from vrpopt.methods.pursuit.search import Search
+from vrpopt.methods.pursuit.search import LargeSearch, Search
 
 Hessian = Literal["fixed", "plain", "projected", "corr", "store"]
 LineSearch = Literal["es", "exact", "bracket"]
 
+# In n² measurements, of which n² / 2 determine a quadratic. More speed up quadratics, but are out of date
+# where the Hessian changes.
+_STORE_SIZE = 1.25
 _STORE_NUMBERS = 2**24  # 128 MiB, so that 1000 variables fit in 1 GB even while the state is being saved
-_REPLAYS_PER_PROBE = 16
+_REPLAYS_PER_PROBE = 8  # keeps an iteration at O(n²); the paper's schedule takes O(n³)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,7 @@ class RandomPursuit:
             it follows the length of the steps and the precision of the function.
         rescale: Whether the first metric is scaled to match the first curvature measured.
         updates: The number of probes in the first stage of `"plain"`. By default, until the estimate fits.
-        capacity: The number of measurements that `"store"` keeps. By default n², up to 128 MiB.
+        capacity: The number of measurements that `"store"` keeps. By default 1.25 n², up to 128 MiB.
         passes: How often a replay goes through the store.
         replay_after: The iteration of the first replay.
         replay_every: The number of iterations between replays.
@@ -55,7 +58,7 @@ class RandomPursuit:
     rescale: bool = True
     updates: int | None = None
     capacity: int | None = None
-    passes: int = 4
+    passes: int = 1
     replay_after: int | None = None
     replay_every: int | None = None
 
@@ -91,8 +94,11 @@ class RandomPursuit:
             raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
         line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}
         with one_blas_thread(task.n):
-            estimator = partial(self._estimator, rng)
-            return Search(task, rng, estimator, line_search[self.line_search], self.difference_step)
+            search, estimator = (
+                LargeSearch if may_start_threads(task.n) else Search,
+                partial(self._estimator, rng),
+            )
+            return search(task, rng, estimator, line_search[self.line_search], self.difference_step)
 
     def _estimator(self, rng: np.random.Generator, face: Face) -> Fixed:
         if self.hessian == "fixed":
@@ -104,6 +110,6 @@ class RandomPursuit:
         return (Projected if self.hessian == "projected" else Corrected)(face, not self.rescale)
 
     def _schedule(self, n: int) -> Schedule:
-        capacity = self.capacity or min(n * n, _STORE_NUMBERS // n)
+        capacity = self.capacity or min(math.ceil(_STORE_SIZE * n * n), _STORE_NUMBERS // n)
         every = self.replay_every or math.ceil(self.passes * capacity / _REPLAYS_PER_PROBE)
         return Schedule(capacity, self.passes, self.replay_after or every, every)
