@@ -10,7 +10,7 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-from run_docs import run_page
+from run_docs import run_page, script_of
 
 import vrpopt
 
@@ -57,8 +57,9 @@ def run_study() -> dict:
 if __name__ == "__main__":
     if Path(vrpopt.__file__).is_relative_to(CHECKOUT / "src"):
         sys.exit("vrpopt is imported from the checkout, not from a wheel")
-    if not run_page(CHECKOUT / "README.md"):
-        sys.exit("the README's code failed")
+    readme = CHECKOUT / "README.md"
+    if not script_of(readme.read_text(encoding="utf-8")) or not run_page(readme):
+        sys.exit("the README has no example that runs")
     best = run_study()["best"]["objective"]
     if not best < 1e-6:
         sys.exit(f"the study ended at {best}, not at its minimum 0")
