@@ -54,6 +54,7 @@ class Bench:
             env.HERE = '{self.folder}'
             {simulator}
             [run]
+            method = "store"  # slow to converge, so that a run lasts as long as its budget
             seed = 0
             {run}
             {more}

@@ -12,6 +12,7 @@ time = { start = 30, lower = 5, upper = 90 }
 [objective]
 maximize = "rise - burn"
 [run]
+method = "store"
 max_evals = 6
 """
 
