@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter, ScalarFormatter
+from matplotlib.ticker import PercentFormatter
 
 from .output import FIGURES
 from .scoring import Scores
@@ -26,6 +26,8 @@ COLOURS = {
 }
 HIGHLIGHTED = ("vrpopt", "COBYQA", "lq-CMA-ES", "BOBYQA", "SLSQP", "Nelder-Mead", "CMA-ES", "COBYLA")
 GREY = "#cfcfcf"
+OTHERS = "other peers"
+STAND_INS = {"NEWUOA": "BOBYQA", "BFGS": "L-BFGS-B"}  # where there are bounds
 
 
 def _line(solver: str) -> dict[str, object]:
@@ -37,22 +39,29 @@ def _tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#eeeeee")
     axes.set_axisbelow(True)
-    axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
 
 
-def _draw_profiles(axes: Axes, scores: Scores) -> None:
+def _draw_profiles(axes: Axes, scores: Scores) -> int:
+    """Draws the problems that all the highlighted peers have been run on, and returns how many they are."""
+    rivals = set(HIGHLIGHTED).intersection(scores.solvers)
+    scores = Scores({p: row for p, row in scores.counts.items() if rivals <= row.keys()}, scores.ours)
+    if absent := [peer for peer in scores.peers if not scores.is_complete(peer)]:
+        note = f"not drawn, for lack of runs: {', '.join(absent)}"
+        axes.text(0.99, 0.01, note, transform=axes.transAxes, ha="right", va="bottom", fontsize="x-small")
     profiles = {solver: scores.profile(solver, GRADIENTS) for solver in [scores.ours, *scores.complete_peers]}
     for solver in sorted(profiles, key=lambda name: (name not in HIGHLIGHTED, -profiles[name].mean())):
-        style = _line(solver) if solver in HIGHLIGHTED else {"label": "other peers", "color": GREY}
+        style = _line(solver) if solver in HIGHLIGHTED else {"label": OTHERS, "color": GREY}
         axes.semilogx(GRADIENTS, profiles[solver], **style)
     axes.set(xlim=GRADIENTS[[0, -1]], ylim=(0, 1.01))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     _tidy(axes)
+    return len(scores.counts)
 
 
 def _legend_entries(figure: Figure) -> dict[str, list]:
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    return {"handles": list(lines.values()), "frameon": False}
+    return {"handles": sorted(lines.values(), key=lambda line: line.get_label() == OTHERS), "frameon": False}
 
 
 def _save(figure: Figure, name: str, description: str) -> str:
@@ -65,8 +74,8 @@ def profiles(columns: Mapping[str, Scores], name: str) -> str:
     rows, across = (2, (len(columns) + 1) // 2) if len(columns) > 3 else (1, len(columns))
     figure = Figure(figsize=(3.4 * across + 1.6, 3 * rows + 0.4), layout="constrained")
     for index, (title, scores) in enumerate(columns.items(), start=1):
-        axes = figure.add_subplot(rows, across, index, title=f"{title} ({len(scores.counts)} problems)")
-        _draw_profiles(axes, scores)
+        axes = figure.add_subplot(rows, across, index)
+        axes.set_title(f"{title} ({_draw_profiles(axes, scores)} problems)")
     figure.supxlabel("evaluations / (n + 1)")
     figure.supylabel("problems solved")
     figure.legend(loc="outside right center", **_legend_entries(figure))
@@ -75,12 +84,17 @@ def profiles(columns: Mapping[str, Scores], name: str) -> str:
 
 def headline(suites: Sequence[Scores]) -> str:
     """One data profile over all the suites."""
-    # A problem can be in several suites, once in each mode.
-    counts = {replace(problem): row for scores in suites for problem, row in scores.counts.items()}
+    counts = {}
+    for scores in suites:
+        for problem, row in scores.counts.items():
+            stand_ins = {
+                peer: row[other] for peer, other in STAND_INS.items() if problem.bounded and other in row
+            }
+            counts[replace(problem)] = stand_ins | row  # a copy, since a problem can be in several suites
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.add_subplot(xlabel="evaluations / (number of variables + 1)", ylabel="problems solved")
-    _draw_profiles(axes, Scores(counts, suites[0].ours))
-    axes.set_title(f"{len(counts)} test cases: smooth, rounded, noisy, bounded and simulated", loc="left")
+    drawn = _draw_profiles(axes, Scores(counts, suites[0].ours))
+    axes.set_title(f"{drawn} test cases: smooth, rounded, noisy, bounded and simulated", loc="left")
     axes.legend(loc="upper left", **_legend_entries(figure))
     return _save(figure, "headline", "The share of all test cases solved, against evaluations")
 
