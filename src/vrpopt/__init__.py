@@ -1,9 +1,11 @@
 """Derivative-free optimization of expensive functions."""
 
 from vrpopt.checkpoint import CheckpointError
+from vrpopt.curvature.uncertainty import error_bars
 from vrpopt.driver import minimize
 from vrpopt.hessian_estimation import estimate_hessian
 from vrpopt.integrations.scipy import scipy_method
+from vrpopt.methods.model import ModelPursuit
 from vrpopt.methods.pursuit import RandomPursuit
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.stopping import Status
@@ -12,11 +14,13 @@ from vrpopt.version import __version__
 
 __all__ = [
     "CheckpointError",
+    "ModelPursuit",
     "RandomPursuit",
     "Status",
     "VRPOptimizer",
     "Variable",
     "__version__",
+    "error_bars",
     "estimate_hessian",
     "minimize",
     "scipy_method",

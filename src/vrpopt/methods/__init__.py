@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from vrpopt.methods.model import ModelPursuit
 from vrpopt.methods.protocol import Settings
 from vrpopt.methods.pursuit import RandomPursuit
 
 METHODS: dict[str, Settings] = {
+    "model": ModelPursuit(),
     "store": RandomPursuit(hessian="store"),
     "corr": RandomPursuit(hessian="corr"),
     "fixed": RandomPursuit(hessian="fixed"),
 }
-DEFAULT_METHOD = "store"
+DEFAULT_METHOD = "model"
 
 
 def read_method(method: Any) -> Settings:
@@ -25,7 +27,7 @@ def read_method(method: Any) -> Settings:
             raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
         return METHODS[method.lower()]
     if isinstance(method, type) or not hasattr(method, "_start"):
-        raise TypeError(f"method must be a name or a settings object such as RandomPursuit(), not {method!r}")
+        raise TypeError(f"method must be a name or a settings object such as ModelPursuit(), not {method!r}")
     return method
 
 

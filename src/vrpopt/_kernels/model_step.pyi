@@ -1,0 +1,8 @@
+import numpy as np
+from numpy.typing import NDArray
+
+_Array = NDArray[np.float64]
+
+def ball_step(
+    slope: _Array, hessian: _Array, normals: _Array, lower: _Array, upper: _Array, radius: float
+) -> tuple[_Array, _Array, _Array, _Array, float]: ...

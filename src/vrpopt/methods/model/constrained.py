@@ -1,0 +1,148 @@
+"""The step where the constraints, too, are known only through their models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import minimize
+
+from vrpopt.methods.model.merit import Merit
+from vrpopt.methods.model.numerics import TINY, length, require_finite, row_squares
+from vrpopt.methods.model.quadratic import Quadratic
+from vrpopt.methods.model.step import Limits, Step
+from vrpopt.methods.protocol import Array
+
+# Each model is scaled to vary by about 1 over the region, and these numbers are in that scale.
+ELASTIC_PRICE = 100.0  # of a violation within the step: feasibility comes first, where the region allows it
+LEAST_WEIGHT = 0.1  # of a violation in the merit
+ACTIVE = 1e-7
+WEIGHT_MARGIN = 2.0  # a weight must exceed its multiplier for the merit's minimum to be feasible
+
+
+@dataclass(frozen=True)
+class Lagrangian:
+    """A step on the constrained model, and the Lagrangian there, in the unit of the objective's model."""
+
+    step: Step
+    model: Quadratic
+    merit: Merit
+    promise: float
+    normal_errors: list[Array]  # the relative errors of the active constraints' slopes
+
+
+class _Models:
+    """The objective and then the constraints."""
+
+    def __init__(self, models: list[Quadratic], levels: Array) -> None:
+        slopes, hessians = np.array([m.slope for m in models]), np.array([m.hessian for m in models])
+        self.sizes = np.sqrt(row_squares(slopes)) + np.sqrt((hessians**2).mean(axis=1).sum(axis=1)) / 2
+        self.sizes[self.sizes == 0] = 1
+        self.scales = self.sizes * [model.unit for model in models]
+        self.offsets = np.array([model.offset for model in models]) / self.sizes
+        self.offsets[1:] += levels[1:] / self.scales[1:]
+        self.slopes, self.hessians = slopes / self.sizes[:, None], hessians / self.sizes[:, None, None]
+
+    def values(self, z: Array) -> Array:
+        return self.offsets + (self.slopes + self.hessians @ z / 2) @ z
+
+    def gradients(self, z: Array) -> Array:
+        return self.slopes + self.hessians @ z
+
+
+def constrained_step(
+    fitted: list[Quadratic], levels: Array, merit: Merit, limits: Limits, radius: float
+) -> Lagrangian:
+    """`levels` has the outputs at the centre."""
+    models = _Models(fitted, levels)
+    z = limits.nearest(_solve(models, merit, limits, radius))
+    values, gradients = models.values(z), models.gradients(z)
+    active = 1 + np.flatnonzero((values[1:] > -ACTIVE) | (merit.equalities > 0))
+    along = limits.normals @ z
+    held = limits.normals[(along < limits.lower + ACTIVE) | (along > limits.upper - ACTIVE)]
+    normals = np.vstack([gradients[active], held])
+    on_ball = length(z) > 0.99 * radius
+    solution = np.linalg.lstsq(np.vstack([normals, z * on_ball]).T, -gradients[0], rcond=1e-8)[0]
+    multipliers = np.zeros(len(values))
+    multipliers[0], multipliers[active] = 1, np.clip(solution[: len(active)], -ELASTIC_PRICE, ELASTIC_PRICE)
+    multipliers[1:] = np.where(merit.equalities > 0, multipliers[1:], np.maximum(multipliers[1:], 0))
+
+    shares = multipliers * models.sizes[0] / models.sizes
+    model = replace(
+        fitted[0],
+        slope=sum(share * each.slope for share, each in zip(shares, fitted, strict=True)),
+        hessian=sum(share * each.hessian for share, each in zip(shares, fitted, strict=True)),
+        slope_error=np.hstack([shares[i] * fitted[i].slope_error for i in np.flatnonzero(shares)]),
+    )
+    face = null_space(normals, rcond=1e-8) if len(normals) else np.eye(len(z))
+    curvatures, directions = np.linalg.eigh(face.T @ model.hessian @ face)
+    directions = np.ascontiguousarray((face @ directions).T)
+    slopes = directions @ (model.slope + model.hessian @ (z - face @ (z @ face)))
+    step = Step(z, directions, curvatures, slopes, float(max(solution[-1], 0) * models.sizes[0]))
+
+    relief = merit.violations(models.offsets[1:]) - merit.violations(values[1:])
+    weights = _weights(merit, models, multipliers, relief, values[0] - models.offsets[0])
+    promise = (models.offsets[0] - values[0] + weights @ relief) * models.sizes[0]
+    merit = Merit(merit.equalities, weights * models.scales[0] / models.scales[1:])
+    errors = [fitted[i].slope_error / models.sizes[i] for i in active]
+    return Lagrangian(step, model, merit, float(promise), errors)
+
+
+def _weights(merit: Merit, models: _Models, multipliers: Array, relief: Array, cost: float) -> Array:
+    """Weights under which the step is a decrease. They fall slowly, as in Powell's SQP method."""
+    weights = np.maximum(WEIGHT_MARGIN * abs(multipliers[1:]), LEAST_WEIGHT)
+    if merit.weights is not None:
+        weights = np.maximum(weights, (weights + merit.weights * models.scales[1:] / models.scales[0]) / 2)
+    if relief.sum() > ACTIVE:
+        weights = weights + min(max(WEIGHT_MARGIN * cost - weights @ relief, 0) / relief.sum(), ELASTIC_PRICE)
+    return weights
+
+
+def _solve(models: _Models, merit: Merit, limits: Limits, radius: float) -> Array:
+    """Minimizes the objective plus a price on slack variables, which make the constraints always solvable."""
+    n = models.slopes.shape[1]
+    reach = radius + n * radius**2  # no scaled model changes by more
+    near = np.flatnonzero((models.offsets[1:] > -reach) | (merit.equalities > 0))
+    # An equality is two inequalities that share a slack variable.
+    twice = np.flatnonzero(merit.equalities[near])
+    slack_of = np.r_[np.arange(len(near)), twice]
+    signs = np.r_[np.ones(len(near)), -np.ones(len(twice))]
+    output_of = 1 + near[slack_of]
+    # The slack is counted from the violation at the centre, so that a huge one costs no precision.
+    start = merit.violations(models.offsets[1:])[near]
+    normals = np.vstack([limits.normals, -limits.normals])
+    distances = np.r_[limits.upper, -limits.lower]
+    normals, distances = normals[distances < radius], distances[distances < radius]
+    jacobian = np.zeros((len(signs) + len(normals) + 1, n + len(near)))
+    jacobian[np.arange(len(signs)), n + slack_of] = 1
+    jacobian[len(signs) : -1, :n] = -normals
+    prices = np.full(len(near), ELASTIC_PRICE)
+
+    def objective(v: Array) -> tuple[float, Array]:
+        z = v[:n]
+        gradient = models.slopes[0] + models.hessians[0] @ z
+        return (models.slopes[0] + gradient) @ z / 2 + prices @ v[n:], np.concatenate([gradient, prices])
+
+    def room(v: Array) -> Array:
+        z = v[:n]
+        elastic = (start + v[n:])[slack_of] - signs * models.values(z)[output_of]
+        return np.concatenate([elastic, distances - normals @ z, [(radius**2 - z @ z) / (2 * radius)]])
+
+    def room_gradients(v: Array) -> Array:
+        jacobian[: len(signs), :n] = -signs[:, None] * models.gradients(v[:n])[output_of]
+        jacobian[-1, :n] = -v[:n] / radius
+        return jacobian
+
+    solution = minimize(
+        objective,
+        np.zeros(n + len(near)),
+        jac=True,
+        method="SLSQP",
+        bounds=[(-radius, radius)] * n + [(max(-violation, -reach), None) for violation in start],
+        constraints={"type": "ineq", "fun": room, "jac": room_gradients},
+        options={"ftol": 1e-12, "maxiter": 30 + 2 * n},
+    )
+    z = solution.x[:n]
+    require_finite(z)
+    return z * min(1, radius / (length(z) + TINY))

@@ -1,0 +1,269 @@
+"""One run to a local minimum: fit, then step or probe, then move the metric."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from vrpopt.methods.model import pace as pacing
+from vrpopt.methods.model.fit import Fitter
+from vrpopt.methods.model.merit import Merit
+from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.numerics import length, require_finite, row_squares
+from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
+from vrpopt.methods.model.pace import Pace
+from vrpopt.methods.model.plan import Plan
+from vrpopt.methods.model.progress import Progress
+from vrpopt.methods.model.region import ROUNDING, Region
+from vrpopt.methods.model.samples import Samples, Window, window_size
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.model.trial import Forecast, Trial
+from vrpopt.methods.model.wall import find_wall
+from vrpopt.methods.protocol import Array, Task, Verdict
+
+LADDER = (1.0, 2.0, 0.5)  # lengths of the step that are tried side by side while points are pending
+SAME_STEP = 0.3  # a step this close to a pending one, relative to its length, would tell nothing new
+LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many variables, then less often
+BATCH = 3  # the metric takes no more evaluations than this as news in one go
+FLAT_GROWTH = 2.0  # of the region, for each evaluation while all values are the same
+BLIND_GROWTH = 1.2  # for each failure while nothing has succeeded
+REACH_LIMITS = (1e-150, 1e50)
+
+
+@saved
+@dataclass
+class Descent:
+    """Its own points are in the coordinates of `region`; those it takes and gives are the task's."""
+
+    task: Task
+    rng: np.random.Generator
+    region: Region
+    window: int
+    samples: Samples
+    metric: Metric
+    centre: Array
+    merit: Merit
+    levels: Array | None = None  # the outputs at the centre, once an evaluation has succeeded
+    fitters: list[Fitter] = field(default_factory=list)
+    pace: Pace = field(default_factory=Pace)
+    plan: Plan | None = None
+    progress: Progress | None = None
+    pending: list[Trial] = field(default_factory=list)
+    openings: int = 0  # asked so far, the start included
+    fitted: int = 0  # the number of samples at the last fit
+    learned: int = 0  # and when the variances were last learned
+
+    @classmethod
+    def begin(
+        cls,
+        task: Task,
+        rng: np.random.Generator,
+        window: int | None,
+        region: Region,
+        start: Array,
+        metric: Metric,
+    ) -> Self:
+        size = window_size(region.size, window)
+        samples = Samples.empty(region.size, 1 + len(task.equalities), size)
+        merit = Merit(np.array(task.equalities, dtype=float))
+        return cls(task, rng, region, size, samples, metric, region.nearest(region.reduce(start)), merit)
+
+    def propose(self, ticket: int) -> Array:
+        try:
+            trial = self._choose(ticket)
+            require_finite(trial.point)
+        except np.linalg.LinAlgError:
+            self._recover()
+            trial = Trial(ticket, self._place(random_direction(self.region.size, self.rng)), self.centre)
+        self.pending.append(trial)
+        return trial.point
+
+    def observe(self, ticket: int | None, x: Array, outputs: Array) -> None:
+        trial = self.abandon(ticket)
+        if trial is None and not self.region.spans(x):
+            return
+        w = self.region.reduce(x)
+        self.samples.add(w, outputs, self.centre)
+        failed = bool(np.isnan(outputs[0]))
+        if trial is not None and self.plan is None and failed:
+            self.pace.resize *= BLIND_GROWTH if self.levels is None else pacing.FAILURE_SHRINK
+        kept_promise = trial is not None and trial.forecast is not None and self._judge(trial, w, outputs)
+        if (
+            not failed
+            and (kept_promise or self._improves(outputs))
+            and (trial is not None or self._allows(x, w))
+        ):
+            self.centre, self.levels = w, outputs
+        if self.plan is not None and self.levels is not None:
+            self.progress = self.progress or Progress(self.centre, self.levels, self.samples.count)
+            self.progress.note(self.task, self.plan, self.centre, self.levels, self.samples.count)
+
+    def abandon(self, ticket: int | None) -> Trial | None:
+        for index, trial in enumerate(self.pending):
+            if trial.ticket == ticket:
+                return self.pending.pop(index)
+        return None
+
+    def awaits(self, ticket: int) -> bool:
+        return any(trial.ticket == ticket for trial in self.pending)
+
+    def verdict(self) -> Verdict | None:
+        if self.plan is None or self.progress is None:
+            return None
+        return self.progress.verdict(self.task, self.plan, self.metric.axes, self.samples.count)
+
+    def _choose(self, ticket: int) -> Trial:
+        if self.samples.count > self.fitted:
+            self._move_metric()
+            self._refit()
+        if self.plan is None:
+            return Trial(ticket, self._place(self._opening()), self.centre)
+        unsure = self.pace.wants_probe(self.plan.doubt.size, self.region.size)
+        return self._step(ticket, self.plan, unsure) or self._probe(ticket, self.plan, unsure)
+
+    def _move_metric(self) -> None:
+        news = self.samples.count - self.fitted
+        if self.plan is not None:
+            self.metric.bend(*self.plan.spectrum(), self.plan.slope, min(news, BATCH))
+        # Probes keep their length through the opening.
+        factor = self.pace.take_resize(news if self.plan else 0, self.region.size)
+        if self.plan is None:
+            self.pace.probe_floor = 1.0
+        if factor != 1 and REACH_LIMITS[0] < factor * self.metric.reach < REACH_LIMITS[1]:
+            self.metric.resize(factor)
+            for fitter in self.fitters:
+                fitter.resize(factor)
+
+    def _refit(self) -> None:
+        n, count = self.region.size, self.samples.count
+        self.plan, self.fitted = None, count
+        if self.levels is None or count < n + 2:
+            return
+        window = self._window()
+        if len(window.z) < n + 2:
+            return
+        if (window.outputs == self.levels).all() and self.progress is None:
+            self.pace.resize = FLAT_GROWTH
+            return
+        learn = count - self.learned > n // LEARNING_PERIOD
+        if learn:
+            self.learned = count
+        # A warp of the objective alone would change its balance with the constraints.
+        self.fitters = self.fitters or [Fitter(may_warp=len(self.levels) == 1) for _ in self.levels]
+        models = [f.fit(window, i, float(self.levels[i]), count, learn) for i, f in enumerate(self.fitters)]
+        limits = self.region.limits(self.centre, self.metric.axes)
+        if self.pace.at_edge and (wall := find_wall(window.z, window.failures[: self.window])):
+            limits = limits.with_wall(*wall)
+        self.plan = Plan.make(models, self.centre, self.levels, self.merit, limits)
+        self.merit = self.plan.merit
+        for trial in self.pending:
+            if trial.forecast is None:
+                self.plan.doubt.count_as_known(
+                    self.metric.inverse @ (self.region.reduce(trial.point) - trial.base)
+                )
+
+    def _window(self) -> Window:
+        assert self.levels is not None
+        return self.samples.around(self.centre, self.levels[0], self.metric, self.window)
+
+    def _opening(self) -> Array:
+        n = self.region.size
+        # Evaluations that were told beforehand take the place of as many opening points.
+        self.openings = max(self.openings, self.samples.count if self.levels is not None else 0) + 1
+        if self.openings == 1:
+            return np.zeros(n)
+        limits = self.region.limits(self.centre, self.metric.axes)
+        if self.levels is not None and not self.pending and len((window := self._window()).z) == n + 1:
+            z = downhill_move(window, limits)
+            if z is not None and not len(window.failures):
+                return z
+        return opening_move(self.openings - 2, limits, self.rng)
+
+    def _step(self, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
+        """The model's step, unless a probe is worth more or a step like it is pending."""
+        crowded = bool(self.pending)
+        if (unsure and not crowded) or plan.steps_asked >= (len(LADDER) if crowded else 1):
+            return None
+        rung = LADDER[plan.steps_asked]
+        plan.steps_asked += 1
+        if not plan.step.z.any():
+            return None
+        x = self._place_step(plan, plan.step.z if rung == 1 else plan.step_within(rung * length(plan.step.z)))
+        z = self.metric.inverse @ (self.region.reduce(x) - self.centre)
+        if not plan.promise(z) > 0 or self.samples.has(self.region.reduce(x)):
+            return None
+        for other in self.pending:
+            if length(self.metric.inverse @ ((other.point - x) @ self.region.basis)) <= SAME_STEP * length(z):
+                return None
+        self.pace.probes = 0
+        return Trial(ticket, x, self.centre, Forecast.of(plan, z, main=rung == 1, unsure=unsure))
+
+    def _probe(self, ticket: int, plan: Plan, unsure: bool) -> Trial:
+        """A random direction in the metric, drawn toward what is least known."""
+        direction = plan.doubt.direction(self.rng)
+        if direction @ plan.lagrangian.slope > 0:
+            direction = -direction
+        radius = self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
+        # With a step pending, the next model will need its points around the place where that lands.
+        base = plan.step.z if self.pending and not unsure else np.zeros(self.region.size)
+        plan.doubt.count_as_known(direction)
+        self.pace.probes += 1
+        x = self._place(plan.limits.move(base, direction, radius))
+        return Trial(ticket, x, self.centre + self.metric.axes @ base)
+
+    def _place_step(self, plan: Plan, z: Array) -> Array:
+        return self._place(z)
+
+    def _place(self, z: Array) -> Array:
+        """The point at z, exactly on every bound that it reaches to within rounding."""
+        task, region = self.task, self.region
+        w = self.centre + self.metric.axes @ z
+        x = region.embed(w if task.linear is None else region.nearest(w))
+        if not len(region.rows):
+            return np.minimum(np.maximum(x, task.lower), task.upper)
+        slack = ROUNDING * (abs(region.basis) @ (abs(self.metric.axes).sum(axis=1) * length(z) + abs(w) / 16))
+        return np.where(x <= task.lower + slack, task.lower, np.where(x >= task.upper - slack, task.upper, x))
+
+    def _judge(self, trial: Trial, w: Array, outputs: Array) -> bool:
+        """Resizes the region by how much of its promise a step kept. Returns whether to move there."""
+        forecast = trial.forecast
+        assert forecast is not None
+        reach = length(self.metric.inverse @ (w - trial.base))
+        kept = forecast.kept(outputs)
+        failed = not kept > -forecast.PENALTY
+        current = bool((trial.base == self.centre).all())
+        if forecast.main:
+            self.pace.note_failure(failed, reach if current else 1)
+        if failed:
+            return False
+        if kept >= pacing.MISSED:
+            if current or self._improves(outputs):
+                self.pace.after_step(kept, reach)
+            # Under noise a step can keep its promise and still look no better than a lucky centre.
+            return current
+        if forecast.main and current and not forecast.unsure:
+            self.pace.after_step(kept, reach)
+        return False
+
+    def _improves(self, outputs: Array) -> bool:
+        if self.levels is None:
+            return True
+        if self.plan is None or len(outputs) > 1 or (self.plan.centre != self.centre).any():
+            return self.merit.prefers(outputs, self.levels)
+        # The value told at the centre is partly luck, so the fitted one is the value to beat.
+        model = self.plan.models[0]
+        return bool(model.warp(outputs[:1] - self.levels[0])[0] < model.unit * model.offset)
+
+    def _allows(self, x: Array, w: Array) -> bool:
+        return self.region.holds(w)
+
+    def _recover(self) -> None:
+        """Forgets what was learned, and goes on from the stored points in a round region that fits them."""
+        n = self.region.size
+        distances = np.sqrt(np.sort(row_squares(self.samples.points[: self.samples.count] - self.centre)))
+        radius = distances[n + 1] if len(distances) > n + 1 else 1.0
+        radius = min(max(radius, ROUNDING * length(self.centre), REACH_LIMITS[0]), REACH_LIMITS[1])
+        self.metric = Metric.with_axes(radius * np.eye(n))
+        self.fitters, self.plan, self.pace, self.merit = [], None, Pace(), Merit(self.merit.equalities)

@@ -1,0 +1,168 @@
+"""Fits one output on a window, and learns by restricted maximum likelihood what kind of function it is.
+
+Value, slope and mean curvature are free. The rest is a sum of Gaussian components, each with a variance
+that is learned, so that one fit interpolates, smooths and discounts far points as the values call for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt._kernels.model_fit import Regression
+from vrpopt.methods.model.numerics import EPSILON, TINY, middle, require_finite
+from vrpopt.methods.model.quadratic import Quadratic, least_squares
+from vrpopt.methods.model.samples import SEPARABLE_DEGREES, SPARE_POINTS, Window, coefficient_count
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.model.warp import Candidates, Warp
+from vrpopt.methods.protocol import Array
+
+# The components, in the kernel's order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale;
+# each variable by itself; a remainder that is independent from point to point; and two kinds of noise.
+DEGREES = np.array([2, 3, 4, 3, 4, *SEPARABLE_DEGREES, 3, 0, 0], dtype=float)
+QUADRATIC, SEPARABLE, REMAINDER, RELATIVE_NOISE, CONSTANT_NOISE = 0, 5, -3, -2, -1
+FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:REMAINDER] - 2), 1e-3, 1e-12, 1e-14])
+
+FIRST_PASSES = 5  # of learning, for variances that are still guesses
+DAMPING = 0.7  # the share of MacKay's update that is taken, in the logarithm; all of it oscillates
+LARGEST_CHANGE = 100  # of that update
+# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
+# the evidence that other components need, until it accounts for several degrees of freedom.
+NOISE_DISBELIEF = 6
+LARGEST_RELATIVE_NOISE = 0.03  # beyond this it would discount all high values
+EVIDENT_NOISE = 3  # degrees of freedom
+FLOOR = 1e-12  # of a variance, relative to the leading component: it can then come back within a few fits
+# The metric was bent to the same points, so they understate the error of its shape. That error is at
+# least this share of the mean curvature while no curvature is determined.
+SHAPE_ERROR = 0.1
+NUGGETS = (1e-14, 1e-10, 1e-6)  # of the diagonal; the larger ones only where the factorization fails
+
+EXACT_RESIDUAL = 1e-6  # below it, the output counts as an exact quadratic
+EXACT_SURPLUS = 1.3  # points for each coefficient
+EXACT_COEFFICIENTS = 1400  # 51 variables, and a tenth of a second
+
+
+@saved
+@dataclass
+class Fitter:
+    """What is carried from one fit of an output to the next."""
+
+    may_warp: bool
+    variances: Array | None = None  # for values in `unit`; that of relative noise is a pure number
+    unit: float = 1.0
+    level: float = 0.0
+    warp: Warp = field(default_factory=Warp)
+    noisy: bool = False
+    unknown_share: float = 1.0  # of the curvatures
+    next_exact_fit: int = 0
+
+    def resize(self, factor: float) -> None:
+        """Follows a region that has grown by this factor."""
+        if self.variances is not None:
+            self.variances = self.variances * factor ** (2 * DEGREES)
+
+    def fit(self, window: Window, output: int, level: float, count: int, learn: bool) -> Quadratic:
+        """`level` is the output at the centre, and `count` the number of evaluations so far."""
+        self.warp, self.level = self.warp.moved(level - self.level), level
+        model = self._regress(window, window.outputs[:, output] - level, learn)
+        require_finite(model.slope, model.hessian, model.slope_error)
+        if count >= self.next_exact_fit:
+            return self._exact(window.all_z, window.all_outputs[:, output] - level, count) or model
+        return model
+
+    def _exact(self, z: Array, rises: Array, count: int) -> Quadratic | None:
+        size = coefficient_count(z.shape[1])
+        if not size + 2 < len(z) or size > EXACT_COEFFICIENTS:
+            return None
+        used = int(EXACT_SURPLUS * size) + SPARE_POINTS
+        if rises[:used].any():
+            model, residual = least_squares(z[:used], rises[:used])
+            if residual < EXACT_RESIDUAL:
+                return model
+        self.next_exact_fit = count + size // 2
+        return None
+
+    def _regress(self, window: Window, rises: Array, learn: bool) -> Quadratic:
+        m, n = window.z.shape
+        warp, values = self.warp, self.warp(rises)
+        unit = float(abs(values).max()) or 1.0
+        values = values / unit
+        magnitudes = (self.level + rises) * warp.slopes(rises) / unit if rises.any() else values
+        diagonals = np.array([window.squares**3, magnitudes**2, np.ones(m)])
+        freedom = m - n - 2
+        passes = (FIRST_PASSES if self.variances is None else 1) if freedom else 1
+        learn = (learn or self.variances is None) and freedom > 0
+        variances = self._variances_in(unit, values, window.squares)
+        candidates = (
+            Candidates(rises / unit) if learn and self.may_warp and freedom > 2 and rises.any() else None
+        )
+        rows = values[None] if candidates is None else np.vstack([values, candidates.values])
+        for _ in range(passes):
+            used = variances
+            regression = _regression(window, diagonals, used, rows)
+            if learn:
+                variances = self._learn(used, *regression.evidence(), n)
+
+        if candidates is not None:
+            misfits = regression.misfits + TINY
+            chosen, misfit = candidates.likeliest(misfits[1:])
+            self.warp = Warp(chosen.power, chosen.shift * unit)
+            variances = variances * min(max(misfit / misfits[0], 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        mean_curvature = regression.coefficients[-1]
+        self.variances = self._floored(variances, window.squares, values, magnitudes, mean_curvature, n)
+        self.unit = unit
+
+        hessian = 2 * used[QUADRATIC] * regression.second_moment()
+        hessian.flat[:: n + 1] += mean_curvature
+        own = 2 * used[SEPARABLE] * (regression.weights @ window.features[0])
+        hessian += window.variable_axes.T * own @ window.variable_axes
+        noise = np.sqrt(self.variances[CONSTANT_NOISE] + self.variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
+        offset, slope = float(regression.coefficients[0]), regression.coefficients[1:-1]
+        slope_error = np.ascontiguousarray(regression.root[1:-1])
+        return Quadratic(unit, offset, slope, hessian, slope_error, float(noise), self.noisy, warp)
+
+    def _variances_in(self, unit: float, values: Array, squares: Array) -> Array:
+        if self.variances is None:
+            typical = middle(abs(values)) or 1.0
+            variances = FIRST_VARIANCES * typical**2 / (middle(squares) or 1.0) ** DEGREES
+            variances[RELATIVE_NOISE] = FIRST_VARIANCES[RELATIVE_NOISE]
+        else:
+            variances = self.variances * min(max(self.unit / unit, 1e-50), 1e50) ** 2
+            variances[RELATIVE_NOISE] = self.variances[RELATIVE_NOISE]
+        return variances
+
+    def _learn(self, variances: Array, seen: Array, expected: Array, n: int) -> Array:
+        explained, freedoms = abs(seen) * variances + TINY, abs(expected) * variances + TINY
+        self.unknown_share = max(0.0, 1 - float(freedoms[QUADRATIC]) / max(n * (n + 1) / 2 - 1, TINY))
+        self.noisy = bool(freedoms[RELATIVE_NOISE:].sum() > EVIDENT_NOISE)
+        freedoms[RELATIVE_NOISE:] *= 1 + NOISE_DISBELIEF / (1 + freedoms[RELATIVE_NOISE:])
+        ratios = np.minimum(np.maximum(explained / freedoms, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        return variances * ratios**DAMPING
+
+    def _floored(
+        self, variances: Array, squares: Array, values: Array, magnitudes: Array, curvature: float, n: int
+    ) -> Array:
+        variances = variances.copy()
+        variances[QUADRATIC] = max(
+            variances[QUADRATIC], (SHAPE_ERROR * curvature) ** 2 / n * self.unknown_share
+        )
+        near = max(squares[n], 1e-30)
+        sizes = near**DEGREES  # of the components at a near point, for a variance of 1
+        sizes[RELATIVE_NOISE] = magnitudes[0] ** 2 + values[n] ** 2 + 1e-100
+        # No floor may swamp the quadratic at the far end of the window.
+        shares = (near / max(squares[-1], near)) ** np.maximum(DEGREES - 2, 0)
+        shares[RELATIVE_NOISE:] = 1e-2 * min(sizes[RELATIVE_NOISE], 1), 1e-2
+        leading = max((variances * sizes).max(), (EPSILON * values[n]) ** 2, 1e-150)
+        variances = np.maximum(variances, FLOOR * leading * shares / sizes)
+        variances[RELATIVE_NOISE] = min(max(variances[RELATIVE_NOISE], EPSILON**2), LARGEST_RELATIVE_NOISE**2)
+        return variances
+
+
+def _regression(window: Window, diagonals: Array, variances: Array, rows: Array) -> Regression:
+    for nugget in NUGGETS[:-1]:
+        try:
+            return Regression(window.z, window.t, window.features, diagonals, variances, rows, nugget)
+        except np.linalg.LinAlgError:
+            continue
+    return Regression(window.z, window.t, window.features, diagonals, variances, rows, NUGGETS[-1])

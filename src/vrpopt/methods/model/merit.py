@@ -1,0 +1,33 @@
+"""One number by which points are compared: the objective, plus the weighted violations of constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.protocol import Array
+
+
+@saved
+@dataclass(frozen=True)
+class Merit:
+    equalities: Array  # 1 for an equality and 0 for an inequality
+    weights: Array | None = None  # unknown before the first fit
+
+    def violations(self, constraints: Array) -> Array:
+        return np.maximum(constraints, -constraints * self.equalities)
+
+    def __call__(self, outputs: Array) -> float:
+        if self.weights is None:
+            return float(outputs[0])
+        return float(outputs[0] + self.weights @ self.violations(outputs[1:]))
+
+    def prefers(self, outputs: Array, others: Array) -> bool:
+        """Until there are weights, feasibility comes first."""
+        if self.weights is None and len(self.equalities):
+            own, other = self.violations(outputs[1:]).sum(), self.violations(others[1:]).sum()
+            if own != other:
+                return bool(own < other)
+        return self(outputs) < self(others)

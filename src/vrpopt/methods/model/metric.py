@@ -1,0 +1,66 @@
+"""The metric, which is also the trust region: a point is centre + axes z, trusted where |z| <= 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrpopt.methods.model.numerics import TINY, length, require_finite
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.protocol import Array
+
+# The share of the fitted Hessian's shape that one evaluation moves into the metric. A faster metric
+# chases the errors of the fit.
+RATE = 0.1
+# Curvature below this share of the slope counts as none: over the region, the function is linear there.
+FLAT_CURVATURE = 0.7
+# No eigenvalue counts as further from the mean than this, in its logarithm: small ones are mostly error.
+LOG_SPREAD = 4.0
+
+
+@saved
+@dataclass
+class Metric:
+    axes: Array
+    inverse: Array
+
+    @classmethod
+    def with_axes(cls, axes: Array) -> Metric:
+        return cls(np.ascontiguousarray(axes), np.ascontiguousarray(np.linalg.inv(axes)))
+
+    @classmethod
+    def shaped_like(cls, hessian: Array) -> Metric:
+        """At the volume of the unit ball, since the scale of a Hessian says nothing about how far to go."""
+        curvatures, directions = np.linalg.eigh(hessian)
+        logs = np.log(np.maximum(curvatures, 1e-16 * curvatures[-1]))
+        return cls.with_axes(directions * np.exp((logs.mean() - logs) / 2) @ directions.T)
+
+    @property
+    def reach(self) -> float:
+        """About the longest move in the region."""
+        return float(abs(self.axes).max())
+
+    def resize(self, factor: float) -> None:
+        self.axes, self.inverse = self.axes * factor, self.inverse / factor
+
+    def bend(self, curvatures: Array, directions: Array, slope: float, evaluations: int) -> None:
+        """Moves toward a Hessian, given in z by its eigenvectors as rows, at constant volume."""
+        logs = np.log(abs(curvatures) + (FLAT_CURVATURE * slope + TINY))
+        logs = np.minimum(np.maximum(logs - logs.sum() / len(logs), -LOG_SPREAD), LOG_SPREAD)
+        rate = 1 - (1 - RATE) ** evaluations
+        stretches = np.exp(-rate / 2 * (logs - logs.sum() / len(logs)))
+        self._replace(self.axes @ (directions.T * stretches @ directions))
+
+    def stretch(self, normal: Array, reach: float) -> None:
+        """Lengthens the region, if need be, until `normal @ move` can be as large as `reach`."""
+        direction = normal @ self.axes
+        now = length(direction)
+        if 0 < now < reach:
+            direction /= now
+            self._replace(self.axes + np.outer(self.axes @ direction, (reach / now - 1) * direction))
+
+    def _replace(self, axes: Array) -> None:
+        inverse = np.ascontiguousarray(np.linalg.inv(axes))
+        require_finite(inverse)
+        self.axes, self.inverse = axes, inverse

@@ -1,0 +1,38 @@
+"""The points before there are enough for a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vrpopt._kernels.geometry import normalize
+from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.samples import Window
+from vrpopt.methods.model.step import Limits
+from vrpopt.methods.protocol import Array
+
+DOWNHILL_LENGTH = 3.0  # the n moves before it have made about one step's progress each
+
+
+def random_direction(n: int, rng: np.random.Generator) -> Array:
+    direction = rng.standard_normal(n)
+    normalize(direction)
+    return direction
+
+
+def opening_move(number: int, limits: Limits, rng: np.random.Generator) -> Array:
+    """From the best point so far: forward along each axis, then backward, then at random."""
+    n = limits.normals.shape[1]
+    turn, axis = divmod(number, n)
+    direction = random_direction(n, rng) if turn > 1 else (1 - 2 * turn) * np.eye(n)[axis]
+    return limits.move(np.zeros(n), direction, 1.0)
+
+
+def downhill_move(window: Window, limits: Limits) -> Array | None:
+    """Once n + 1 points give a slope, a move down it also gives the mean curvature."""
+    rises = window.outputs[1:, 0] - window.outputs[0, 0]
+    if not 0 < abs(rises).max() < np.inf:
+        return None
+    slope = np.linalg.lstsq(window.z[1:], rises / abs(rises).max(), rcond=None)[0]
+    z = limits.nearest(-DOWNHILL_LENGTH / length(slope) * slope) if slope.any() else slope
+    # At a corner the move can shrink to nothing, or land on a point that is known.
+    return z if np.sqrt(((window.z - z) ** 2).sum(axis=1).min()) > 0.1 else None

@@ -1,0 +1,64 @@
+"""Decides when a descent has nothing more to gain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from vrpopt.methods.model.numerics import EPSILON, length
+from vrpopt.methods.model.plan import Plan
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.protocol import Array, Task, Verdict
+
+XTOL = 1e-8  # in first steps: about where the values of a smooth function stop telling points apart
+ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many operations
+
+# Evaluations without progress, as a share of those up to the last progress: stopping costs no more.
+PATIENCE_SHARE = 0.2
+# Where the model does not confirm the end, it also gets this many evaluations for each variable.
+PATIENCE_PER_VARIABLE = 4
+NOISE_FLOOR = 3.0  # a step that promises less than this many standard deviations is hidden by noise
+
+
+@saved
+@dataclass
+class Progress:
+    """The last point that was clearly better than all before it."""
+
+    point: Array
+    outputs: Array
+    count: int
+
+    def note(self, task: Task, plan: Plan, point: Array, outputs: Array, count: int) -> None:
+        gain = plan.merit(self.outputs) - plan.merit(outputs)
+        if gain > max(plan.noise, _ftol(task, plan)) and abs(point - self.point).max() > _xtol(task, point):
+            self.point, self.outputs, self.count = point, outputs, count
+
+    def verdict(self, task: Task, plan: Plan, axes: Array, count: int) -> Verdict | None:
+        idle, n = count - self.count, len(self.point)
+        if idle < max(2, min(n + 2, PATIENCE_SHARE * self.count)):
+            return None
+        # What could be left to gain, and how far away, given the error of the slope.
+        promise, inside = plan.promise(plan.step.z), length(plan.step.z) < 0.99
+        distance = length(axes @ plan.step.z) * (1 + plan.doubt.size) ** 0.5
+        feasible = plan.merit.violations(plan.levels[1:]).max(initial=0) <= task.ctol
+        if inside and feasible and distance <= _xtol(task, self.point):
+            return Verdict.X_TOLERANCE
+        if inside and feasible and promise * (1 + plan.doubt.size) <= _ftol(task, plan):
+            return Verdict.F_TOLERANCE
+        if idle < PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count:
+            return None
+        if promise <= _ftol(task, plan):
+            return Verdict.F_TOLERANCE
+        if plan.lagrangian.noisy and promise <= NOISE_FLOOR * plan.noise:
+            return Verdict.NOISE_FLOOR
+        return (
+            Verdict.X_TOLERANCE if length(axes @ plan.step.z) <= _xtol(task, self.point) else Verdict.STALLED
+        )
+
+
+def _xtol(task: Task, point: Array) -> float:
+    return max(XTOL if task.xtol is None else task.xtol, ROUNDING * float(abs(point).max()))
+
+
+def _ftol(task: Task, plan: Plan) -> float:
+    return max(task.ftol or 0.0, ROUNDING * abs(float(plan.levels[0])))

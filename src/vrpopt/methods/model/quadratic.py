@@ -1,0 +1,57 @@
+"""The model of one output, and the plain least-squares fit that finds it where it is an exact quadratic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import lapack
+
+from vrpopt.methods.model.numerics import length, middle, row_squares
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.model.warp import Warp
+from vrpopt.methods.protocol import Array
+
+
+@saved
+@dataclass(frozen=True)
+class Quadratic:
+    """The warped rise above the centre's value is unit · (offset + slope·z + z'Hz/2)."""
+
+    unit: float
+    offset: float
+    slope: Array
+    hessian: Array
+    slope_error: Array  # R, where R R' is the covariance of the slope
+    noise: float = 0.0  # the standard deviation of one evaluation at the centre, in units
+    noisy: bool = False  # whether the values really scatter that much, or this only bounds the noise
+    warp: Warp = field(default_factory=Warp)
+
+    def change(self, z: Array) -> float:
+        return float(z @ (self.slope + self.hessian @ z / 2))
+
+
+def least_squares(z: Array, rises: Array) -> tuple[Quadratic, float]:
+    """Needs more points than coefficients. Returns the model and its residual, relative to each rise.
+
+    The regression squares the condition number and leans on a prior; this does neither. So it resolves
+    curvatures that differ by 1e7 or more, as soon as the points determine them.
+    """
+    m, n = z.shape
+    unit = float(abs(rises).max())
+    rises = rises / unit
+    first, second = np.tril_indices(n)
+    size = 1 + n + len(first)
+    # Rounding errors grow with the values, but do not vanish where they cross the centre's.
+    weights = 1 / (abs(rises) + middle(abs(rises)) / 100 + 1e-100)
+    system = np.vstack([np.ones(m), z.T, z.T[first] * z.T[second], rises]) * weights
+    triangle = lapack.dgeqrf(system.T, lwork=64 * (size + 1), overwrite_a=True)[0]
+    residual = abs(triangle[size, size]) / np.sqrt(m - size)
+    root, singular = lapack.dtrtri(np.triu(triangle[:size, :size]), overwrite_c=True)
+    coefficients = root @ triangle[:size, size]
+    hessian = np.zeros((n, n))
+    hessian[first, second] = coefficients[1 + n :]
+    slope_error = np.ascontiguousarray(residual * root[1 : 1 + n])
+    model = Quadratic(unit, float(coefficients[0]), coefficients[1 : 1 + n], hessian + hessian.T, slope_error)
+    determined = not singular and np.isfinite(length(coefficients) + row_squares(slope_error).sum())
+    return model, float(residual) if determined else np.inf

@@ -1,0 +1,107 @@
+"""The default method as the optimizer sees it: one descent after another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.model.belief import believe
+from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.lattice import dive
+from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.region import Region, meets_linear
+from vrpopt.methods.model.state import pack, unpack
+from vrpopt.methods.model.stepped import SteppedDescent
+from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
+
+# In first steps, for each variable. Restarts cycle through these, around the start and the best point in turn.
+RESTART_SPREADS = (1.5, 2.25, 3.4, 5.0, 7.5)
+FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
+
+
+class Search:
+    def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
+        self._task, self._rng, self._window = task, rng, window
+        self._region = Region.of(task, task.start)
+        start = self._allowed(task.start)
+        if start is None:
+            where = "on the grid of the stepped variables" if task.grids else "within the bounds"
+            raise ValueError(f"found no point {where} that meets all the linear constraints")
+        if not self._region.size:
+            raise ValueError("the linear equalities leave only one point, so there is nothing to optimize")
+        self._descent = self._begin(start)
+        self._best: Descent | None = None  # of those that have ended
+        self._restarts = 0
+        self._verdict: Verdict | None = None
+
+    def propose(self, ticket: int) -> Array:
+        with np.errstate(all="ignore"), one_blas_thread(self._descent.window):
+            if self._verdict is not None:
+                self._restart()
+            return self._descent.propose(ticket)
+
+    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+        # What an earlier descent asked for would only pull this one back to the same minimum.
+        descent = self._descent
+        if ticket is None or descent.awaits(ticket):
+            outputs = np.full(1 + len(self._task.equalities), value)
+            if not np.isnan(value):
+                outputs[1:] = constraints
+            with np.errstate(all="ignore"):
+                descent.observe(ticket, z, outputs)
+                self._verdict = descent.verdict()
+
+    def abandon(self, ticket: int) -> None:
+        self._descent.abandon(ticket)
+
+    def verdict(self) -> Verdict | None:
+        return self._verdict
+
+    def estimate(self) -> Estimate:
+        with np.errstate(all="ignore"), one_blas_thread(self._task.n):
+            return believe(self._leader())
+
+    def state(self) -> State:
+        parts = [self._descent, self._best, self._restarts, self._verdict and self._verdict.name]
+        return {"parts": pack(parts, {"task": self._task, "rng": self._rng})}
+
+    def restore(self, state: State) -> None:
+        parts = unpack(state["parts"], {"task": self._task, "rng": self._rng})
+        self._descent, self._best, self._restarts, verdict = parts
+        self._verdict = verdict and Verdict[verdict]
+
+    def _begin(self, start: Array) -> Descent:
+        task, basis = self._task, self._region.basis
+        if task.hessian is None:
+            steps = np.minimum(1, FIRST_STEP_SHARE * (task.upper - task.lower))
+            metric = Metric.with_axes(basis.T * steps @ basis)
+        else:
+            metric = Metric.shaped_like(basis.T @ task.hessian @ basis)
+        kind = SteppedDescent if task.grids else Descent
+        return kind.begin(task, self._rng, self._window, self._region, start, metric)
+
+    def _allowed(self, x: Array) -> Array | None:
+        """The point nearest to `x` that may be asked."""
+        task, region = self._task, self._region
+        x = np.clip(region.embed(region.nearest(region.reduce(x))), task.lower, task.upper)
+        if not meets_linear(task, x):
+            return None
+        return dive(task, x, self._rng) if task.grids else x
+
+    def _leader(self) -> Descent:
+        current, best = self._descent, self._best
+        if best is None or best.levels is None:
+            return current
+        return (
+            current
+            if current.levels is not None and best.merit.prefers(current.levels, best.levels)
+            else best
+        )
+
+    def _restart(self) -> None:
+        task, self._best = self._task, self._leader()
+        around = self._region.embed(self._best.centre) if self._restarts % 2 else task.start
+        spread = RESTART_SPREADS[self._restarts % len(RESTART_SPREADS)]
+        start = self._allowed(around + spread * self._rng.standard_normal(task.n))
+        self._descent, self._verdict = self._begin(around if start is None else start), None
+        self._restarts += 1

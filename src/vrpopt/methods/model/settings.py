@@ -1,0 +1,38 @@
+"""`ModelPursuit`: the settings of the default method."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrpopt.methods.model.search import Search
+from vrpopt.methods.protocol import Method, Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelPursuit:
+    """The default method. It fits the stored evaluations in a learned metric, and steps on that model.
+
+    It adapts to noise, rounding and scale by itself, and takes constraints and stepped variables.
+
+    Attributes:
+        window: The most evaluations in one fit; at least n + 2 are used. The time for an `ask` grows with
+            its cube. By default it covers a full quadratic in up to 32 variables, and is 10 + 6n from 100.
+    """
+
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.window is None:
+            return
+        message = f"window must be a positive integer or None, not {self.window!r}"
+        if isinstance(self.window, bool) or not isinstance(self.window, numbers.Integral):
+            raise TypeError(message)
+        if self.window < 1:
+            raise ValueError(message)
+        object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
+
+    def _start(self, task: Task, rng: np.random.Generator) -> Method:
+        return Search(task, rng, self.window)

@@ -1,0 +1,56 @@
+"""A point that has been proposed and not yet observed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from vrpopt.methods.model.merit import Merit
+from vrpopt.methods.model.numerics import TINY
+from vrpopt.methods.model.plan import Plan
+from vrpopt.methods.model.samples import PENALTY_GAP
+from vrpopt.methods.model.state import saved
+from vrpopt.methods.model.warp import Warp
+from vrpopt.methods.protocol import Array
+
+NOISE_ALLOWANCE = 2.0  # standard deviations by which a step may fall short and still have kept its promise
+
+
+@saved
+@dataclass(frozen=True)
+class Forecast:
+    """What the model said of a step: enough to judge it, however many fits later its value arrives."""
+
+    PENALTY: ClassVar[float] = PENALTY_GAP
+
+    merit: Merit
+    warp: Warp
+    level: float
+    offset: float
+    promise: float
+    allowance: float
+    main: bool  # rather than a longer or shorter one beside it
+    unsure: bool  # taken only because a worker was free
+
+    @classmethod
+    def of(cls, plan: Plan, z: Array, *, main: bool, unsure: bool) -> Forecast:
+        level, offset, allowance = plan.merit(plan.levels), plan.rise(0 * z), NOISE_ALLOWANCE * plan.noise
+        return cls(
+            plan.merit, plan.models[0].warp, level, offset, offset - plan.rise(z), allowance, main, unsure
+        )
+
+    def kept(self, outputs: Array) -> float:
+        """The share of the promised decrease that came true. NaN for a failure."""
+        rise = self.warp(np.array([self.merit(outputs) - self.level]))[0]
+        return float((self.offset - rise + self.allowance) / (self.promise + self.allowance + TINY))
+
+
+@saved
+@dataclass(frozen=True)
+class Trial:
+    ticket: int
+    point: Array  # in the task's coordinates
+    base: Array  # where the step or probe set out from, in the region's
+    forecast: Forecast | None = None  # for a step
