@@ -24,6 +24,16 @@ def bowl(x):
     return float(np.sum(np.arange(1, len(x) + 1) * (np.asarray(x) - 0.5) ** 2))
 
 
+def rotated_hessian(eigenvalues):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(len(eigenvalues),) * 2)).Q
+    return rotation * eigenvalues @ rotation.T
+
+
+def curvature_error(estimate, truth):
+    """The relative error in the worst direction."""
+    return np.abs(np.linalg.eigvals(np.linalg.solve(truth, estimate)) - 1).max()
+
+
 def finish(optimizer, fun):
     """Ask and tell until the optimizer is done, and return its result."""
     while not optimizer.done:

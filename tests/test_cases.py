@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
-from tests.support import advance, all_distinct, bowl, every_method, finish, run_python
+from tests.support import (
+    advance,
+    all_distinct,
+    bowl,
+    curvature_error,
+    every_method,
+    finish,
+    rotated_hessian,
+    run_python,
+)
 from vrpopt import Status, VRPOptimizer, minimize
 from vrpopt.methods import METHODS
 
@@ -106,6 +115,19 @@ def test_batches_told_in_reverse_keep_their_values_and_converge(method):
     assert all_distinct(history.x)
     assert history.fun.tolist() == [bowl(x) for x in history.x]
     assert optimizer.result.status is Status.TARGET
+
+
+@every_method
+@pytest.mark.parametrize("measure", [False, True])
+@pytest.mark.parametrize("budget", [5, 20, 60, 400])
+def test_curvature_is_within_a_tenth_or_marked_unreliable(method, measure, budget):
+    truth = rotated_hessian([1, 10, 100, 1000])
+    options = {"method": method, "max_evals": budget, "measure_hess": measure, "seed": 0}
+    result = minimize(lambda x: x @ truth @ x / 2, np.ones(4), **options)
+    assert result.nfev <= budget
+    if result.hess_reliable or (measure and budget == 400):
+        assert measure and result.hess_reliable
+        assert curvature_error(result.hess, truth) < 0.1
 
 
 @every_method

@@ -15,14 +15,17 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from vrpopt import CheckpointError, __version__
+from vrpopt.markup import printable
+from vrpopt.report import can_draw
 from vrpopt.simulator import by_hand
 from vrpopt.simulator.check import check_study
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.names import suggest
+from vrpopt.simulator.reporting import write_report
 from vrpopt.simulator.results import CSV_ENCODING
 from vrpopt.simulator.runner import run_study
 from vrpopt.simulator.study import read_study
-from vrpopt.simulator.summary import format_summary, printable, summarize
+from vrpopt.simulator.summary import format_summary, summarize
 from vrpopt.simulator.workspace import Workspace
 
 
@@ -85,6 +88,13 @@ def _status(arguments: argparse.Namespace) -> Exit:
     return Exit.OK
 
 
+def _report(arguments: argparse.Namespace) -> Exit:
+    print(write_report(arguments.study, arguments.output))
+    if not can_draw():
+        _complain("The report has no plots. They need Matplotlib: pip install 'vrpopt[plot]'")
+    return Exit.OK
+
+
 def _ask(arguments: argparse.Namespace) -> Exit:
     study = read_study(arguments.study)
     points, reason = (
@@ -138,6 +148,9 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print them as JSON")
     form.add_argument("--csv", metavar="FILE", help="write all evaluations as CSV; - is standard output")
+
+    report = add("report", _report, "write a study's or a checkpoint's results as one HTML page")
+    report.add_argument("-o", "--output", type=Path, metavar="FILE", help="by default STUDY-report.html")
 
     ask = add("ask", _ask, "print a point for you to evaluate, as NAME=NUMBER pairs")
     ask.add_argument("--json", action="store_true", help="print each point as a line of JSON")

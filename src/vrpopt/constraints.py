@@ -54,15 +54,16 @@ class Constraints:
 
     def linear_violation(self, x: Array) -> Array:
         """For one point, or for each row of `x`."""
-        return self._excess(x).max(axis=-1, initial=0.0)
+        return self.excess(x).max(axis=-1, initial=0.0)
 
     def active(self, values: Sequence[float]) -> list[int]:
         return [i for i, c in enumerate(values) if self.equalities[i] or c >= -_ACTIVE_MARGIN * self.ctol]
 
     def active_linear(self, x: Array) -> list[int]:
-        return np.flatnonzero(self._excess(x) >= -_ACTIVE_MARGIN * self.ctol).tolist()
+        return np.flatnonzero(self.excess(x) >= -_ACTIVE_MARGIN * self.ctol).tolist()
 
-    def _excess(self, x: Array) -> Array:
+    def excess(self, x: Array) -> Array:
+        """By how much each linear row is violated; negative where it has room."""
         if self.linear is None:
             return x[..., :0]
         matrix = self.linear.matrix

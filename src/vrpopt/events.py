@@ -54,6 +54,7 @@ class Limits:
     max_evals: int | None = None
     target: float | None = None
     max_time: float | None = None
+    measure_hess: bool = False
 
 
 @dataclass(slots=True)
@@ -68,13 +69,34 @@ class Spectrum:
 
 
 @dataclass(slots=True)
+class Measuring:
+    """A measurement of the Hessian begins, at the best point so far."""
+
+
+@dataclass(slots=True)
+class Measured:
+    """What a measurement found at `x`: for the rows S of `steps`, `differences` is S H Sᵀ.
+
+    It holds up to `radius` of those steps away.
+    """
+
+    x: list[float]
+    steps: list[list[float]]
+    differences: list[list[float]]
+    radius: float
+    outcome: str
+
+
+@dataclass(slots=True)
 class Saved:
     """Ends a file from `save`. Pending points are still in the user's hands, but for those `waiting`."""
 
     waiting: list[int]
 
 
-Event: TypeAlias = Asked | Told | Abandoned | Started | Limits | Converged | Spectrum | Saved
+Event: TypeAlias = (
+    Asked | Told | Abandoned | Started | Limits | Converged | Spectrum | Measuring | Measured | Saved
+)
 
 _KINDS: dict[str, type[Event]] = {
     "ask": Asked,
@@ -84,6 +106,8 @@ _KINDS: dict[str, type[Event]] = {
     "limits": Limits,
     "converged": Converged,
     "spectrum": Spectrum,
+    "measuring": Measuring,
+    "measured": Measured,
     "save": Saved,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
@@ -120,7 +144,8 @@ def decode(record: dict[str, Any], n: int, n_constraints: int) -> Event | None:
     if kind is Converged and record["verdict"] not in Verdict.__members__:
         return Converged(None)
     if kind not in (Asked, Told):
-        return kind(**{field.name: record[field.name] for field in dataclasses.fields(kind)})
+        names = (field.name for field in dataclasses.fields(kind))
+        return kind(**{name: record[name] for name in names if name in record})
     x = np.array(record["x"], dtype=float)
     if x.shape != (n,) or not np.isfinite(x).all():
         raise ValueError(f"x is not {n} finite numbers")

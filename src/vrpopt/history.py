@@ -52,7 +52,7 @@ class History(Sequence[Evaluation]):
     """
 
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        self._space = problem.space
+        self._problem, self._space = problem, problem.space
         self._n_constraints = len(problem.constraints.equalities)
         # The ledger's lists only grow, so a length is as good as a copy.
         self._told, self._length = ledger.told, len(ledger.told)
@@ -108,3 +108,16 @@ class History(Sequence[Evaluation]):
 
     def _entries(self) -> list[Told]:
         return self._told[: self._length]
+
+
+def cause_of(evaluation: Evaluation) -> str:
+    """Why an evaluation failed."""
+    return str(evaluation.notes.get("error", "no value"))
+
+
+def problem_of(run: Any) -> Problem:
+    """The problem behind a result or an optimizer."""
+    history = getattr(run, "history", None)
+    if not isinstance(history, History):
+        raise TypeError(f"this takes a result of vrpopt, not this {type(run).__name__}")
+    return history._problem

@@ -5,9 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
-from vrpopt.events import Abandoned, Asked, Converged, Event, Limits, Spectrum, Started, Told
+from vrpopt.curvature.measurement import reserve
+from vrpopt.events import (
+    Abandoned,
+    Asked,
+    Converged,
+    Event,
+    Limits,
+    Measured,
+    Measuring,
+    Spectrum,
+    Started,
+    Told,
+)
 from vrpopt.methods.protocol import Verdict
 from vrpopt.problem import Problem
 from vrpopt.unused import enumerate_grid
@@ -15,8 +25,7 @@ from vrpopt.unused import enumerate_grid
 
 class Ledger:
     def __init__(self, problem: Problem) -> None:
-        self._space, self._constraints, self._sign = problem.space, problem.constraints, problem.sign
-        self._constrained = bool(problem.constraints)
+        self._problem, self._space = problem, problem.space
         self.events: list[Event] = []
         self.told: list[Told] = []
         self.spectra: list[Spectrum] = []
@@ -40,10 +49,30 @@ class Ledger:
         self.verdict: Verdict | None = None
         self.best_at_verdict: int | None = None
 
+        self.measuring = False  # whether points are asked for the Hessian, not for the search
+        self.paused = False  # a measurement was switched off, and can go on as long as nothing else is asked
+        self.first_measuring_id = 0
+        self.measured: Measured | None = None
+        self.told_when_measured = 0
+        self._reserve = 0
+
     @property
     def out(self) -> int:
         """The number of points that someone is evaluating."""
         return len(self.pending) - len(self.waiting)
+
+    @property
+    def at_target(self) -> bool:
+        target, sign = self.limits.target, self._problem.sign
+        return target is not None and self.feasible and self._best_rank[2] <= sign * target
+
+    @property
+    def at_reserve(self) -> bool:
+        """Whether what is left of the budget belongs to the measurement."""
+        budget = self.limits.max_evals
+        if not (self._reserve and budget and self.feasible):
+            return False
+        return len(self.told) + self.out >= budget - self._reserve
 
     def add(self, event: Event) -> None:
         if isinstance(event, Asked):
@@ -56,7 +85,7 @@ class Ledger:
 
     def add_asked(self, asked: Asked) -> None:
         self.events.append(asked)
-        self.next_id = asked.id + 1
+        self.next_id, self.paused = asked.id + 1, False
         self.pending[asked.id] = asked.key
         self.pending_ids[asked.key] = asked.id
         self.used[asked.key] = None
@@ -80,17 +109,9 @@ class Ledger:
         if self.flat and self.best is not None:
             best = self.told[self.best]
             self.flat = told.fun == best.fun and told.constraints == best.constraints
-        rank = self._rank(told)
+        rank = self._problem.rank(told)
         if rank < self._best_rank:
             self.best, self._best_rank, self.feasible = len(self.told) - 1, rank, rank[:2] == (0, 0)
-
-    def _rank(self, told: Told) -> tuple[float, float, float]:
-        """Points that could have been asked come first, then those that meet the constraints."""
-        stray = told.id is None and not self._space.allows(np.frombuffer(told.key))
-        violation = 0.0
-        if self._constrained:
-            violation = self._constraints.violation(np.frombuffer(told.key), told.constraints)
-        return stray, violation if violation > self._constraints.ctol else 0.0, self._sign * told.fun
 
     def _note(self, event: Event) -> None:
         if isinstance(event, Abandoned) and event.id in self.pending:
@@ -98,7 +119,14 @@ class Ledger:
         elif isinstance(event, Started):
             self.started = event
         elif isinstance(event, Limits):
-            self.limits = event
+            self.limits, begun = event, self.measuring or self.paused
+            self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
+            self._reserve = reserve(self._space, event.max_evals or 0) if event.measure_hess else 0
+        elif isinstance(event, Measuring):
+            if not self.measuring:
+                self.measuring, self.first_measuring_id = True, self.next_id
+        elif isinstance(event, Measured):
+            self.measuring, self.measured, self.told_when_measured = False, event, len(self.told)
         elif isinstance(event, Converged):
             self.verdict = None if event.verdict is None else Verdict[event.verdict]
             self.best_at_verdict = self.best

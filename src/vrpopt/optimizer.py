@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import dataclasses
 import math
 import os
 import threading
@@ -34,6 +35,7 @@ from vrpopt.events import Limits, Saved, Started, Told, has_failed
 from vrpopt.history import History
 from vrpopt.methods import DEFAULT_METHOD, read_method
 from vrpopt.methods.protocol import Settings, Task
+from vrpopt.printing import as_html, as_text
 from vrpopt.problem import Problem
 from vrpopt.result import make_result
 from vrpopt.run import Run
@@ -76,6 +78,8 @@ class VRPOptimizer:
         ctol: The violation up to which a constraint counts as met.
         hess: A positive definite Hessian known in advance (of -f when maximizing), as the first metric.
         cov: A covariance matrix, whose inverse takes the place of `hess`.
+        measure_hess: Once the search has ended, spend further evaluations on a reliable `result.hess`: for
+            n variables about n² + 3n, and twice that under noise. They come out of `max_evals`.
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
@@ -104,6 +108,7 @@ class VRPOptimizer:
         ctol: float = Task.ctol,
         hess: ArrayLike | None = None,
         cov: ArrayLike | None = None,
+        measure_hess: bool = False,
         seed: int | np.random.Generator | None = None,
         checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     ) -> None:
@@ -126,6 +131,7 @@ class VRPOptimizer:
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
             target=None if target is None else as_finite("target", target),
             max_time=None if max_time is None else as_positive("max_time", max_time),
+            measure_hess=bool(measure_hess),
         )
         if checkpoint is None:
             self._adopt(Run(problem, as_generator(seed)))
@@ -255,6 +261,18 @@ class VRPOptimizer:
         with self._lock:
             self._run.abandon(self._pending_ids("x", x))
 
+    def measure_hess(self, max_evals: int | None = None) -> None:
+        """Switch `measure_hess` on, as after a run: `done` is false again until the Hessian is measured.
+
+        Args:
+            max_evals: A new budget for the whole run, where the old one leaves too little.
+        """
+        with self._lock:
+            limits = dataclasses.replace(self._ledger.limits, measure_hess=True)
+            if max_evals is not None:
+                limits.max_evals = as_count("max_evals", max_evals, 1)
+            self._run.set_limits(limits)
+
     @property
     def pending(self) -> Any:
         """The points asked and not yet told, oldest first: rows of an array, or a list of dicts."""
@@ -286,6 +304,8 @@ class VRPOptimizer:
         | `maxcv`, `constraints` | The largest violation at `x`, and the evaluated constraints there. |
         | `active`, `active_linear` | Indices of the constraints and linear rows that bind at `x`. |
         | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
+        | `hess`, `hess_inv` | The objective's Hessian at `x` and its inverse, or None. |
+        | `hess_reliable`, `hess_message` | Whether it has been measured to 10%, and if not, why. |
         | `history` | The same as the optimizer's `history`. |
         """
         return self._result()
@@ -363,6 +383,14 @@ class VRPOptimizer:
                 f"{len(ledger.told)} told, {len(ledger.pending)} pending{best}>"
             )
 
+    def __str__(self) -> str:
+        with self._lock:
+            return f"{self!r}\n{as_text(self.result)}"
+
+    def _repr_html_(self) -> str:
+        with self._lock:
+            return as_html(self.result, title=repr(self).strip("<>"))
+
     # The driver, the command line and the integrations refer to points by id: 0, 1, 2, ... as they are asked.
 
     def _ask_numbered(self) -> tuple[int, Point]:
@@ -387,14 +415,20 @@ class VRPOptimizer:
             self._check_pending(id)
             self._run.abandon([id])
 
+    def _awaits_results(self) -> bool:
+        """Whether a further point would only stand in for one that is being evaluated."""
+        with self._lock:
+            ledger, measurement = self._ledger, self._run.search.measurement
+            return bool(ledger.measuring and measurement and measurement.waiting and not ledger.waiting)
+
     def _result(self, ending: Status | None = None) -> OptimizeResult:
         """`ending` is why the driver stopped, should the run itself not be over."""
         with self._lock:
             status = self._stopping.status()
             if ending is not None and (status is Status.RUNNING or self._ledger.out):
                 status = ending
-            estimate = self._run.search.method.estimate()
-            return make_result(self._run.problem, self._ledger, self._stopping, status, estimate)
+            run, estimate = self._run, self._run.search.method.estimate()
+            return make_result(run.problem, self._ledger, self._stopping, status, estimate, run.finding)
 
     def _issue(self, count: int) -> list[int]:
         room = self._stopping.room()

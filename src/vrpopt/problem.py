@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vrpopt.constraints import Constraints
-from vrpopt.events import json_numbers
+from vrpopt.events import Told, json_numbers
 from vrpopt.methods import describe_method, rebuild_method
 from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
 from vrpopt.space import Space
@@ -45,6 +45,14 @@ class Problem:
             equalities=self.constraints.equalities,
             ctol=self.constraints.ctol,
         )
+
+    def rank(self, told: Told) -> tuple[float, float, float]:
+        """Lower is better. Points that could have been asked come first, then those that are feasible."""
+        stray = told.id is None and not self.space.allows(np.frombuffer(told.key))
+        violation = 0.0
+        if self.constraints:
+            violation = self.constraints.violation(np.frombuffer(told.key), told.constraints)
+        return stray, violation if violation > self.constraints.ctol else 0.0, self.sign * told.fun
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a checkpoint to be resumed."""

@@ -7,19 +7,38 @@ import math
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from vrpopt.curvature.hessian import hessian_fields
+from vrpopt.events import Measured
 from vrpopt.history import History
 from vrpopt.ledger import Ledger
 from vrpopt.methods.protocol import Estimate
+from vrpopt.printing import as_html, as_text
 from vrpopt.problem import Problem
 from vrpopt.space import key_of
 from vrpopt.stopping import Status, Stopping
 
 
+class Result(OptimizeResult):
+    """SciPy's result, which prints as a summary. `dict(result)` shows every field."""
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
 def make_result(
-    problem: Problem, ledger: Ledger, stopping: Stopping, status: Status, estimate: Estimate
+    problem: Problem,
+    ledger: Ledger,
+    stopping: Stopping,
+    status: Status,
+    estimate: Estimate,
+    measured: Measured | None,
 ) -> OptimizeResult:
     space, constraints = problem.space, problem.constraints
-    result = OptimizeResult(
+    x = None if ledger.best is None else np.frombuffer(ledger.told[ledger.best].key)
+    result = Result(
         x=space.present(key_of(space.start)),
         fun=math.nan,
         nfev=len(ledger.told),
@@ -34,12 +53,12 @@ def make_result(
         x_fit=None,
         fun_fit=None,
         noise=None,
+        **hessian_fields(problem, x, estimate.hessian, measured),
         history=History(problem, ledger),
     )
-    if ledger.best is None:
+    if ledger.best is None or x is None:
         return result
     best = ledger.told[ledger.best]
-    x = np.frombuffer(best.key)
     outside = float(np.maximum(space.lower - x, x - space.upper).max())
     result.update(
         x=space.present(best.key),

@@ -12,7 +12,8 @@ import numpy as np
 
 from vrpopt.checkpoint.files import CheckpointError
 from vrpopt.checkpoint.journal import Journal, Stored
-from vrpopt.events import Abandoned, Asked, Converged, Limits, Spectrum, Started, Told
+from vrpopt.curvature.hessian import covers
+from vrpopt.events import Abandoned, Asked, Converged, Limits, Measured, Measuring, Spectrum, Started, Told
 from vrpopt.ledger import Ledger
 from vrpopt.methods.protocol import Verdict
 from vrpopt.problem import Problem
@@ -39,14 +40,22 @@ class Run:
         self._next_spectrum = self._spectrum_due()
         if self._search is None:
             self._restart()
+        self._tend_measurement()
 
     @property
     def search(self) -> Search:
         return self._search or self._restart()
 
+    @property
+    def finding(self) -> Measured | None:
+        """What the latest measurement has found, or has found so far."""
+        measurement = self.search.measurement
+        return measurement.finding if self.ledger.measuring and measurement else self.ledger.measured
+
     def set_limits(self, limits: Limits) -> None:
         if limits != self.ledger.limits:
             self.ledger.add(limits)
+            self._tend_measurement()
 
     def ask(self, count: int) -> list[int]:
         """The ids of `count` pending points that nobody is evaluating."""
@@ -65,6 +74,8 @@ class Run:
                 ids.append(id)
                 if search.passing_verdict:
                     self._judge(search.passing_verdict)
+                if ledger.limits.measure_hess:
+                    self._tend_measurement()
             if self.journal:
                 self.journal.write(ledger.events)
         except BaseException:
@@ -87,6 +98,8 @@ class Run:
         verdict = search.method.verdict()
         if verdict or ledger.verdict:
             self._judge(verdict)
+        if ledger.limits.measure_hess:
+            self._tend_measurement()
         if len(ledger.told) >= self._next_spectrum:
             self._record_spectrum()
         if self.journal:
@@ -130,6 +143,34 @@ class Run:
             if np.abs(space.scaled(now) - space.scaled(then)).max() > _ANOTHER_MINIMUM:
                 ledger.add(Converged(None))
 
+    def _tend_measurement(self) -> None:
+        """Begin a measurement where one is due, and record one that has finished."""
+        ledger, search = self.ledger, self.search
+        if self._is_measurement_due():
+            self._search = None
+            search.begin_measurement()
+            ledger.add(Measuring())
+            self._search = search
+        if ledger.measuring and search.measurement and search.measurement.finished:
+            ledger.add(search.measurement.finding)
+
+    def _is_measurement_due(self) -> bool:
+        """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
+        ledger, measurement = self.ledger, self.search.measurement
+        if not (ledger.limits.measure_hess and ledger.feasible):
+            return False
+        assert ledger.best is not None
+        best = ledger.told[ledger.best]
+        if ledger.measuring and measurement:
+            is_own = best.id is not None and best.id >= ledger.first_measuring_id
+            return not (is_own or measurement.covers(np.frombuffer(best.key)))
+        if not (ledger.at_target or ((ledger.verdict or ledger.at_reserve) and not ledger.flat)):
+            return False
+        if ledger.measured is None:
+            return True
+        is_later = ledger.best >= ledger.told_when_measured
+        return is_later and not covers(self.problem, ledger.measured, np.frombuffer(best.key))
+
     def _spectrum_due(self) -> float:
         n, spectra = len(self.problem.space.free), self.ledger.spectra
         last = spectra[-1].nfev if spectra else 0
@@ -152,6 +193,8 @@ class Run:
         search = Search(self.problem, self.ledger, self._rng)
         for told in self.ledger.told:
             search.observe(told)
+        if self.ledger.measuring or self.ledger.paused:
+            search.begin_measurement()
         return search
 
     def _tuning(self) -> dict[str, Any]:
@@ -199,6 +242,8 @@ class Run:
                 search.observe(event)
             elif isinstance(event, Abandoned):
                 search.abandon(event.id)
+            elif isinstance(event, Measuring):
+                search.begin_measurement()
         return search
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from vrpopt.curvature.measurement import Measurement
 from vrpopt.events import Told
 from vrpopt.ledger import Ledger
 from vrpopt.methods.protocol import Array, Estimate, Method, State, Verdict
@@ -28,13 +29,26 @@ class Search:
             problem.method._start(problem.task(), rng) if len(self._space.free) else _Pinned()
         )
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
+        self.measurement: Measurement | None = None  # the latest; the method sees its points as foreign
         self._next_ticket = 0
         self._proposals: dict[int, tuple[int, bytes, Array]] = {}  # id -> ticket, key, z
+
+    def begin_measurement(self) -> None:
+        assert self._ledger.best is not None
+        x, estimate = np.frombuffer(self._ledger.told[self._ledger.best].key), self.method.estimate()
+        self.measurement = Measurement(self._problem, x, self._rng)
+        self.measurement.begin(estimate.metric if estimate.hessian is None else estimate.hessian)
 
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
         self.passing_verdict = None
         used = self._ledger.used
+        while self._ledger.measuring and self.measurement and not self.measurement.finished:
+            x = self.measurement.propose(id)
+            if key_of(x) not in used:
+                return key_of(x)
+            self.measurement.observe(id, x, math.nan)
+
         for attempt in _ATTEMPTS:
             ticket = self._next_ticket
             self._next_ticket += 1
@@ -60,6 +74,8 @@ class Search:
 
     def observe(self, told: Told) -> None:
         ticket = None
+        if self.measurement:
+            self.measurement.observe(told.id, np.frombuffer(told.key), self._value(told))
         if told.id in self._proposals:
             ticket, key, z = self._proposals.pop(told.id)
             if key == told.key:
@@ -70,6 +86,8 @@ class Search:
             self._observe_in_place(ticket, told)
 
     def abandon(self, id: int) -> None:
+        if self.measurement:
+            self.measurement.abandon(id)
         if id in self._proposals:
             self.method.abandon(self._proposals.pop(id)[0])
 
@@ -84,14 +102,16 @@ class Search:
             self.method.abandon(ticket)
 
     def _observe(self, ticket: int | None, z: Array, told: Told) -> None:
-        value = math.nan if told.failed else self._problem.sign * told.fun
-        self.method.observe(
-            ticket, z, value, np.array(told.constraints) if told.constraints else _NO_CONSTRAINTS
-        )
+        constraints = np.array(told.constraints) if told.constraints else _NO_CONSTRAINTS
+        self.method.observe(ticket, z, self._value(told), constraints)
+
+    def _value(self, told: Told) -> float:
+        return math.nan if told.failed else self._problem.sign * told.fun
 
     def state(self) -> State:
         return {
             "method": self.method.state(),
+            "measurement": self.measurement and self.measurement.state(),
             "generator": self._rng.bit_generator.state,
             "next_ticket": self._next_ticket,
             "proposals": [[id, ticket, z.copy()] for id, (ticket, _, z) in self._proposals.items()],
@@ -99,6 +119,8 @@ class Search:
 
     def restore(self, state: State) -> None:
         self.method.restore(state["method"])
+        if state["measurement"]:
+            self.measurement = Measurement.restored(self._problem, state["measurement"], self._rng)
         self._rng.bit_generator.state = state["generator"]
         self._next_ticket = state["next_ticket"]
         self._proposals = {id: (ticket, self._ledger.pending[id], z) for id, ticket, z in state["proposals"]}

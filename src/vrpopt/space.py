@@ -109,6 +109,9 @@ class Space:
             slopes[j] *= x[self.free[j]]
         return slopes
 
+    def label(self, index: int) -> str:
+        return f"x[{index}]" if self.names is None else self.names[index]
+
     def is_pinned(self, x: Array) -> bool:
         """Whether the fixed variables have their values in `x`."""
         return bool((x[self._fixed] == self.start[self._fixed]).all())

@@ -125,11 +125,12 @@ class Stopping:
         return room if ledger.unused is None else min(room, len(ledger.unused) + len(ledger.waiting))
 
     def status(self) -> Status:
-        ledger, limits, sign = self._ledger, self._ledger.limits, self._problem.sign
-        n = len(self._problem.space.free)
+        ledger, n = self._ledger, len(self._problem.space.free)
+        if ledger.measuring and self.room() > 0 and not self._is_out_of_time():
+            return Status.RUNNING  # it has its own limit to failures
         if ledger.feasible:
             assert ledger.best is not None
-            if limits.target is not None and sign * ledger.told[ledger.best].fun <= sign * limits.target:
+            if ledger.at_target:
                 return Status.TARGET
             if self._has_diverged(ledger.best):
                 return Status.DIVERGED
@@ -145,9 +146,9 @@ class Stopping:
             return Status.FLAT
         elif ledger.verdict and ledger.successes:
             status = Status[ledger.verdict.name]
-        elif self.room() <= 0:
+        elif self.room() <= 0 or (ledger.at_reserve and not ledger.measuring and not ledger.flat):
             status = Status.MAX_EVALS
-        elif limits.max_time is not None and time.time() - self._began >= limits.max_time:
+        elif self._is_out_of_time():
             status = Status.MAX_TIME
         else:
             return Status.RUNNING
@@ -157,6 +158,10 @@ class Stopping:
         if ledger.successes and not ledger.feasible and status not in (Status.MAX_EVALS, Status.MAX_TIME):
             return Status.INFEASIBLE
         return status
+
+    def _is_out_of_time(self) -> bool:
+        max_time = self._ledger.limits.max_time
+        return max_time is not None and time.time() - self._began >= max_time
 
     def _has_diverged(self, best: int) -> bool:
         if best != self._checked_best:
@@ -183,6 +188,10 @@ class Stopping:
                 message = message.format(failures=failures, place="the start")
             if cause := (ledger.told[-1].notes or {}).get("error"):
                 message += f" The last error: {cause}"
+        elif status is Status.RUNNING and ledger.measuring:
+            message = "The search has ended, and the Hessian at its best point is being measured."
+        elif status is Status.MAX_EVALS and ledger.at_reserve:
+            message += " Its last part was set aside for measure_hess."
         elif ledger.successes and not ledger.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."
         return message

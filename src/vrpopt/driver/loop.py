@@ -115,6 +115,8 @@ class _Loop:
         """Start evaluations until all workers are busy. Returns whether any was started."""
         started = False
         while len(self._running) < self.workers and not (self._ending or self._error or self.optimizer.done):
+            if self._running and self.optimizer._awaits_results():
+                break
             self._attempt(self._start)
             started = True
         return started

@@ -11,9 +11,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 from vrpopt import VRPOptimizer
-from vrpopt.history import Evaluation
-from vrpopt.simulator.results import cause_of
-from vrpopt.simulator.summary import printable
+from vrpopt.history import Evaluation, cause_of
+from vrpopt.markup import printable
 
 REFRESH_SECONDS = 1.0  # so that the clock moves while evaluations take hours
 

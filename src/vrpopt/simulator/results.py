@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from vrpopt import VRPOptimizer
-from vrpopt.history import Evaluation
+from vrpopt.history import Evaluation, cause_of
 from vrpopt.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.evaluator import failed, judge
@@ -41,10 +41,6 @@ def write_csv(
                 as_text_cell(" | ".join(notes.get("message", "").splitlines())),
             ]
         )
-
-
-def cause_of(evaluation: Evaluation) -> str:
-    return str(evaluation.notes.get("error", "no value"))
 
 
 def _spare(heading: str, taken: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 from vrpopt import Status, VRPOptimizer
 from vrpopt.driver import drive
-from vrpopt.history import Evaluation, History
+from vrpopt.history import Evaluation, History, cause_of
 from vrpopt.methods.protocol import Task
 from vrpopt.simulator.check import describe_failure, warnings_about
 from vrpopt.simulator.clusters import open_executor
@@ -18,7 +18,7 @@ from vrpopt.simulator.display import Display
 from vrpopt.simulator.errors import EvaluationFailed, Stopped, StudyError
 from vrpopt.simulator.evaluator import Evaluator
 from vrpopt.simulator.jobs import Jobs
-from vrpopt.simulator.results import cause_of, tell_earlier
+from vrpopt.simulator.results import tell_earlier
 from vrpopt.simulator.simulation import Simulation
 from vrpopt.simulator.study import KEEP_ALL, KEEP_NONE, Study
 from vrpopt.simulator.summary import format_summary, summarize

@@ -26,7 +26,7 @@ KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
 _TABLES = ("variables", "simulator", "outputs", "objective", "constraints", "run")
 _VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values")
 _RUN_KEYS = (
-    *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "seed"),
+    *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "seed", "measure_hess"),
     *("workers", "dask", "slurm", "keep", "earlier"),
 )
 
@@ -151,6 +151,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "method": run.choice("method", METHODS),
         "max_evals": run.count("max_evals", least=1),
         "seed": run.count("seed", least=0),
+        "measure_hess": run.flag("measure_hess"),
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
     }

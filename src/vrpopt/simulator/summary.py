@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import collections
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from vrpopt import Status, VRPOptimizer
-from vrpopt.simulator.results import cause_of
+from vrpopt.history import cause_of
+from vrpopt.markup import printable
 from vrpopt.simulator.workspace import Workspace
 
 
@@ -31,6 +31,7 @@ def summarize(workspace: Workspace, optimizer: VRPOptimizer, *, active: bool) ->
         "pending": len(optimizer.pending),
         "running": len(workspace.jobs.running()),
         "failures": dict(causes.most_common()),
+        "hess_message": result.hess_message if optimizer._ledger.limits.measure_hess else None,
         "best": None,
     }
     if history.best is not None:
@@ -66,14 +67,11 @@ def format_summary(summary: Mapping[str, Any]) -> str:
             lines.append(f"Active constraints: {', '.join(best['active_constraints'])}")
         if best["folder"]:
             lines.append(f"Its folder: {best['folder']}")
+    if summary["hess_message"]:
+        lines.append(f"Hessian: {summary['hess_message']}")
     return printable("\n".join(lines))
 
 
 def format_values(values: Mapping[str, float]) -> str:
     width = max(map(len, values))
     return "\n".join(f"  {name:<{width}} = {value!r}" for name, value in values.items())
-
-
-def printable(text: str) -> str:
-    """`text` without the control characters by which a simulator's message could steer a terminal."""
-    return re.sub(r"\x1b\[[\d;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f]", "", text)

@@ -1,0 +1,82 @@
+"""The Hessian that a result offers: a measured one if there is one for its point, else the method's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from vrpopt.curvature.differences import in_steps
+from vrpopt.curvature.site import Site
+from vrpopt.events import Measured
+from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.protocol import Array
+from vrpopt.problem import Problem
+
+_HOW_TO_MEASURE = "Set measure_hess to have it measured."
+_MESSAGES = {
+    "reliable": "Measured: two rounds of differences agree in every direction.",
+    "unfinished": "The measurement has not finished. If the run has ended, raise its limits to go on.",
+    "inconsistent": (
+        "Differences over shorter and longer steps disagree. The function has a kink here, or a curvature "
+        "that vanishes, or more noise than its curvature stands out from."
+    ),
+    "flat": (
+        "In some direction no curvature stands out from the noise, within the bounds. Look for variables "
+        "that have no effect, or that only act together."
+    ),
+    "failed": "Too many evaluations around the best point failed for a measurement.",
+    "held": "Every variable is fixed, stepped, at a bound or tied by linear constraints.",
+    "moved": "The best point has moved since the measurement.",
+}
+
+
+def covers(problem: Problem, measured: Measured, x: Array) -> bool:
+    """Whether a measurement was made near enough to `x`."""
+    site = Site(problem, np.array(measured.x))
+    if not measured.steps:
+        return bool((x == site.x).all())
+    return site.is_near(x, site.offsets(np.array(measured.steps)), measured.radius)
+
+
+def hessian_fields(
+    problem: Problem, x: Array | None, estimated: Array | None, measured: Measured | None
+) -> dict[str, Any]:
+    """The result's `hess`, `hess_inv`, `hess_reliable` and `hess_message` at the best point `x`."""
+    hess = inverse = None
+    outcome = None if measured is None else measured.outcome
+    with one_blas_thread(problem.space.n):
+        if x is not None and measured is not None and measured.steps and not covers(problem, measured, x):
+            measured, outcome = None, outcome if outcome == "unfinished" else "moved"
+        if measured is not None and measured.steps:
+            site = Site(problem, np.array(measured.x))
+            steps, differences = site.offsets(np.array(measured.steps)), np.array(measured.differences)
+            weights = in_steps(np.eye(len(steps)), steps)
+            hess = site.hessian_for_user(weights @ differences @ weights.T)
+            if (root := _inverse_root(problem.sign * differences)) is not None:
+                inverse = site.inverse_for_user(problem.sign * (steps.T @ root) @ (root.T @ steps))
+        elif x is not None and estimated is not None and (site := Site(problem, x)).dimension:
+            # On a log scale this leaves out a term in the slope, which vanishes at a minimum.
+            estimated = site.restrict(estimated)
+            hess = site.hessian_for_user(problem.sign * estimated)
+            if (root := _inverse_root(estimated)) is not None:
+                inverse = site.inverse_for_user(problem.sign * root @ root.T)
+
+    reliable = outcome == "reliable"
+    reason = _HOW_TO_MEASURE if outcome is None else _MESSAGES.get(outcome, _HOW_TO_MEASURE)
+    words = ["" if reliable else "No estimate." if hess is None else "A rough estimate.", reason]
+    if hess is not None and inverse is None:
+        words.append(f"It does not describe a {'minimum' if problem.sign > 0 else 'maximum'}.")
+    return {
+        "hess": hess,
+        "hess_inv": inverse,
+        "hess_reliable": reliable,
+        "hess_message": " ".join(words).strip(),
+    }
+
+
+def _inverse_root(matrix: Array) -> Array | None:
+    """R with R Rᵀ = matrix⁻¹; None unless the matrix is positive definite."""
+    factor, fault = dpotrf(matrix)
+    return None if fault or not np.isfinite(factor).all() else dtrtri(factor)[0]

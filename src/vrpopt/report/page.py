@@ -1,0 +1,222 @@
+"""The report's sections, from top to bottom."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from scipy.optimize import OptimizeResult
+
+from vrpopt.history import Evaluation, cause_of, problem_of
+from vrpopt.layout import Table, counted
+from vrpopt.markup import Html, tag
+from vrpopt.printing import describe_bounds, describe_range
+from vrpopt.report.figures import can_draw, figure
+from vrpopt.report.influence import influence
+from vrpopt.report.style import STYLE
+from vrpopt.stopping import Status
+from vrpopt.version import __version__
+
+_MOST_CAUSES = 20
+_MOST_NUMBERS = 12  # of the evaluations that failed for one cause
+_LONGEST_MESSAGE = 2000  # characters
+
+# Should some text ever get past the escaping, it can still neither run nor load anything.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+_HEADLINES = {
+    Status.RUNNING: "The run has not finished.",
+    Status.TARGET: "The run reached its target.",
+    Status.EXHAUSTED: "The run tried every allowed design.",
+    Status.MAX_EVALS: "The run used up its budget, so a better design may exist.",
+    Status.ALL_FAILED: "The run stopped because evaluations kept failing.",
+    Status.INFEASIBLE: "The run found no design that meets the constraints.",
+}
+_CONVERGED = "The run converged: it finds no better design near this one."
+_UNCONVERGED = "The run stopped without converging."
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a study knows beyond its checkpoint. Constraints are pairs of a name and a condition."""
+
+    title: str
+    objective: str = "the objective"
+    constraints: Sequence[Sequence[str]] = ()
+    linear_constraints: Sequence[Sequence[str]] = ()
+    running: bool = False
+
+
+def render(result: OptimizeResult, subject: Subject) -> str:
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", f"{subject.title}: optimization report"),
+        tag("style", STYLE),
+    )
+    parts: list[Html | None] = [*_outcome(result, subject)]
+    if result.history.best is not None:
+        parts += [*_design(result), *_constraints(result, subject), *influence(result)]
+    parts += [*_course(result), *_failures(result)]
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', *parts)), lang='en')}\n"
+
+
+def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
+    problem, history = problem_of(result), result.history
+    yield tag("h1", subject.title)
+    yield tag(
+        "p", f"Written by vrpopt {__version__} on {time.strftime('%Y-%m-%d at %H:%M %Z')}", class_="aside"
+    )
+    yield tag(
+        "p",
+        f"This is a search for the {'lowest' if problem.sign > 0 else 'highest'} value of ",
+        tag("strong", subject.objective),
+        f", over {counted(len(problem.space.free), 'variable')}. Each evaluation tries one design, that is, "
+        "one value for every variable.",
+    )
+    headline = _HEADLINES.get(result.status, _CONVERGED if result.success else _UNCONVERGED)
+    message = result.message
+    if subject.running:
+        headline, message = "The run is under way.", "This page shows it as far as it had come."
+    elif result.status is Status.RUNNING:
+        message = "It has been interrupted, is out of time or waits for results. It can go on from here."
+    good = result.success and not subject.running
+    yield tag("div", tag("p", tag("strong", headline)), tag("p", message), class_=f"verdict{' good' * good}")
+
+    figures = {}
+    if history.best is not None:
+        first = next(value for value, failed in zip(history.fun, history.failed, strict=True) if not failed)
+        figures = {"Best objective": f"{result.fun:.7g}", "First value": f"{first:.7g}"}
+    figures |= {"Evaluations": str(result.nfev), "Failed": str(result.nfail)}
+    yield tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items()))
+
+
+def _design(result: OptimizeResult) -> Iterator[Html]:
+    problem, history = problem_of(result), result.history
+    space, best, x = problem.space, history[history.best], history.x[history.best]
+    yield tag("h2", "The best design")
+    source = "a result from before this run" if best.id is None else f"evaluation {best.id}"
+    yield tag("p", f"It comes from {source}.")
+    if result.maxcv > problem.constraints.ctol:
+        yield tag("p", tag("strong", "It is not feasible."), " No design so far is, and this comes closest.")
+    if result.noise is not None:
+        yield tag(
+            "p",
+            f"The objective scatters by about {result.noise:.2g} between evaluations, so the best value may "
+            f"be a lucky one. With the scatter smoothed out, the optimum is about {result.fun_fit:.7g}.",
+        )
+    bounds = describe_bounds(space, x)
+    rows = [
+        [
+            space.label(i),
+            tag("div", tag("strong", f"{x[i]:.7g}"), tag("small", bounds[i])),
+            f"{space.start[i]:.7g}",
+            describe_range(space, i),
+        ]
+        for i in range(space.n)
+    ]
+    yield _scrolling(Table(["Variable", "Best", "Start", "Allowed"], rows, numeric=(1, 2)))
+    if any(bounds):
+        yield tag(
+            "p", "Where a variable is at a bound, a wider range may give a better design.", class_="aside"
+        )
+    if isinstance(outputs := best.notes.get("outputs"), dict) and outputs:
+        yield tag("h3", "Its outputs")
+        rows = [
+            [name, f"{value:.7g}" if isinstance(value, float) else str(value)]
+            for name, value in outputs.items()
+        ]
+        yield _scrolling(Table(["Output", "Value"], rows, numeric=(1,)))
+
+
+def _constraints(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
+    constraints, history = problem_of(result).constraints, result.history
+    if not constraints:
+        return
+    evaluated = [
+        abs(c) if equal else c for c, equal in zip(result.constraints, constraints.equalities, strict=True)
+    ]
+    kinds = [
+        ("constraint", subject.constraints, evaluated, result.active),
+        (
+            "linear row",
+            subject.linear_constraints,
+            constraints.excess(history.x[history.best]).tolist(),
+            result.active_linear,
+        ),
+    ]
+    rows = []
+    for kind, described, excesses, active in kinds:
+        for i, excess in enumerate(excesses):
+            name, condition = described[i] if described else (f"{kind} {i}", "")
+            state = tag("strong", "active") if i in active else f"met, with {-excess:.3g} to spare"
+            if excess > constraints.ctol:
+                state = tag("strong", f"broken by {excess:.3g}")
+            rows.append([tag("div", name, tag("small", condition)), state])
+    yield tag("h2", "Constraints")
+    yield tag("p", "An active constraint is just met, so easing it may give a better design.")
+    yield _scrolling(Table(["Constraint", "At the best design"], rows))
+
+
+def _course(result: OptimizeResult) -> Iterator[Html | None]:
+    if not result.nfev:
+        return
+    yield tag("h2", "How the search went")
+    if not can_draw():
+        yield tag("p", "The plots are left out, since Matplotlib was not installed.")
+    yield figure(
+        "progress",
+        result,
+        "Progress",
+        "The best objective after each evaluation. Where the line has levelled off, more evaluations gained "
+        "little. Values far worse than the rest are not shown.",
+    )
+    yield figure(
+        "paths",
+        result,
+        "The variables",
+        "Each has a lane that spans the range on its right; a dark edge is a bound. The line follows the "
+        "best design, the dots are the values tried, and red ones failed.",
+    )
+    if len(problem_of(result).space.free) > 1 and len(result.history.spectra) > 1:
+        yield figure(
+            "spectrum",
+            result,
+            "What the search learned",
+            "Each line is a combination of variables. The higher it lies, the more sharply the objective "
+            "reacts to it, and the shorter the search's moves along it.",
+        )
+
+
+def _failures(result: OptimizeResult) -> Iterator[Html]:
+    yield tag("h2", "Failed evaluations")
+    if not result.nfail:
+        yield tag("p", "None has failed.")
+        return
+    groups: dict[str, list[Evaluation]] = defaultdict(list)
+    for index in result.history.failed.nonzero()[0].tolist():
+        evaluation = result.history[index]
+        groups[cause_of(evaluation)].append(evaluation)
+    yield tag("p", f"{result.nfail} of {counted(result.nfev, 'evaluation')} gave no usable result.")
+    ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
+    for cause, group in ranked[:_MOST_CAUSES]:
+        yield tag("h3", f"{len(group)} × {cause}")
+        if numbers := [str(evaluation.id) for evaluation in group if evaluation.id is not None]:
+            more = f" and {len(numbers) - _MOST_NUMBERS} more" if len(numbers) > _MOST_NUMBERS else ""
+            listed = ", ".join(numbers[:_MOST_NUMBERS])
+            yield tag("p", f"Evaluation{'s' * (len(numbers) > 1)} {listed}{more}", class_="aside")
+        if message := next(filter(None, (evaluation.notes.get("message") for evaluation in group)), None):
+            yield tag("pre", str(message)[:_LONGEST_MESSAGE])
+    if rest := ranked[_MOST_CAUSES:]:
+        yield tag(
+            "p",
+            f"{sum(len(group) for _, group in rest)} more failed for {counted(len(rest), 'other cause')}.",
+        )
+
+
+def _scrolling(table: Table) -> Html:
+    return tag("div", table.html(), class_="table")

@@ -1,0 +1,119 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+from tests.support import Puppet
+from vrpopt import Variable, VRPOptimizer, minimize
+from vrpopt.cli import main
+from vrpopt.report import Subject, figures, render
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+MARKUP = "</td><script>document.title='ran'</script><img src=x> &amp; $\\oops{$"
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """They take most of a report's time."""
+    monkeypatch.setattr(figures, "can_draw", lambda: False)
+
+
+def words(page):
+    body = page.partition("<body>")[2]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+
+
+def test_a_study_is_measured_and_reported(bench, no_plots):
+    bench.shell_study(
+        """awk "BEGIN { x = $1 - 1; y = $2 + x; printf \\"%.17g\\", x * x + 100 * y * y }" """,
+        run="measure_hess = true\ntarget = 10\nworkers = 2",
+    )
+    assert "Hessian: Measured" in bench("run").out
+    reply = bench("report")
+    assert (reply.code, reply.out.strip()) == (0, str(bench.folder / "study-report.html"))
+    text = words((bench.folder / "study-report.html").read_text("utf-8"))
+    assert "reached its target" in text
+    assert f"Best objective {bench.status()['best']['objective']:.7g}" in text
+    assert f"x ±0.015 {101 * 0.015**2:.2g} " in text
+    assert "Raising x can largely be made up for by lowering y (correlation -0.995)" in text
+
+
+def test_it_works_during_a_run(bench, no_plots):
+    bench.shell_study('[ -e "$HERE/once" ] && touch "$HERE/twice" && sleep 100; touch "$HERE/once"; echo 42')
+    process = bench.start("run")
+    bench.wait_until((bench.folder / "twice").exists)
+    assert bench("report", "-o", str(bench.folder / "new" / "now.html")).code == 0
+    text = words((bench.folder / "new" / "now.html").read_text("utf-8"))
+    assert "under way" in text
+    assert "Best objective 42" in text
+    assert process.poll() is None
+
+
+def test_failures_are_grouped_by_cause_and_mistakes_are_named(bench, no_plots):
+    bench.write("study.toml", "[variables]\nx = 1\n[objective]\nminimize = 'drag'")
+    assert "no results yet" in bench("report").err
+    for x, cause in enumerate(["mesh", "licence", "mesh"]):
+        bench("tell", f"x={x}", "--cause", cause)
+    assert bench("report", "-o", str(bench.folder)).code == 0
+    assert "2 × mesh 1 × licence" in words((bench.folder / "study-report.html").read_text("utf-8"))
+    assert bench("report", "-o", str(bench.study)).code == 2
+    assert "[variables]" in bench.study.read_text()
+
+
+@pytest.mark.parametrize(("lift", "state"), [(-1e-7, "active"), (0.25, "broken by 0.25")])
+def test_it_says_which_constraints_are_active(lift, state, no_plots):
+    rows = LinearConstraint(np.eye(2), ub=[1, 5])
+    optimizer = VRPOptimizer([1, 2], method=Puppet(), n_constraints=2, linear_constraints=rows)
+    optimizer.tell([1, 2], 3, [lift, -0.5])
+    text = words(
+        render(optimizer.result, Subject("wing", "drag", [("lift", "0.8 <= CL"), ("moment", "CM <= 1")]))
+    )
+    assert f"lift 0.8 <= CL {state} moment CM <= 1 met, with 0.5 to spare" in text
+    assert "linear row 0 active linear row 1 met, with 3 to spare" in text
+    assert ("not feasible" in text) == (lift > 0)
+
+
+@pytest.mark.skipif(BROWSER is None, reason="needs Chromium or Chrome")
+def test_in_a_browser_markup_stays_text_and_the_page_fits_a_phone(tmp_path):
+    log, long_name = tmp_path / "run.jsonl", "長" + "w" * 80
+    x0 = {MARKUP: Variable(1, -5, 5), long_name: 2}
+    with VRPOptimizer(x0, checkpoint=log) as optimizer:
+        optimizer.tell([3, 3], None, notes={"error": MARKUP, "message": f"{MARKUP}\udcff{'=' * 300}"})
+    minimize(lambda x: x[MARKUP] ** 2 + x[long_name] ** 2, x0, target=9, measure_hess=True, checkpoint=log)
+    assert main(["report", str(log)]) == 0
+
+    # A window cannot be as narrow as a phone, but a frame can.
+    probe = """
+        const page = frames[0].document;
+        document.body.textContent = JSON.stringify({
+            title: page.title, text: page.body.innerText, scripts: page.scripts.length,
+            images: [...page.images].map(image => image.naturalWidth),
+            overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+        })"""
+    (tmp_path / "phone.html").write_text(
+        f'<iframe src="run-report.html" width="360" onload="{probe}"></iframe>'
+    )
+    options = [
+        "--headless",
+        "--no-sandbox",
+        "--disable-background-networking",
+        "--allow-file-access-from-files",
+    ]
+    command = [
+        BROWSER,
+        *options,
+        f"--user-data-dir={tmp_path}/profile",
+        "--dump-dom",
+        (tmp_path / "phone.html").as_uri(),
+    ]
+    dom = subprocess.run(command, capture_output=True, check=True, timeout=300).stdout.decode()
+    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert (seen["title"], seen["scripts"], seen["overflow"]) == ("run: optimization report", 0, 0)
+    assert seen["text"].count(MARKUP) == 4  # design, ranking, cause and message
+    assert len(seen["images"]) == 4
+    assert all(0 < width < 400 for width in seen["images"])
