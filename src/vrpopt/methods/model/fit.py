@@ -13,7 +13,7 @@ import numpy as np
 from vrpopt._kernels.model_fit import Regression
 from vrpopt.methods.model.numerics import EPSILON, TINY, middle, require_finite
 from vrpopt.methods.model.quadratic import Quadratic, least_squares
-from vrpopt.methods.model.samples import SEPARABLE_DEGREES, SPARE_POINTS, Window, coefficient_count
+from vrpopt.methods.model.samples import SEPARABLE_DEGREES, Window, coefficient_count, exact_fit_size
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Candidates, Warp
 from vrpopt.methods.protocol import Array
@@ -39,8 +39,6 @@ SHAPE_ERROR = 0.1
 NUGGETS = (1e-14, 1e-10, 1e-6)  # of the diagonal; the larger ones only where the factorization fails
 
 EXACT_RESIDUAL = 1e-6  # below it, the output counts as an exact quadratic
-EXACT_SURPLUS = 1.3  # points for each coefficient
-EXACT_COEFFICIENTS = 1400  # 51 variables, and a tenth of a second
 
 
 @saved
@@ -72,10 +70,9 @@ class Fitter:
         return model
 
     def _exact(self, z: Array, rises: Array, count: int) -> Quadratic | None:
-        size = coefficient_count(z.shape[1])
-        if not size + 2 < len(z) or size > EXACT_COEFFICIENTS:
+        size, used = coefficient_count(z.shape[1]), exact_fit_size(z.shape[1])
+        if not used or not size + 2 < len(z):
             return None
-        used = int(EXACT_SURPLUS * size) + SPARE_POINTS
         if rises[:used].any():
             model, residual = least_squares(z[:used], rises[:used])
             if residual < EXACT_RESIDUAL:

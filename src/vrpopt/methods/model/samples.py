@@ -14,9 +14,9 @@ from vrpopt.methods.protocol import Array
 
 POINTS_PER_VARIABLE = 6
 SPARE_POINTS = 10
-# A window that determines a quadratic saves many evaluations, and up to this size takes milliseconds.
-FULL_WINDOW_LIMIT = 600
 STORED_WINDOWS = 4  # older points have been left far behind
+EXACT_SURPLUS = 1.3  # points for each coefficient, in the fit of an exact quadratic
+EXACT_COEFFICIENTS = 1400  # the most for that fit: 51 variables, and a tenth of a second
 
 # Values this many times further above the centre than all lower ones are penalties, not measurements.
 PENALTY_GAP = 1e4
@@ -31,10 +31,13 @@ def coefficient_count(n: int) -> int:
 
 
 def window_size(n: int, chosen: int | None) -> int:
-    if chosen is not None:
-        return max(chosen, n + 2)
-    full = min(int(1.05 * coefficient_count(n)) + SPARE_POINTS, FULL_WINDOW_LIMIT)
-    return max(POINTS_PER_VARIABLE * n + SPARE_POINTS, full)
+    return POINTS_PER_VARIABLE * n + SPARE_POINTS if chosen is None else max(chosen, n + 2)
+
+
+def exact_fit_size(n: int) -> int:
+    """The points that the fit of an exact quadratic takes; 0 where it would cost too much."""
+    size = coefficient_count(n)
+    return int(EXACT_SURPLUS * size) + SPARE_POINTS if size <= EXACT_COEFFICIENTS else 0
 
 
 @saved
@@ -48,7 +51,7 @@ class Samples:
 
     @classmethod
     def empty(cls, n: int, outputs: int, window: int) -> Samples:
-        capacity = STORED_WINDOWS * window
+        capacity = max(STORED_WINDOWS * window, exact_fit_size(n))
         return cls(np.zeros((capacity, n)), np.zeros((capacity, outputs)))
 
     def add(self, point: Array, outputs: Array, centre: Array) -> None:
