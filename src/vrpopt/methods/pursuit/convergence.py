@@ -53,12 +53,8 @@ class Convergence(Stateful):
         self._precision = precision
         self._x, self._value, self._reach = np.array(task.start, dtype=float), math.inf, 1.0
         self._widest = [0.0, 1.0]  # the largest spread of any stretch, and the reach then
-        self._steady = [
-            0.0,
-            0.0,
-            1.0,
-            1.0,
-        ]  # the spread, value, reach and step when the first two last changed
+        # The spread, value, reach and step when one of the first two last changed.
+        self._steady = [0.0, 0.0, 1.0, 1.0]
         self._smooth = True  # as last seen above the rounding errors
         self.exhausted = False  # whether shorter steps could show nothing more
         self._stretches = self._idle = 0
@@ -106,15 +102,11 @@ class Convergence(Stateful):
         if spread > self._widest[0]:
             self._widest = [spread, now.reach]
         steady, value, reach, step = self._steady
-        if (
-            not steady / _NOISE_BAND < spread < steady * _NOISE_BAND
-            or value - now.value > _NOISE_BAND * spread
-        ):
-            self._steady = [spread, now.value, now.reach, now.step]
+        level = steady / _NOISE_BAND < spread < steady * _NOISE_BAND
         # A change of the metric can shorten either measure of the step, but not both.
-        elif (
-            max(now.reach / reach, now.step / step) < _NOISE_REACH
-            or now.reach < _GRAINS * self._precision.grain
-        ):
+        shrunk = max(now.reach / reach, now.step / step) < _NOISE_REACH
+        if not level or value - now.value > _NOISE_BAND * spread:
+            self._steady = [spread, now.value, now.reach, now.step]
+        elif shrunk or now.reach < _GRAINS * self._precision.grain:
             self._precision.noise = spread
         self._precision.noise = min(self._precision.noise, spread)

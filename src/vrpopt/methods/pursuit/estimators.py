@@ -18,6 +18,7 @@ from vrpopt.methods.pursuit.store import Store
 
 _UNKNOWN = 10.0  # the error of a metric of which nothing is known
 _DAMPED = 0.5  # an update that cannot be made whole shrinks det B by this factor
+_LARGEST_DIRECT = 32  # variables, up to which LAPACK finds an eigenvector about as fast as the approximation
 _KRYLOV_SIZE = 8  # vectors. More do not save evaluations.
 _SMALLEST, _LARGEST = 1e-100, 1e100  # curvatures that the metric can take without overflow
 
@@ -103,7 +104,7 @@ class Projected(Fixed):
     def _lowest_axis(self, direction: Array, change: float) -> tuple[Array, float]:
         """The eigenvector and the one eigenvalue that `B + change u u'` has at or below zero."""
         metric = self._face.metric
-        if metric.n <= 4 * _KRYLOV_SIZE:
+        if metric.n <= _LARGEST_DIRECT:
             axis, lowest = _lowest_eigenpair(metric.matrix() + change * direction * direction[:, None])
         else:
             # The eigenvector is (B - λ)⁻¹u, which a few powers of B⁻¹ approximate in O(n²).

@@ -1,0 +1,1 @@
+"""The experiments of Stich, Müller and Gärtner, "Variable Metric Random Pursuit"."""

@@ -1,0 +1,112 @@
+"""The paper's table of evaluations to reach 1e-8, with its own figures beside ours."""
+
+import argparse
+import json
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+from ..output import GOALS_HEADER, at_most, table
+from . import rivals
+from .functions import FUNCTIONS, Instance, N, instance
+from .page import publish
+from .published import published
+from .runs import TARGET, Outcome, pursue
+
+Method = Callable[[Instance, int], Outcome]
+Cells = dict[tuple[str, str], list[Outcome]]
+
+SAVED = Path(__file__).parents[2] / "build" / "paper"
+HOPELESS = 1e-4  # a first run that ends above this is not repeated
+ALLOWANCE = 1.15
+
+
+def _pursuits(*names: str) -> dict[str, Method]:
+    return {name: partial(pursue, *name.split()) for name in names}
+
+
+_RIVALS = {
+    "CMA-ES": rivals.cma_es,
+    "NEWUOA": rivals.newuoa,
+    "Nelder–Mead": rivals.nelder_mead,
+    "pattern search": rivals.pattern_search,
+    "implicit filtering": rivals.implicit_filtering,
+    "random gradient": rivals.random_gradient,
+    "accelerated": rivals.accelerated_random_gradient,
+}
+
+# Each part with its methods and its number of runs.
+PARTS = {
+    "pursuit": (_pursuits("fixed es", "corr es", "corr exact", "store es", "store exact"), 31),
+    "bracket": (_pursuits("corr bracket", "store bracket"), 3),
+    "rivals": ({name: partial(rivals.compete, rival) for name, rival in _RIVALS.items()}, 1),
+}
+
+
+def outcomes(name: str, method: Method, function: str, runs: int, resume: bool) -> list[Outcome]:
+    path = SAVED / f"{name} on {function}.json"
+    done = [Outcome(*run) for run in json.loads(path.read_text())] if resume and path.exists() else []
+    while len(done) < runs and not (done and done[0].best > HOPELESS):
+        done.append(method(instance(function, len(done)), len(done)))
+        SAVED.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(done))
+    return done[:runs]
+
+
+def mean_cost(runs: list[Outcome]) -> float:
+    """Over the runs that reached the target."""
+    counts = [run.evaluations for run in runs if run.best <= TARGET]
+    return sum(counts) / len(counts) / N**2 if counts else math.inf
+
+
+def _figure(cost: float) -> str:
+    return f"{cost:.2f}" if cost < math.inf else "–"
+
+
+def _cell(runs: list[Outcome], theirs: float | None) -> str:
+    reached = sum(run.best <= TARGET for run in runs)
+    share = f" [{reached}/{len(runs)}]" if 0 < reached < len(runs) else ""
+    return _figure(mean_cost(runs)) + share + ("" if theirs is None else f" ({_figure(theirs)})")
+
+
+def side_by_side(methods: Mapping[str, Method], cells: Cells) -> str:
+    rows = [[f, *(_cell(cells[name, f], published(name, f)) for name in methods)] for f in FUNCTIONS]
+    return table(["f, ℓ", *methods], rows)
+
+
+def worst_ratio(cells: Cells) -> str:
+    ratios = {
+        f"{name} on {function}": mean_cost(runs) / theirs
+        for (name, function), runs in cells.items()
+        if (theirs := published(name, function)) not in (None, math.inf)
+    }
+    worst = max(ratios, key=ratios.__getitem__)
+    return table(GOALS_HEADER, [at_most(f"largest ratio to the paper: {worst}", ratios[worst], ALLOWANCE)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=PARTS, help="one part of the table")
+    parser.add_argument(
+        "--runs", type=int, help="for each entry; by default 31, or 3 and 1 in the other parts"
+    )
+    parser.add_argument("--resume", action="store_true", help="use the runs saved in build/paper")
+    parser.add_argument("--docs", action="store_true", help="write the tables into docs/paper-results.md")
+    arguments = parser.parse_args()
+    if arguments.runs is not None and arguments.runs < 1:
+        parser.error("--runs must be at least 1")
+    for part in [arguments.only] if arguments.only else PARTS:
+        methods, runs = PARTS[part]
+        runs = arguments.runs or runs
+        cells = {
+            (name, function): outcomes(name, method, function, runs, arguments.resume)
+            for name, method in methods.items()
+            for function in FUNCTIONS
+        }
+        text = f"Runs for each entry: {runs}.\n\n{side_by_side(methods, cells)}"
+        publish(part, f"{text}\n\n{worst_ratio(cells)}" if part == "pursuit" else text, arguments.docs)
+
+
+if __name__ == "__main__":
+    main()
