@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler
-from optuna.search_space import intersection_search_space
+from optuna.search_space import IntersectionSearchSpace
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
@@ -49,6 +49,7 @@ class VRPSampler(BaseSampler):
         independent_sampler: BaseSampler | None = None,
     ) -> None:
         self._search_space = search_space
+        self._shared_space = IntersectionSearchSpace()
         self._step = dict(step or {})
         self._method = method
         self._seed = seed
@@ -69,7 +70,7 @@ class VRPSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         if len(study.directions) > 1:
             raise ValueError("VRPSampler takes one objective, and this study has several")
-        space = self._search_space or intersection_search_space(study.get_trials(deepcopy=False))
+        space = self._search_space or self._shared_space.calculate(study)
         return {name: d for name, d in sorted(space.items()) if isinstance(d, _Numeric) and not d.single()}
 
     def sample_relative(
