@@ -1,251 +1,389 @@
 """Generalized least squares under a sum of Gaussian components: the O(m³) part of the default method.
 
-Matrices of order m are in Fortran order, and only their lower triangles are used.
+Matrices with a row for each point are in Fortran order and share one stride. Of the symmetric ones, only
+the lower triangles are used.
 """
 
 import numpy as np
 
 from libc.math cimport sqrt
-from scipy.linalg.cython_blas cimport dgemm, dsymm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dgeqrf, dorgqr, dormqr, dpotrf, dpotri, dtrtri
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrmm, dtrsm, dtrsv
+from scipy.linalg.cython_lapack cimport dgeqrf, dlauum, dorgqr, dorm2r, dpotrf, dtrti2
 
 from blas cimport dot
+from model_arrays cimport doubles, largest_size
+from simd cimport lane, multiply_add, splat, vec4, vectorized
 
 cdef enum:
     POLYNOMIALS = 5  # with a = z·z' and b = t·t': a², a³, a⁴, ab² and b⁴
+    DIAGONALS = 3  # the remainder, relative noise and constant noise
     BLOCK = 64  # LAPACK's workspace for each column
+    LINE = 8  # numbers in a cache line
+    SMALL_TRIANGLE = 16  # is inverted column by column
 
 cdef double RIDGE = 1e-8  # keeps the free terms finite along directions in which no two points differ
+cdef double TINY = 1e-300
 
 
-cdef void add_gram(
-    const double[:, ::1] rows, double weight, double keep, double[::1, :] out
+cdef inline double polynomials(double a, double b, const double* v) noexcept nogil:
+    return a * a * (v[0] + a * (v[1] + a * v[2])) + b * b * (v[3] * a + v[4] * b * b)
+
+
+cdef vectorized add_polynomials(
+    int m, Py_ssize_t stride, const double* a, const double* b, const double* variances, const double* scale,
+    double* out,
 ) noexcept nogil:
-    cdef int m = rows.shape[0], n = rows.shape[1]
-    dsyrk("L", "T", &m, &n, &weight, <double*>&rows[0, 0], &n, &keep, &out[0, 0], &m)
-
-
-cdef void add_polynomials(
-    const double[::1, :] a, const double[::1, :] b, const double[::1] variances, double[::1, :] out
-) noexcept nogil:
-    cdef Py_ssize_t m = a.shape[0], i, j
-    cdef double v0 = variances[0], v1 = variances[1], v2 = variances[2], v3 = variances[3], v4 = variances[4]
-    cdef double x, y
-    cdef const double* a_column
-    cdef const double* b_column
-    cdef double* column
+    """Below the diagonal, adds the polynomial kernels and scales the rows and columns."""
+    cdef double[POLYNOMIALS] v
+    cdef double column_scale
+    cdef Py_ssize_t i, j
+    memcpy(v, variances, sizeof(v))  # now the compiler knows that they stay the same
     for j in range(m):
-        a_column, b_column, column = &a[0, j], &b[0, j], &out[0, j]
-        for i in range(j, m):
-            x = a_column[i]
-            y = b_column[i] * b_column[i]
-            column[i] += x * x * (v0 + x * (v1 + x * v2)) + y * (v3 * x + v4 * y)
-
-
-cdef int equilibrate_and_factor(double[::1, :] matrix, double nugget, double[::1] scale) noexcept nogil:
-    """Near and far points differ in variance by many powers of ten, which the unit diagonal takes out."""
-    cdef int m = matrix.shape[0], i, j, info
-    cdef double* column
-    cdef const double* scales = &scale[0]
-    for i in range(m):
-        scale[i] = 1 / sqrt(matrix[i, i] * (1 + nugget))
-    for j in range(m):
-        column = &matrix[0, j]
+        column_scale = scale[j]
         for i in range(j + 1, m):
-            column[i] *= scales[i] * scales[j]
-        column[j] = 1
-    dpotrf("L", &m, &matrix[0, 0], &m, &info)
-    return info
+            out[i] = (out[i] + polynomials(a[i], b[i], v)) * (scale[i] * column_scale)
+        a, b, out = a + stride, b + stride, out + stride
 
 
-cdef void whiten(
-    const double[:, ::1] z, const double[:, ::1] values, const double[::1] scale, double[::1, :] factor,
-    double[::1, :] system,
+cdef inline double total(const vec4* x) noexcept nogil:
+    return (lane(x[0], 0) + lane(x[0], 1)) + (lane(x[0], 2) + lane(x[0], 3))
+
+
+cdef vectorized polynomial_evidence(
+    int m, Py_ssize_t stride, const double* a, const double* b, const double* half_precision,
+    const double* weights, double* seen, double* expected,
 ) noexcept nogil:
-    """The columns 1, z, |z|²/2 and then the values, decorrelated, above a ridge on the free terms."""
-    cdef int m = z.shape[0], n = z.shape[1], rows = system.shape[0], columns = system.shape[1], i, j
-    cdef double one = 1, square, widest = 0
-    for i in range(m):
-        square = dot(n, &z[i, 0], &z[i, 0])
-        widest = max(widest, square)
-        system[i, 0] = scale[i]
-        for j in range(n):
-            system[i, 1 + j] = scale[i] * z[i, j]
-        system[i, n + 1] = scale[i] * square / 2
-        for j in range(values.shape[0]):
-            system[i, n + 2 + j] = scale[i] * values[j, i]
-    dtrsm("L", "L", "N", "N", &m, &columns, &one, &factor[0, 0], &m, &system[0, 0], &rows)
-    system[m, 0] = RIDGE
-    for j in range(1, n + 1):
-        system[m + j, j] = RIDGE * sqrt(widest)
-    system[m + n + 1, n + 1] = RIDGE * widest
-
-
-cdef void unwhiten(
-    double[::1, :] factor, const double[::1] scale, double* columns, int count, int stride
-) noexcept nogil:
-    cdef int m = factor.shape[0], i, j
-    cdef double one = 1
-    dtrsm("L", "L", "T", "N", &m, &count, &one, &factor[0, 0], &m, columns, &stride)
-    for j in range(count):
-        for i in range(m):
-            columns[i + j * stride] *= scale[i]
-
-
-cdef void polynomial_evidence(
-    const double[::1, :] a, const double[::1, :] b, const double[::1, :] precision, const double[::1] weights,
-    double[::1] seen, double[::1] expected,
-) noexcept nogil:
-    cdef Py_ssize_t m = a.shape[0], i, j, c
-    cdef double x, y, outer, inner, count
-    cdef double terms[POLYNOMIALS]
-    cdef double seen_sums[POLYNOMIALS]
-    cdef double expected_sums[POLYNOMIALS]
+    """Reads up to three rows beyond m, which must be 0."""
+    cdef vec4[POLYNOMIALS] terms, seen_sums, expected_sums
+    cdef vec4 x, y, outer, inner, weight, zero = splat(0)
+    cdef Py_ssize_t i, j, c
     for c in range(POLYNOMIALS):
-        seen_sums[c] = expected_sums[c] = 0
+        seen_sums[c] = expected_sums[c] = zero
     for j in range(m):
-        count = 1
-        for i in range(j, m):
-            x, y = a[i, j], b[i, j] * b[i, j]
-            terms[0] = x * x
-            terms[1] = terms[0] * x
-            terms[2] = terms[1] * x
-            terms[3] = x * y
-            terms[4] = y * y
-            outer, inner = count * weights[i] * weights[j], count * precision[i, j]
+        weight = splat(weights[j])
+        outer = multiply_add(weight, (<vec4*>&weights[j])[0], zero)
+        (<double*>&outer)[0] /= 2  # the diagonal has no mirror image
+        for i in range(j, m, 4):
+            if i > j:
+                outer = multiply_add(weight, (<vec4*>&weights[i])[0], zero)
+            x, y, inner = (<vec4*>&a[i])[0], (<vec4*>&b[i])[0], (<vec4*>&half_precision[i])[0]
+            y = multiply_add(y, y, zero)
+            terms[0] = multiply_add(x, x, zero)
+            terms[1] = multiply_add(terms[0], x, zero)
+            terms[2] = multiply_add(terms[1], x, zero)
+            terms[3] = multiply_add(x, y, zero)
+            terms[4] = multiply_add(y, y, zero)
             for c in range(POLYNOMIALS):
-                seen_sums[c] += outer * terms[c]
-                expected_sums[c] += inner * terms[c]
-            count = 2  # for the upper triangle
+                seen_sums[c] = multiply_add(outer, terms[c], seen_sums[c])
+                expected_sums[c] = multiply_add(inner, terms[c], expected_sums[c])
+        a, b, half_precision = a + stride, b + stride, half_precision + stride
     for c in range(POLYNOMIALS):
-        seen[c], expected[c] = seen_sums[c], expected_sums[c]
+        seen[c], expected[c] = 2 * total(&seen_sums[c]), 2 * total(&expected_sums[c])
+
+
+cdef void invert_lower(int m, double* matrix, int stride) noexcept nogil:
+    """By halves, which is twice as fast as LAPACK's way at these sizes."""
+    cdef int first = (m + LINE) // (2 * LINE) * LINE, second = m - first, info
+    cdef double one = 1, minus_one = -1
+    if m <= SMALL_TRIANGLE:
+        dtrti2("L", "N", &m, matrix, &stride, &info)
+        return
+    cdef double* corner = matrix + first * (<Py_ssize_t>stride + 1)
+    invert_lower(first, matrix, stride)
+    invert_lower(second, corner, stride)
+    dtrmm("R", "L", "N", "N", &second, &first, &one, matrix, &stride, matrix + first, &stride)
+    dtrmm("L", "L", "N", "N", &second, &first, &minus_one, corner, &stride, matrix + first, &stride)
+
+
+cdef inline void gram(int m, int width, double* columns, int stride, double* out) noexcept nogil:
+    cdef double one = 1, zero = 0
+    dsyrk("L", "N", &m, &width, &one, columns, &stride, &zero, out, &stride)
 
 
 cdef class Regression:
-    """Fits `values[0]` at the rows of `z`, with value, slope and mean curvature free of any prior.
+    """Fits values at points z, with value, slope and mean curvature free of any prior.
 
-    The rest has a covariance with the weights `variances`: five polynomial kernels in `z` and `t`, then
-    F F' for each matrix F in `features`, then each row of `diagonals`. Values should be of order 1 or less.
-    Raises LinAlgError if the covariance is not positive definite.
+    The rest has a covariance with these components, in order: five polynomial kernels in z and t, where t is
+    `axes z` over the mean reach of a variable; for each further degree but the last three, that power of each
+    variable over its own reach; and, independent from point to point, a remainder of the next degree, noise
+    in proportion to the magnitudes, and constant noise.
 
-    Attributes:
-        coefficients: Those of 1, z and |z|²/2.
-        root: R, where R R' is their covariance.
-        weights: The residuals times their inverse covariance.
-        misfits: The squared Mahalanobis length of the residual, for every row of `values`.
+    It keeps its memory from one fit to the next, and nothing else. It is for one thread at a time.
     """
 
-    cdef readonly object coefficients, root, weights, misfits
-    cdef const double[:, ::1] z, diagonals
-    cdef const double[:, :, ::1] features
-    cdef double[::1, :] a, b, factor, system
-    cdef double[::1] scale, reflectors, work
+    cdef object memory
+    cdef Py_ssize_t capacity
+    cdef int m, n, free, count, separable, stride, work_size
+    cdef bint factored
+    cdef double* z
+    cdef double* t
+    cdef double* features  # times the square roots of their variances
+    cdef double* product
+    cdef double* diagonals
+    cdef double* a
+    cdef double* b
+    cdef double* factor
+    cdef double* system
+    cdef double* squares
+    cdef double* scale
+    cdef double* weights
+    cdef double* variable_axes
+    cdef double* triangle
+    cdef double* coefficients
+    cdef double* reflectors
+    cdef double* variances
+    cdef double* work
 
-    def __init__(
-        self, const double[:, ::1] z, const double[:, ::1] t, const double[:, :, ::1] features,
-        const double[:, ::1] diagonals, const double[::1] variances, const double[:, ::1] values, double nugget,
-    ):
-        cdef int m = z.shape[0], free = z.shape[1] + 2, info, c, i
-        self.z, self.features, self.diagonals = z, features, diagonals
-        self.a, self.b = np.empty((m, m), order="F"), np.empty((m, m), order="F")
-        self.factor = np.zeros((m, m), order="F")
-        self.system = np.zeros((m + free, free + values.shape[0]), order="F")
-        self.scale, self.reflectors = np.empty(m), np.empty(free)
-        self.work = np.empty(BLOCK * (BLOCK + 1 + self.system.shape[1]))
+    def fit(self, z, squares, axes, magnitudes, degrees, variances, values, double nugget):
+        """Fits the first row of `values`, which should be of order 1 or less. `squares` is |z|².
+
+        Returns the value, slope and Hessian at z = 0; the part of that Hessian that is free, as a multiple of
+        the identity; R, where R R' is the covariance of the slope; and for every row of `values` the squared
+        Mahalanobis length of its residual. Raises LinAlgError if the covariance is not positive definite.
+        """
+        cdef int m = len(z), n = len(axes), components = len(variances), info
+        if components <= POLYNOMIALS + DIAGONALS or m < n + 2:
+            raise ValueError("too few components or points for a fit")
+        self.factored = False
+        self.lay_out(m, n, values.size // m, components - POLYNOMIALS - DIAGONALS)
+        memcpy(self.squares, doubles(squares, m), m * sizeof(double))
+        memcpy(self.variances, doubles(variances, components), components * sizeof(double))
+        cdef const double* points = doubles(z, m * n)
+        cdef const double* to_moves = doubles(axes, n * n)
+        cdef const double* sizes = doubles(magnitudes, m)
+        cdef const double* powers = doubles(degrees, components) + POLYNOMIALS
+        cdef const double* rows = doubles(values, self.count * m)
+        slope, hessian, slope_error = np.empty(n), np.empty((n, n)), np.zeros((n, self.free))
+        misfits = np.empty(self.count)
+        cdef double* curvatures = doubles(hessian, n * n)
+        cdef double* errors = doubles(slope_error, n * self.free)
+        cdef double* lengths = doubles(misfits, self.count)
         with nogil:
-            add_gram(z, 1, 0, self.a)
-            add_gram(t, 1, 0, self.b)
-            add_polynomials(self.a, self.b, variances, self.factor)
-            for c in range(features.shape[0]):
-                add_gram(features[c], variances[POLYNOMIALS + c], 1, self.factor)
-            for c in range(diagonals.shape[0]):
-                for i in range(m):
-                    self.factor[i, i] += variances[POLYNOMIALS + features.shape[0] + c] * diagonals[c, i]
-            info = equilibrate_and_factor(self.factor, nugget, self.scale)
+            self.set_points(points, to_moves, powers)
+            self.set_diagonals(sizes, <int>powers[self.separable])
+            info = self.factorize(nugget)
             if info == 0:
-                whiten(z, values, self.scale, self.factor, self.system)
+                self.whiten(rows)
+                self.solve(lengths, errors)
+                self.assemble_hessian(curvatures)
         if info:
             raise np.linalg.LinAlgError("the covariance of the fit is not positive definite")
-        self.solve()
-
-    cdef solve(self):
-        cdef int m = self.z.shape[0], free = self.z.shape[1] + 2, rows = m + free, one = 1, info, i, j
-        cdef int count = self.system.shape[1] - free, size = self.work.shape[0]
-        self.coefficients, self.root = np.zeros(free), np.zeros((free, free), order="F")
-        self.weights, self.misfits = np.empty(m), np.empty(count)
-        cdef double[::1] coefficients = self.coefficients, weights = self.weights, misfits = self.misfits
-        cdef double[::1, :] root = self.root, system = self.system
-        cdef double* terms = &system[0, 0]
-        cdef double* values = &system[0, free]
-        cdef double* tau = &self.reflectors[0]
-        cdef double* work = &self.work[0]
-        with nogil:
-            dgeqrf(&rows, &free, terms, &rows, tau, work, &size, &info)
-            dormqr("L", "T", &rows, &count, &free, terms, &rows, tau, values, &rows, work, &size, &info)
-            for j in range(count):
-                misfits[j] = dot(m, &system[free, free + j], &system[free, free + j])
-            for j in range(free):
-                for i in range(j + 1):
-                    root[i, j] = system[i, j]
-            dtrtri("U", "N", &free, &root[0, 0], &free, &info)
-            for j in range(free):
-                for i in range(j + 1):
-                    coefficients[i] += root[i, j] * values[j]
-                values[j] = 0
-            dormqr("L", "N", &rows, &one, &free, terms, &rows, tau, values, &rows, work, &size, &info)
-            unwhiten(self.factor, self.scale, values, 1, rows)
-            for i in range(m):
-                weights[i] = values[i]
-
-    def second_moment(self):
-        """The sum of weight · z z' over the points: the Hessian that the kernel a² explains, up to a factor."""
-        cdef int m = self.z.shape[0], n = self.z.shape[1]
-        cdef double one = 1, zero = 0
-        cdef const double[:, ::1] weighted = np.multiply(self.z, self.weights[:, None])
-        moment = np.empty((n, n))
-        cdef double[:, ::1] out = moment
-        with nogil:
-            dgemm(
-                "N", "T", &n, &n, &m, &one, <double*>&self.z[0, 0], &n, <double*>&weighted[0, 0], &n,
-                &zero, &out[0, 0], &n,
-            )
-        return moment
+        self.factored = True
+        memcpy(doubles(slope, n), self.coefficients + 1, n * sizeof(double))
+        return self.coefficients[0], slope, hessian, self.coefficients[n + 1], slope_error, misfits
 
     def evidence(self):
         """For each component K: w'Kw as seen, and as expected. Their ratio is 1 at the likeliest variances.
 
-        This overwrites the factorization, so it can be called once.
+        This overwrites the factorization, so it can be called once for each fit.
         """
-        cdef int m = self.z.shape[0], free = self.z.shape[1] + 2, rows = m + free, info, c, i, j, at
-        cdef int width = self.features.shape[2], size = self.work.shape[0]
-        cdef double one = 1, minus_one = -1, zero = 0, along
-        seen_array, expected_array = np.zeros((2, POLYNOMIALS + len(self.features) + len(self.diagonals)))
-        cdef double[::1] seen = seen_array, expected = expected_array, weights = self.weights
-        cdef double[:, ::1] product = np.empty((m, width))
-        cdef double[::1, :] precision = self.factor
-        cdef double* basis = &self.system[0, 0]
-        cdef double* feature
+        if not self.factored:
+            raise RuntimeError("the evidence needs a new fit")
+        self.factored = False
+        cdef int components = POLYNOMIALS + self.separable + DIAGONALS
+        seen_array, expected_array = np.zeros(components), np.zeros(components)
+        cdef double* seen = doubles(seen_array, components)
+        cdef double* expected = doubles(expected_array, components)
         with nogil:
-            dorgqr(&rows, &free, &free, basis, &rows, &self.reflectors[0], &self.work[0], &size, &info)
-            unwhiten(self.factor, self.scale, basis, free, rows)
-            dpotri("L", &m, &precision[0, 0], &m, &info)
-            for j in range(m):
-                for i in range(j, m):
-                    precision[i, j] *= self.scale[i] * self.scale[j]
-            dsyrk("L", "N", &m, &free, &minus_one, basis, &rows, &one, &precision[0, 0], &m)
-            polynomial_evidence(self.a, self.b, precision, weights, seen, expected)
-            for c in range(self.features.shape[0]):
-                at, feature = POLYNOMIALS + c, <double*>&self.features[c, 0, 0]
-                dsymm("R", "L", &width, &m, &one, &precision[0, 0], &m, feature, &width, &zero, &product[0, 0], &width)
-                expected[at] = dot(m * width, feature, &product[0, 0])
-                for j in range(width):
-                    along = 0
-                    for i in range(m):
-                        along += weights[i] * self.features[c, i, j]
-                    seen[at] += along * along
-            for c in range(self.diagonals.shape[0]):
-                at = POLYNOMIALS + self.features.shape[0] + c
-                for i in range(m):
-                    seen[at] += weights[i] * weights[i] * self.diagonals[c, i]
-                    expected[at] += precision[i, i] * self.diagonals[c, i]
+            self.form_half_precision()
+            polynomial_evidence(
+                self.m, self.stride, self.a, self.b, self.factor, self.weights, seen, expected
+            )
+            self.other_evidence(seen + POLYNOMIALS, expected + POLYNOMIALS)
         return seen_array, expected_array
+
+    cdef int lay_out(self, int m, int n, int count, int separable) except -1:
+        """The places depend on the sizes alone, so that earlier fits cannot affect the rounding."""
+        self.m, self.n, self.free, self.count, self.separable = m, n, n + 2, count, separable
+        # An odd number of cache lines, or a row would crowd into a few of the cache's sets.
+        self.stride = ((m + self.free + LINE - 1) // LINE | 1) * LINE
+        self.work_size = BLOCK * (BLOCK + 1 + self.free + count)
+        cdef Py_ssize_t stride = self.stride, free = self.free
+        cdef Py_ssize_t columns = 2 * n * (1 + separable) + DIAGONALS + 3 * m + free + count + 3
+        cdef Py_ssize_t components = POLYNOMIALS + separable + DIAGONALS
+        cdef Py_ssize_t small = n * n + free * (free + 2) + components + self.work_size
+        cdef Py_ssize_t size = LINE + columns * stride + small
+        if size > self.capacity:
+            self.memory, self.capacity = None, 0
+            self.memory = np.empty(size + size // 2)  # the window grows by one point at a time
+            self.capacity = len(self.memory)
+        cdef double* start = doubles(self.memory, self.capacity)
+        self.z = start + (LINE - <size_t>start // sizeof(double) % LINE)
+        self.t = self.z + n * stride
+        self.features = self.t + n * stride
+        self.product = self.features + separable * n * stride
+        self.diagonals = self.product + separable * n * stride
+        self.a = self.diagonals + DIAGONALS * stride
+        self.b = self.a + m * stride
+        self.factor = self.b + m * stride
+        self.system = self.factor + m * stride
+        self.squares = self.system + (free + count) * stride
+        self.scale = self.squares + stride
+        self.weights = self.scale + stride
+        self.variable_axes = self.weights + stride
+        self.triangle = self.variable_axes + n * n
+        self.coefficients = self.triangle + free * free
+        self.reflectors = self.coefficients + free
+        self.variances = self.reflectors + free
+        self.work = self.variances + components
+        return 0
+
+    cdef void set_points(self, const double* z, const double* axes, const double* degrees) noexcept nogil:
+        """Functions tend to bend on the user's scale, whatever the metric: hence t and the features."""
+        cdef int m = self.m, n = self.n, stride = self.stride, i, j, c, _
+        cdef double one = 1, zero = 0, mean_reach = sqrt(dot(n * n, axes, axes) / n), reach, weight
+        cdef double* moves
+        cdef double* feature
+        for j in range(n):
+            reach = sqrt(dot(n, &axes[j * n], &axes[j * n])) + TINY
+            for i in range(n):
+                self.variable_axes[j * n + i] = axes[j * n + i] / reach
+            for i in range(m):
+                self.z[j * stride + i] = z[i * n + j]
+        dgemm("N", "N", &m, &n, &n, &one, self.z, &stride, self.variable_axes, &n, &zero, self.t, &stride)
+        for j in range(n):
+            moves = self.t + j * stride
+            for c in range(self.separable):
+                feature, weight = self.features + (c * n + j) * stride, self.deviation(c)
+                for i in range(m):
+                    feature[i] = weight * moves[i]
+                for _ in range(<int>degrees[c] - 1):
+                    for i in range(m):
+                        feature[i] *= moves[i]
+            weight = sqrt(dot(n, &axes[j * n], &axes[j * n])) / mean_reach
+            for i in range(m):
+                moves[i] *= weight
+
+    cdef inline double deviation(self, int feature) noexcept nogil:
+        """Never 0, since the evidence divides by it."""
+        return sqrt(self.variances[POLYNOMIALS + feature] + TINY)
+
+    cdef void set_diagonals(self, const double* magnitudes, int degree) noexcept nogil:
+        cdef double* remainder = self.diagonals
+        cdef int i, _
+        for i in range(self.m):
+            remainder[i] = 1
+            for _ in range(degree):
+                remainder[i] *= self.squares[i]
+            self.diagonals[self.stride + i] = magnitudes[i] * magnitudes[i]
+            self.diagonals[2 * self.stride + i] = 1
+
+    cdef int factorize(self, double nugget) noexcept nogil:
+        """Near and far points differ in variance by many powers of ten, which a unit diagonal takes out."""
+        cdef int m = self.m, stride = self.stride, info, i, c
+        cdef Py_ssize_t at
+        cdef double variance
+        gram(m, self.n, self.z, stride, self.a)
+        gram(m, self.n, self.t, stride, self.b)
+        gram(m, self.separable * self.n, self.features, stride, self.factor)
+        for i in range(m):
+            at = i * (<Py_ssize_t>stride + 1)
+            variance = self.factor[at] + polynomials(self.a[at], self.b[at], self.variances)
+            for c in range(DIAGONALS):
+                variance += self.variances[POLYNOMIALS + self.separable + c] * self.diagonals[c * stride + i]
+            self.scale[i], self.factor[at] = 1 / sqrt(variance * (1 + nugget)), 1
+        add_polynomials(m, stride, self.a, self.b, self.variances, self.scale, self.factor)
+        dpotrf("L", &m, self.factor, &stride, &info)
+        return info
+
+    cdef void whiten(self, const double* values) noexcept nogil:
+        """The columns 1, z, |z|²/2 and then the values, decorrelated, above a ridge on the free terms."""
+        cdef int m = self.m, n = self.n, stride = self.stride, columns = self.free + self.count, i, j
+        cdef double one = 1, widest = largest_size(m, self.squares)
+        cdef double* system = self.system
+        cdef const double* scale = self.scale
+        for i in range(m):
+            system[i], system[(n + 1) * stride + i] = scale[i], scale[i] * self.squares[i] / 2
+        for j in range(n):
+            for i in range(m):
+                system[(1 + j) * stride + i] = scale[i] * self.z[j * stride + i]
+        for j in range(self.count):
+            for i in range(m):
+                system[(n + 2 + j) * stride + i] = scale[i] * values[j * m + i]
+        dtrsm("L", "L", "N", "N", &m, &columns, &one, self.factor, &stride, system, &stride)
+        for j in range(columns):
+            memset(&system[j * stride + m], 0, self.free * sizeof(double))
+        system[m] = RIDGE
+        for j in range(1, n + 1):
+            system[j * stride + m + j] = RIDGE * sqrt(widest)
+        system[(n + 1) * stride + m + n + 1] = RIDGE * widest
+
+    cdef void solve(self, double* misfits, double* slope_error) noexcept nogil:
+        """Also sets the weights: the residuals times their inverse covariance."""
+        cdef int m = self.m, free = self.free, rows = m + free, stride = self.stride, one = 1, info, i, j
+        cdef double* values = self.system + free * stride
+        cdef double* root = self.triangle
+        dgeqrf(&rows, &free, self.system, &stride, self.reflectors, self.work, &self.work_size, &info)
+        dorm2r(
+            "L", "T", &rows, &self.count, &free, self.system, &stride, self.reflectors, values, &stride,
+            self.work, &info,
+        )
+        for j in range(self.count):
+            misfits[j] = dot(m, &values[j * stride + free], &values[j * stride + free])
+        # The transpose of an upper triangle in Fortran order is that triangle in C order.
+        for i in range(free):
+            for j in range(i, free):
+                root[i * free + j] = self.system[j * stride + i]
+        invert_lower(free, root, free)
+        for i in range(free):
+            self.coefficients[i] = dot(free - i, &root[i * free + i], &values[i])
+        for i in range(1, free - 1):
+            memcpy(&slope_error[(i - 1) * free + i], &root[i * free + i], (free - i) * sizeof(double))
+        memset(values, 0, free * sizeof(double))
+        dorm2r(
+            "L", "N", &rows, &one, &free, self.system, &stride, self.reflectors, values, &stride, self.work,
+            &info,
+        )
+        dtrsv("L", "T", "N", &m, self.factor, &stride, values, &one)
+        for i in range(stride):
+            self.weights[i] = values[i] * self.scale[i] if i < m else 0
+
+    cdef void assemble_hessian(self, double* hessian) noexcept nogil:
+        """The mean curvature, and what the kernel a² and the first features, which are squares, explain."""
+        cdef int m = self.m, n = self.n, stride = self.stride, i, j
+        cdef double one = 1, zero = 0, weight = 2 * self.variances[0], own
+        for j in range(n):
+            for i in range(m):
+                self.product[j * stride + i] = self.weights[i] * self.z[j * stride + i]
+        dgemm("T", "N", &n, &n, &m, &weight, self.z, &stride, self.product, &stride, &zero, hessian, &n)
+        for j in range(n):
+            hessian[j * n + j] += self.coefficients[n + 1]
+            own = 2 * self.deviation(0) * dot(m, self.weights, &self.features[j * stride])
+            for i in range(n):
+                self.product[j * n + i] = own * self.variable_axes[j * n + i]
+        dgemm("N", "T", &n, &n, &n, &one, self.variable_axes, &n, self.product, &n, &one, hessian, &n)
+
+    cdef void form_half_precision(self) noexcept nogil:
+        """Replaces the factor by the triangle T, where T + T' takes values to weights."""
+        cdef int m = self.m, free = self.free, rows = m + free, stride = self.stride, info, i, j
+        cdef double one = 1, minus_one = -1
+        cdef double* column
+        dorgqr(&rows, &free, &free, self.system, &stride, self.reflectors, self.work, &self.work_size, &info)
+        dtrsm("L", "L", "T", "N", &m, &free, &one, self.factor, &stride, self.system, &stride)
+        invert_lower(m, self.factor, stride)
+        dlauum("L", &m, self.factor, &stride, &info)
+        dsyrk("L", "N", &m, &free, &minus_one, self.system, &stride, &one, self.factor, &stride)
+        for j in range(m):
+            column = self.factor + j * <Py_ssize_t>stride
+            for i in range(j, m):
+                column[i] *= self.scale[i] * self.scale[j]
+            column[j] /= 2
+            for i in range(m, m + 3):
+                column[i] = self.a[j * <Py_ssize_t>stride + i] = self.b[j * <Py_ssize_t>stride + i] = 0
+
+    cdef void other_evidence(self, double* seen, double* expected) noexcept nogil:
+        cdef int m = self.m, n = self.n, stride = self.stride, width = self.separable * n, c, i, j
+        cdef double one = 1, along, deviation
+        memcpy(self.product, self.features, width * stride * sizeof(double))
+        dtrmm("L", "L", "N", "N", &m, &width, &one, self.factor, &stride, self.product, &stride)
+        for j in range(width):
+            c, deviation = j // n, self.deviation(j // n)
+            along = dot(m, self.weights, &self.features[j * stride]) / deviation
+            seen[c] += along * along
+            expected[c] += 2 * dot(m, &self.product[j * stride], &self.features[j * stride]) / deviation**2
+        for c in range(DIAGONALS):
+            for i in range(m):
+                along = self.diagonals[c * stride + i]
+                seen[self.separable + c] += self.weights[i] * self.weights[i] * along
+                expected[self.separable + c] += 2 * self.factor[i * (<Py_ssize_t>stride + 1)] * along

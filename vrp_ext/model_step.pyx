@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
-from scipy.linalg.cython_blas cimport dgemm
+from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc
+from libc.math cimport fabs, isfinite, sqrt
+from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dsyevd
 
 from blas cimport add_outer, dot, times, transposed_times
+from model_arrays cimport doubles, largest_size, multiply
 
 cdef double DEPENDENT = 1e-10  # a unit normal with less than this outside the held ones is one of them
 cdef double BALL_SLACK = 1.01  # the radius is a guess, so it need not be met more exactly
@@ -39,81 +41,100 @@ cdef double diagonal_ball_step(
 cdef class ActiveSet:
     """The first `count` rows of `basis` span the held normals, in order; the others span the free face."""
 
-    cdef int n, count
+    cdef int n, limits, count, work_size, integer_work_size
     cdef double damping
-    cdef const double[::1] slope, lower, upper
-    cdef const double[:, ::1] hessian, normals
-    cdef double[:, ::1] basis, directions, reduced
-    cdef double[::1] z, move, curvatures, slopes, first, second, work
-    cdef int[::1] held, sides, integer_work
+    cdef const double* slope
+    cdef const double* hessian
+    cdef const double* normals
+    cdef const double* lower
+    cdef const double* upper
+    cdef double* z
+    cdef double* directions
+    cdef double* curvatures
+    cdef double* slopes
+    cdef double* basis
+    cdef double* reduced
+    cdef double* move
+    cdef double* first
+    cdef double* second
+    cdef double* work
+    cdef int* held
+    cdef int* sides
+    cdef int* integer_work
 
-    def __init__(self, slope, hessian, normals, lower, upper):
-        self.slope, self.hessian, self.normals, self.lower, self.upper = slope, hessian, normals, lower, upper
-        n = self.n = len(slope)
-        self.basis, self.directions, self.reduced = np.zeros((3, n, n))
-        self.z, self.move, self.curvatures, self.slopes, self.first, self.second = np.zeros((6, n))
-        self.held, self.sides = np.zeros(n, np.intc), np.zeros(len(normals), np.intc)
-        self.work, self.integer_work = np.empty(1 + 6 * n + 2 * n * n), np.empty(3 + 5 * n, np.intc)
-        self.release_all()
+    cdef int allocate(self, int n, int limits) except -1:
+        self.n, self.limits = n, limits
+        self.work_size, self.integer_work_size = 1 + 6 * n + 2 * n * n, 3 + 5 * n
+        self.basis = <double*>PyMem_Malloc((2 * n * n + 3 * n + self.work_size) * sizeof(double))
+        self.held = <int*>PyMem_Calloc(n + limits + self.integer_work_size, sizeof(int))
+        if self.basis == NULL or self.held == NULL:
+            raise MemoryError
+        self.reduced, self.move = self.basis + n * n, self.basis + 2 * n * n
+        self.first, self.second, self.work = self.move + n, self.move + 2 * n, self.move + 3 * n
+        self.sides, self.integer_work = self.held + n, self.held + n + limits
+        return 0
+
+    def __dealloc__(self):
+        PyMem_Free(self.basis)
+        PyMem_Free(self.held)
 
     cdef void release_all(self) noexcept nogil:
         cdef int i
         self.count = 0
-        self.basis[:, :] = 0
+        memset(self.basis, 0, self.n * self.n * sizeof(double))
         for i in range(self.n):
-            self.basis[i, i] = 1
+            self.basis[i * self.n + i] = 1
 
     cdef void hold(self, int row, int side) noexcept nogil:
         """Reflects the face so that its first vector is the new normal's part in it."""
         cdef int n = self.n, free = n - self.count
-        cdef double* mirror = &self.first[0]
+        cdef double* mirror = self.first
         cdef double length
         if free == 0:
             return
-        times(free, n, &self.basis[self.count, 0], &self.normals[row, 0], mirror)
+        times(free, n, &self.basis[self.count * n], &self.normals[row * n], mirror)
         length = sqrt(dot(free, mirror, mirror))
         if not length > DEPENDENT:
             return
         mirror[0] += length if mirror[0] > 0 else -length
-        transposed_times(free, n, &self.basis[self.count, 0], mirror, &self.second[0])
-        add_outer(free, n, &self.basis[self.count, 0], -2 / dot(free, mirror, mirror), mirror, &self.second[0])
+        transposed_times(free, n, &self.basis[self.count * n], mirror, self.second)
+        add_outer(free, n, &self.basis[self.count * n], -2 / dot(free, mirror, mirror), mirror, self.second)
         self.held[self.count], self.sides[row] = row, side
         self.count += 1
 
     cdef int aim(self, double radius) noexcept nogil:
         """Sets `move` to lead from z to the minimum on its face. Returns LAPACK's error code."""
-        cdef int n = self.n, free = n - self.count, size = self.work.shape[0], info = 0, i
-        cdef int integer_size = self.integer_work.shape[0]
-        cdef double one = 1, zero = 0, left
-        cdef double* anchor = &self.first[0]
-        cdef double* vector = &self.second[0]
-        cdef double* reduced = &self.reduced[0, 0]
-        cdef double* directions = &self.directions[0, 0]
+        cdef int n = self.n, free = n - self.count, info = 0, i
+        cdef double left
+        cdef double* anchor = self.first
+        cdef double* vector = self.second
+        cdef double* reduced = self.reduced
+        cdef double* directions = self.directions
         cdef double* face
-        self.move[:] = 0
+        memset(self.move, 0, n * sizeof(double))
         self.damping = 0
         if free == 0:
             return 0
-        face = &self.basis[self.count, 0]
-        dgemm("N", "N", &n, &free, &n, &one, <double*>&self.hessian[0, 0], &n, face, &n, &zero, directions, &n)
-        dgemm("T", "N", &free, &free, &n, &one, face, &n, directions, &n, &zero, reduced, &free)
+        face = &self.basis[self.count * n]
+        multiply("NN", free, n, n, face, self.hessian, directions)
+        multiply("NT", free, n, free, directions, face, reduced)
         dsyevd(
-            "V", "L", &free, reduced, &free, &self.curvatures[0], &self.work[0], &size,
-            &self.integer_work[0], &integer_size, &info,
+            "V", "L", &free, reduced, &free, self.curvatures, self.work, &self.work_size,
+            self.integer_work, &self.integer_work_size, &info,
         )
-        dgemm("N", "N", &n, &free, &free, &one, face, &n, reduced, &free, &zero, directions, &n)
+        multiply("NN", free, free, n, reduced, face, directions)
 
-        times(free, n, face, &self.z[0], vector)
+        times(free, n, face, self.z, vector)
         transposed_times(free, n, face, vector, anchor)
         for i in range(n):
             anchor[i] = self.z[i] - anchor[i]
-        times(n, n, &self.hessian[0, 0], anchor, vector)
+        times(n, n, self.hessian, anchor, vector)
         for i in range(n):
             vector[i] += self.slope[i]
-        times(free, n, directions, vector, &self.slopes[0])
+        times(free, n, directions, vector, self.slopes)
         left = sqrt(max(radius * radius - dot(n, anchor, anchor), 1e-30 * radius * radius))
-        self.damping = diagonal_ball_step(free, &self.slopes[0], &self.curvatures[0], left, vector)
-        transposed_times(free, n, directions, vector, &self.move[0])
+        self.damping = diagonal_ball_step(free, self.slopes, self.curvatures, left, vector)
+        transposed_times(free, n, directions, vector, self.move)
         for i in range(n):
             self.move[i] += anchor[i] - self.z[i]
         return info
@@ -121,13 +142,13 @@ cdef class ActiveSet:
     cdef bint advance(self) noexcept nogil:
         """Makes the move, as far as the first limit in its way. Returns whether there was one."""
         cdef int n = self.n, blocking = -1, side = 0, row, i
-        cdef double share = 1, speed, room, length = sqrt(dot(n, &self.move[0], &self.move[0]))
-        for row in range(self.normals.shape[0]):
-            speed = dot(n, &self.normals[row, 0], &self.move[0])
+        cdef double share = 1, speed, room, length = sqrt(dot(n, self.move, self.move))
+        for row in range(self.limits):
+            speed = dot(n, &self.normals[row * n], self.move)
             if self.sides[row] or not fabs(speed) > DEPENDENT * length:
                 continue
             room = self.upper[row] if speed > 0 else self.lower[row]
-            room = (room - dot(n, &self.normals[row, 0], &self.z[0])) / speed
+            room = (room - dot(n, &self.normals[row * n], self.z)) / speed
             if room < share:
                 share, blocking, side = room, row, 1 if speed > 0 else -1
         for i in range(n):
@@ -139,16 +160,16 @@ cdef class ActiveSet:
     cdef bint release(self) noexcept nogil:
         """Lets go of the limit that pulls hardest, if any pulls."""
         cdef int n = self.n, count = self.count, worst = -1, i, j, row, side
-        cdef double* rest = &self.first[0]
+        cdef double* rest = self.first
         cdef double multiplier, pull = 0
-        times(n, n, &self.hessian[0, 0], &self.z[0], rest)
+        times(n, n, self.hessian, self.z, rest)
         for i in range(n):
             rest[i] += self.slope[i] + self.damping * self.z[i]
         for j in range(count - 1, -1, -1):
             row = self.held[j]
-            multiplier = dot(n, &self.basis[j, 0], rest) / dot(n, &self.basis[j, 0], &self.normals[row, 0])
+            multiplier = dot(n, &self.basis[j * n], rest) / dot(n, &self.basis[j * n], &self.normals[row * n])
             for i in range(n):
-                rest[i] -= multiplier * self.normals[row, i]
+                rest[i] -= multiplier * self.normals[row * n + i]
             if self.sides[row] * multiplier > pull:
                 pull, worst = self.sides[row] * multiplier, j
         if worst < 0:
@@ -164,8 +185,9 @@ cdef class ActiveSet:
     cdef int solve(self, double radius) noexcept nogil:
         cdef int row, releases = 0, _
         cdef double push
-        for row in range(self.normals.shape[0]):
-            push = -dot(self.n, &self.normals[row, 0], &self.slope[0])
+        self.release_all()
+        for row in range(self.limits):
+            push = -dot(self.n, &self.normals[row * self.n], self.slope)
             if (push > 0 and self.upper[row] <= 0) or (push < 0 and self.lower[row] >= 0):
                 self.hold(row, 1 if push > 0 else -1)
         # Negative curvature can make the sets cycle. Every iterate is feasible, so any of them will do.
@@ -185,17 +207,35 @@ def ball_step(slope, hessian, normals, lower, upper, double radius):
     The normals have unit length. Returns z; the eigenvectors (as rows) and eigenvalues of H on the face of
     the limits that hold z; the slope along those vectors; and the multiplier of the ball.
     """
-    cdef ActiveSet active = ActiveSet(slope, hessian, normals, lower, upper)
-    cdef int failed
+    cdef int n = len(slope), limits = len(normals), failed
+    cdef ActiveSet active = ActiveSet()
+    active.allocate(n, limits)
+    z, directions, curvatures, slopes = np.zeros(n), np.empty((n, n)), np.empty(n), np.empty(n)
+    active.slope, active.hessian = doubles(slope, n), doubles(hessian, n * n)
+    active.normals = doubles(normals, limits * n)
+    active.lower, active.upper = doubles(lower, limits), doubles(upper, limits)
+    active.z, active.directions = doubles(z, n), doubles(directions, n * n)
+    active.curvatures, active.slopes = doubles(curvatures, n), doubles(slopes, n)
     with nogil:
         failed = active.solve(radius)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues of the model did not converge")
-    free = active.n - active.count
-    return (
-        np.array(active.z),
-        np.asarray(active.directions)[:free],
-        np.asarray(active.curvatures)[:free],
-        np.asarray(active.slopes)[:free],
-        active.damping,
-    )
+    free = n - active.count
+    return z, directions[:free], curvatures[:free], slopes[:free], active.damping
+
+
+def quadratic_change(slope, hessian, z):
+    """slope·z + z'Hz/2"""
+    cdef Py_ssize_t n = len(slope), i
+    cdef const double* g = doubles(slope, n)
+    cdef const double* h = doubles(hessian, n * n)
+    cdef const double* x = doubles(z, n)
+    cdef double change = 0
+    for i in range(n):
+        change += x[i] * (g[i] + dot(n, &h[i * n], x) / 2)
+    return change
+
+
+def all_finite(array):
+    cdef Py_ssize_t size = array.size
+    return isfinite(largest_size(size, doubles(array, size)))

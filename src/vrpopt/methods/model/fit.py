@@ -6,22 +6,25 @@ that is learned, so that one fit interpolates, smooths and discounts far points 
 
 from __future__ import annotations
 
+import math
+import threading
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from vrpopt._kernels.model_fit import Regression
-from vrpopt.methods.model.numerics import EPSILON, TINY, middle, require_finite
+from vrpopt._kernels.model_variances import floored, learned
+from vrpopt.methods.model.numerics import TINY, middle, require_finite
 from vrpopt.methods.model.quadratic import Quadratic, least_squares
-from vrpopt.methods.model.samples import SEPARABLE_DEGREES, Window, coefficient_count, exact_fit_size
+from vrpopt.methods.model.samples import Window, coefficient_count, exact_fit_size
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Candidates, Warp
 from vrpopt.methods.protocol import Array
 
 # The components, in the kernel's order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale;
 # each variable by itself; a remainder that is independent from point to point; and two kinds of noise.
-DEGREES = np.array([2, 3, 4, 3, 4, *SEPARABLE_DEGREES, 3, 0, 0], dtype=float)
-QUADRATIC, SEPARABLE, REMAINDER, RELATIVE_NOISE, CONSTANT_NOISE = 0, 5, -3, -2, -1
+DEGREES = np.array([2, 3, 4, 3, 4, 2, 3, 4, 3, 0, 0], dtype=float)
+REMAINDER, RELATIVE_NOISE, CONSTANT_NOISE = -3, -2, -1
 FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:REMAINDER] - 2), 1e-3, 1e-12, 1e-14])
 
 FIRST_PASSES = 5  # of learning, for variances that are still guesses
@@ -39,6 +42,16 @@ SHAPE_ERROR = 0.1
 NUGGETS = (1e-14, 1e-10, 1e-6)  # of the diagonal; the larger ones only where the factorization fails
 
 EXACT_RESIDUAL = 1e-6  # below it, the output counts as an exact quadratic
+
+
+class _Workspace(threading.local):
+    """Mapping fresh memory would take as long as the fit itself."""
+
+    def __init__(self) -> None:
+        self.regression = Regression()
+
+
+_WORKSPACE = _Workspace()
 
 
 @saved
@@ -82,42 +95,32 @@ class Fitter:
 
     def _regress(self, window: Window, rises: Array, learn: bool) -> Quadratic:
         m, n = window.z.shape
-        warp, values = self.warp, self.warp(rises)
-        unit = float(abs(values).max()) or 1.0
-        values = values / unit
-        magnitudes = (self.level + rises) * warp.slopes(rises) / unit if rises.any() else values
-        diagonals = np.array([window.squares**3, magnitudes**2, np.ones(m)])
+        warp, regression = self.warp, _WORKSPACE.regression
+        unit, values, magnitudes = warp.normalized(rises, self.level)
         freedom = m - n - 2
         passes = (FIRST_PASSES if self.variances is None else 1) if freedom else 1
         learn = (learn or self.variances is None) and freedom > 0
         variances = self._variances_in(unit, values, window.squares)
-        candidates = (
-            Candidates(rises / unit) if learn and self.may_warp and freedom > 2 and rises.any() else None
-        )
-        rows = values[None] if candidates is None else np.vstack([values, candidates.values])
+        rewarp = learn and self.may_warp and freedom > 2 and np.count_nonzero(rises)
+        candidates = Candidates(values, rises, unit) if rewarp else None
+        rows = values if candidates is None else candidates.rows
         for _ in range(passes):
-            used = variances
-            regression = _regression(window, diagonals, used, rows)
+            fitted = _fit_with_least_nugget(regression, window, magnitudes, variances, rows)
             if learn:
-                variances = self._learn(used, *regression.evidence(), n)
+                variances = self._learn(variances, *regression.evidence(), n)
+        offset, slope, hessian, mean_curvature, slope_error, misfits = fitted
 
         if candidates is not None:
-            misfits = regression.misfits + TINY
-            chosen, misfit = candidates.likeliest(misfits[1:])
-            self.warp = Warp(chosen.power, chosen.shift * unit)
-            variances = variances * min(max(misfit / misfits[0], 1 / LARGEST_CHANGE), LARGEST_CHANGE)
-        mean_curvature = regression.coefficients[-1]
-        self.variances = self._floored(variances, window.squares, values, magnitudes, mean_curvature, n)
-        self.unit = unit
-
-        hessian = 2 * used[QUADRATIC] * regression.second_moment()
-        hessian.flat[:: n + 1] += mean_curvature
-        own = 2 * used[SEPARABLE] * (regression.weights @ window.features[0])
-        hessian += window.variable_axes.T * own @ window.variable_axes
-        noise = np.sqrt(self.variances[CONSTANT_NOISE] + self.variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
-        offset, slope = float(regression.coefficients[0]), regression.coefficients[1:-1]
-        slope_error = np.ascontiguousarray(regression.root[1:-1])
-        return Quadratic(unit, offset, slope, hessian, slope_error, float(noise), self.noisy, warp)
+            self.warp, change = candidates.likeliest(misfits)
+            variances = variances * min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+        shape_error = SHAPE_ERROR * mean_curvature
+        least = shape_error * shape_error / n * self.unknown_share
+        variances = floored(
+            variances, DEGREES, window.squares, values, magnitudes, n, least, FLOOR, LARGEST_RELATIVE_NOISE
+        )
+        self.variances, self.unit = variances, unit
+        noise = math.sqrt(variances[CONSTANT_NOISE] + variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
+        return Quadratic(unit, offset, slope, hessian, slope_error, noise, self.noisy, warp)
 
     def _variances_in(self, unit: float, values: Array, squares: Array) -> Array:
         if self.variances is None:
@@ -130,36 +133,21 @@ class Fitter:
         return variances
 
     def _learn(self, variances: Array, seen: Array, expected: Array, n: int) -> Array:
-        explained, freedoms = abs(seen) * variances + TINY, abs(expected) * variances + TINY
-        self.unknown_share = max(0.0, 1 - float(freedoms[QUADRATIC]) / max(n * (n + 1) / 2 - 1, TINY))
-        self.noisy = bool(freedoms[RELATIVE_NOISE:].sum() > EVIDENT_NOISE)
-        freedoms[RELATIVE_NOISE:] *= 1 + NOISE_DISBELIEF / (1 + freedoms[RELATIVE_NOISE:])
-        ratios = np.minimum(np.maximum(explained / freedoms, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
-        return variances * ratios**DAMPING
-
-    def _floored(
-        self, variances: Array, squares: Array, values: Array, magnitudes: Array, curvature: float, n: int
-    ) -> Array:
-        variances = variances.copy()
-        variances[QUADRATIC] = max(
-            variances[QUADRATIC], (SHAPE_ERROR * curvature) ** 2 / n * self.unknown_share
+        variances, curvature_freedom, noise_freedom = learned(
+            variances, seen, expected, NOISE_DISBELIEF, LARGEST_CHANGE, DAMPING
         )
-        near = max(squares[n], 1e-30)
-        sizes = near**DEGREES  # of the components at a near point, for a variance of 1
-        sizes[RELATIVE_NOISE] = magnitudes[0] ** 2 + values[n] ** 2 + 1e-100
-        # No floor may swamp the quadratic at the far end of the window.
-        shares = (near / max(squares[-1], near)) ** np.maximum(DEGREES - 2, 0)
-        shares[RELATIVE_NOISE:] = 1e-2 * min(sizes[RELATIVE_NOISE], 1), 1e-2
-        leading = max((variances * sizes).max(), (EPSILON * values[n]) ** 2, 1e-150)
-        variances = np.maximum(variances, FLOOR * leading * shares / sizes)
-        variances[RELATIVE_NOISE] = min(max(variances[RELATIVE_NOISE], EPSILON**2), LARGEST_RELATIVE_NOISE**2)
+        self.unknown_share = max(0.0, 1 - curvature_freedom / max(n * (n + 1) / 2 - 1, TINY))
+        self.noisy = noise_freedom > EVIDENT_NOISE
         return variances
 
 
-def _regression(window: Window, diagonals: Array, variances: Array, rows: Array) -> Regression:
+def _fit_with_least_nugget(
+    regression: Regression, window: Window, magnitudes: Array, variances: Array, rows: Array
+) -> tuple[float, Array, Array, float, Array, Array]:
+    problem = window.z, window.squares, window.axes, magnitudes, DEGREES, variances, rows
     for nugget in NUGGETS[:-1]:
         try:
-            return Regression(window.z, window.t, window.features, diagonals, variances, rows, nugget)
+            return regression.fit(*problem, nugget)
         except np.linalg.LinAlgError:
             continue
-    return Regression(window.z, window.t, window.features, diagonals, variances, rows, NUGGETS[-1])
+    return regression.fit(*problem, NUGGETS[-1])

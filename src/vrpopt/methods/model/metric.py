@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.model.numerics import TINY, length, require_finite
+from vrpopt._kernels.model_metric import bent, inverted
+from vrpopt.methods.model.numerics import TINY, length
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
@@ -27,7 +28,8 @@ class Metric:
 
     @classmethod
     def with_axes(cls, axes: Array) -> Metric:
-        return cls(np.ascontiguousarray(axes), np.ascontiguousarray(np.linalg.inv(axes)))
+        axes = np.ascontiguousarray(axes)
+        return cls(axes, inverted(axes))
 
     @classmethod
     def shaped_like(cls, hessian: Array) -> Metric:
@@ -46,11 +48,8 @@ class Metric:
 
     def bend(self, curvatures: Array, directions: Array, slope: float, evaluations: int) -> None:
         """Moves toward a Hessian, given in z by its eigenvectors as rows, at constant volume."""
-        logs = np.log(abs(curvatures) + (FLAT_CURVATURE * slope + TINY))
-        logs = np.minimum(np.maximum(logs - logs.sum() / len(logs), -LOG_SPREAD), LOG_SPREAD)
-        rate = 1 - (1 - RATE) ** evaluations
-        stretches = np.exp(-rate / 2 * (logs - logs.sum() / len(logs)))
-        self._replace(self.axes @ (directions.T * stretches @ directions))
+        flat, rate = FLAT_CURVATURE * slope + TINY, 1 - (1 - RATE) ** evaluations
+        self._replace(bent(self.axes, curvatures, np.ascontiguousarray(directions), flat, LOG_SPREAD, rate))
 
     def stretch(self, normal: Array, reach: float) -> None:
         """Lengthens the region, if need be, until `normal @ move` can be as large as `reach`."""
@@ -61,6 +60,4 @@ class Metric:
             self._replace(self.axes + np.outer(self.axes @ direction, (reach / now - 1) * direction))
 
     def _replace(self, axes: Array) -> None:
-        inverse = np.ascontiguousarray(np.linalg.inv(axes))
-        require_finite(inverse)
-        self.axes, self.inverse = axes, inverse
+        self.axes, self.inverse = axes, inverted(axes)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from vrpopt._kernels.model_step import all_finite
 from vrpopt.methods.protocol import Array
 
 EPSILON = float(np.finfo(float).eps)
@@ -13,7 +14,7 @@ TINY = 1e-300
 
 
 def length(vector: Array) -> float:
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
 
 
 def row_squares(matrix: Array) -> Array:
@@ -27,5 +28,6 @@ def middle(values: Array) -> float:
 
 def require_finite(*arrays: Array) -> None:
     """A breakdown is reported like one of LAPACK's, and recovered from in the same place."""
-    if not all(np.isfinite(array).all() for array in arrays):
-        raise np.linalg.LinAlgError("the model is not finite")
+    for array in arrays:
+        if not all_finite(np.ascontiguousarray(array)):
+            raise np.linalg.LinAlgError("the model is not finite")

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.geometry import normalize
-from vrpopt.methods.model.numerics import TINY, length
+from vrpopt._kernels.model_probe import favoured, measured, rescale, weighted_by_cost
+from vrpopt.methods.model.numerics import length
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.step import Step
 from vrpopt.methods.protocol import Array
@@ -27,28 +28,24 @@ class Doubt:
     @classmethod
     def about(cls, step: Step, slope_error: Array, promise: float, across: list[Array]) -> Doubt:
         """`across` has the relative errors of the slopes that decide which limits hold the step."""
-        worth = 1 / (
-            np.maximum(step.curvatures + step.damping, 0) + LEAST_CURVATURE * length(step.slopes) + TINY
+        root = weighted_by_cost(
+            slope_error, step.directions, step.curvatures, step.slopes, step.damping, promise, LEAST_CURVATURE
         )
-        gain = max(step.slopes**2 @ worth, promise, TINY)
-        root = step.directions.T * np.sqrt(worth / gain) @ (step.directions @ slope_error)
         if across:
             root = np.hstack([root, *across])
-        largest = abs(root).max()
+        largest, squares = rescale(root)
         if not 0 < largest < np.inf:
-            return cls(float(largest), np.eye(len(root)))
-        root /= largest
-        return cls(float(largest**2 * np.vdot(root, root)), root)
+            return cls(largest, np.eye(len(root)))
+        return cls(largest * largest * squares, root)
 
     def direction(self, rng: np.random.Generator) -> Array:
-        """A draw from the paper's normalized distribution, with a covariance that favours the largest errors."""
-        direction = self.root @ (self.root @ rng.standard_normal(self.root.shape[1]) @ self.root)
+        """A draw from the paper's normalized distribution, whose covariance favours the largest errors."""
+        direction = favoured(self.root, rng.standard_normal(self.root.shape[1]))
         if not 0 < length(direction) < np.inf:
             direction = rng.standard_normal(len(self.root))
         normalize(direction)
         return direction
 
     def count_as_known(self, direction: Array) -> None:
-        along = direction @ self.root
-        self.root = self.root - np.outer(self.root @ along, along * (KNOWN_SHARE / (along @ along + TINY)))
-        self.root /= abs(self.root).max()
+        self.root = measured(self.root, direction, KNOWN_SHARE)
+        rescale(self.root)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import lapack
 
+from vrpopt._kernels.model_step import quadratic_change
 from vrpopt.methods.model.numerics import length, middle, row_squares
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Warp
@@ -28,7 +29,7 @@ class Quadratic:
     warp: Warp = field(default_factory=Warp)
 
     def change(self, z: Array) -> float:
-        return float(z @ (self.slope + self.hessian @ z / 2))
+        return quadratic_change(self.slope, self.hessian, np.ascontiguousarray(z))
 
 
 def least_squares(z: Array, rises: Array) -> tuple[Quadratic, float]:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from vrpopt._kernels.model_window import has_row, highest_rise, nearest_first
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.numerics import TINY, row_squares
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
@@ -22,8 +21,6 @@ EXACT_COEFFICIENTS = 1400  # the most for that fit: 51 variables, and a tenth of
 PENALTY_GAP = 1e4
 # Higher values than this, relative to the typical one, would overflow in the fit.
 LARGEST_RISE = 1e40
-
-SEPARABLE_DEGREES = np.array([2, 3, 4])
 
 
 def coefficient_count(n: int) -> int:
@@ -63,58 +60,26 @@ class Samples:
         self.count += 1
 
     def has(self, point: Array) -> bool:
-        return bool((self.points[: self.count] == point).all(axis=1).any())
+        return has_row(self.points[: self.count], point)
 
     def around(self, centre: Array, level: float, metric: Metric, size: int) -> Window:
-        z = (self.points[: self.count] - centre) @ metric.inverse.T
-        squares = row_squares(z)
-        order = np.argsort(squares, kind="stable")
-        z, squares, outputs = z[order], squares[order], self.outputs[order]
-        usable = outputs[:, 0] - level <= _highest_rise(outputs[:size, 0] - level, squares[:size], z.shape[1])
-        if usable.all():
-            return Window(z, outputs, size, metric.axes, z[:0])
-        return Window(z[usable], outputs[usable], size, metric.axes, z[~usable])
-
-
-def _highest_rise(rises: Array, squares: Array, n: int) -> float:
-    """The highest value, above that at the centre, that is not a penalty."""
-    positive = rises > 0
-    order = np.argsort(rises[positive])
-    rises, squares = rises[positive][order], squares[positive][order]
-    if not len(rises):
-        return np.inf
-    for gap in np.flatnonzero(rises[1:] > PENALTY_GAP * rises[:-1]):
-        # A jump is no penalty where it comes from a few values close to the level, or from distance.
-        lower_side = len(positive) - len(rises) + gap + 1
-        if (
-            lower_side >= min(n + 2, len(positive) / 2)
-            and squares[: gap + 1].max() > squares[gap + 1 :].min() / 10
-        ):
-            return float(rises[gap])
-    return float(LARGEST_RISE * rises[len(rises) // 2])
+        z, squares, outputs = nearest_first(
+            self.points[: self.count], self.outputs[: self.count], centre, metric.inverse
+        )
+        highest, all_usable = highest_rise(
+            outputs, squares, level, size, len(centre), PENALTY_GAP, LARGEST_RISE
+        )
+        if all_usable:
+            return Window(z, squares, outputs, size, metric.axes, z[:0])
+        usable = outputs[:, 0] - level <= highest
+        return Window(z[usable], squares[usable], outputs[usable], size, metric.axes, z[~usable])
 
 
 class Window:
     """Evaluations in the coordinates z, nearest first. The fit takes those in `z`."""
 
-    def __init__(self, z: Array, outputs: Array, size: int, axes: Array, failures: Array) -> None:
-        self.all_z, self.all_outputs, self.failures = z, outputs, failures
-        self.z, self.outputs = z[:size], outputs[:size]
-        self.squares = row_squares(self.z)
-        reaches = row_squares(axes)
-        self._moves = self.z @ axes.T
-        self._mean_reach = np.sqrt(reaches.sum() / len(reaches))
-        self._reaches = np.sqrt(reaches) + TINY
-        self.variable_axes = axes / self._reaches[:, None]
-
-    @cached_property
-    def t(self) -> Array:
-        """The moves in the user's scale. Functions tend to bend on that scale, whatever the metric."""
-        return self._moves / self._mean_reach
-
-    @cached_property
-    def features(self) -> Array:
-        """Powers of each variable by itself."""
-        single = self._moves / self._reaches
-        powers = np.cumprod(np.broadcast_to(single, (SEPARABLE_DEGREES.max(), *single.shape)), axis=0)
-        return powers[SEPARABLE_DEGREES - 1]
+    def __init__(
+        self, z: Array, squares: Array, outputs: Array, size: int, axes: Array, failures: Array
+    ) -> None:
+        self.all_z, self.all_outputs, self.axes, self.failures = z, outputs, axes, failures
+        self.z, self.squares, self.outputs = z[:size], squares[:size], outputs[:size]

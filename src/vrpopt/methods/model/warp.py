@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.model.numerics import middle
+from vrpopt._kernels.model_warp import candidates, normalized, warped
+from vrpopt.methods.model.numerics import TINY, middle
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
@@ -26,36 +27,31 @@ class Warp:
     shift: float = 1.0
 
     def __call__(self, rises: Array) -> Array:
-        if not self.power:
-            return rises
-        base = self._base(rises)
-        return self.shift * (np.log(base) if self.power == 1 else 2 * np.sqrt(base) - 2)
+        return warped(rises, self.power, self.shift, _LOWEST) if self.power else rises
 
-    def slopes(self, rises: Array) -> Array | float:
-        return self._base(rises) ** -self.power if self.power else 1.0
+    def normalized(self, rises: Array, level: float) -> tuple[float, Array, Array]:
+        """A unit; the warped rises in it, at most 1; and what a relative error of 1 would add to each."""
+        return normalized(rises, level, self.power, self.shift, _LOWEST)
 
     def moved(self, change: float) -> Warp:
         """For a centre whose value has changed: the pole stays, unless the centre comes close to it."""
         return Warp(self.power, max(self.shift + change, self.shift / 10)) if self.power else self
 
-    def _base(self, rises: Array) -> Array:
-        return np.maximum(1 + rises / self.shift, _LOWEST)
-
 
 class Candidates:
-    """The values under each warp on offer, as rows. The first row is not warped."""
+    """`rows` has the values in use, and then the rises under each warp on offer, all in one unit."""
 
-    def __init__(self, rises: Array) -> None:
-        self._shifts = SHIFTS * (middle(abs(rises)) or abs(rises).max()) - 1.5 * min(rises.min(), 0)
-        shifts = self._shifts[:, None]
-        logs = np.log1p(rises / shifts)
-        self.values = np.vstack([rises, 2 * shifts * np.expm1(logs / 2), shifts * logs])
-        mean_logs = logs.sum(axis=1) / len(rises)
-        self._mean_log_slopes = np.concatenate([[0], -mean_logs / 2, -mean_logs])
+    def __init__(self, values: Array, rises: Array, unit: float) -> None:
+        typical, deepest = middle(abs(rises)) or abs(rises).max(), min(rises[rises.argmin()], 0)
+        self._unit, self._shifts = unit, SHIFTS * (typical / unit) - 1.5 * deepest / unit
+        self.rows, self._mean_log_slopes = candidates(values, rises, unit, self._shifts)
 
     def likeliest(self, misfits: Array) -> tuple[Warp, float]:
-        """By the likelihood with the scale profiled out. Returns the warp and its misfit."""
-        scores = self._mean_log_slopes - np.log(misfits) / 2
-        best = int(np.argmax(scores))
+        """By the likelihood with the scale profiled out. Also returns how the misfit would change."""
+        misfits = misfits + TINY
+        best = int((self._mean_log_slopes - np.log(misfits[1:]) / 2).argmax())
+        change = float(misfits[1 + best] / misfits[0])
+        if not best:
+            return Warp(0.0, self._unit), change
         power, shift = divmod(best - 1, len(SHIFTS))
-        return (Warp((1 + power) / 2, float(self._shifts[shift])) if best else Warp()), float(misfits[best])
+        return Warp((1 + power) / 2, float(self._shifts[shift]) * self._unit), change

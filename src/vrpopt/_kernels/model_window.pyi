@@ -1,0 +1,12 @@
+import numpy as np
+from numpy.typing import NDArray
+
+_Array = NDArray[np.float64]
+
+def nearest_first(
+    points: _Array, outputs: _Array, centre: _Array, inverse: _Array
+) -> tuple[_Array, _Array, _Array]: ...
+def highest_rise(
+    outputs: _Array, squares: _Array, level: float, size: int, n: int, penalty_gap: float, largest_rise: float
+) -> tuple[float, bool]: ...
+def has_row(points: _Array, point: _Array) -> bool: ...

@@ -1,0 +1,125 @@
+"""Sorts the stored evaluations by their distance in the metric, and finds the penalties among them."""
+
+import numpy as np
+
+from libc.math cimport INFINITY
+from libc.string cimport memcpy
+
+from blas cimport dot
+from model_arrays cimport doubles, multiply
+
+ctypedef struct Entry:
+    double key
+    Py_ssize_t index
+
+
+cdef object new_entries(Py_ssize_t count):
+    """Room for `count` entries, and as many again for sorting them."""
+    return bytearray(2 * count * sizeof(Entry))
+
+
+cdef Entry* sort(Py_ssize_t count, Entry* entries) noexcept nogil:
+    """A stable merge sort, back and forth between the halves of `entries`. Returns the sorted half."""
+    cdef Entry* spare = entries + count
+    cdef Py_ssize_t width = 1, start, middle, end, left, right, i
+    cdef bint from_right
+    while width < count:
+        end = 0
+        while end < count:
+            start, middle, end = end, min(end + width, count), min(end + 2 * width, count)
+            i, left, right = start, start, middle
+            while left < middle and right < end:
+                from_right = entries[right].key < entries[left].key
+                spare[i] = entries[right if from_right else left]
+                i, left, right = i + 1, left + 1 - from_right, right + from_right
+            memcpy(&spare[i], &entries[left if left < middle else right], (end - i) * sizeof(Entry))
+        entries, spare, width = spare, entries, 2 * width
+    return entries
+
+
+def nearest_first(points, outputs, centre, inverse):
+    """Returns z = inverse (point - centre), |z|² and the outputs, in ascending order of |z|."""
+    cdef Py_ssize_t count = len(points), n = len(centre), width = outputs.shape[1], i, j, row
+    all_z, all_squares, all_outputs = np.empty((count, n)), np.empty(count), np.empty((count, width))
+    scratch, room = np.empty(count * n), new_entries(count)
+    cdef const double* x = doubles(points, count * n)
+    cdef const double* y = doubles(outputs, count * width)
+    cdef const double* origin = doubles(centre, n)
+    cdef const double* to_z = doubles(inverse, n * n)
+    cdef double* z = doubles(all_z, count * n)
+    cdef double* squares = doubles(all_squares, count)
+    cdef double* sorted_y = doubles(all_outputs, count * width)
+    cdef double* unsorted = doubles(scratch, count * n)
+    cdef Entry* entries = <Entry*><char*>room
+    with nogil:
+        for i in range(count):
+            for j in range(n):
+                z[i * n + j] = x[i * n + j] - origin[j]
+        multiply("NT", count, n, n, z, to_z, unsorted)
+        for i in range(count):
+            entries[i].key, entries[i].index = dot(n, &unsorted[i * n], &unsorted[i * n]), i
+        entries = sort(count, entries)
+        for i in range(count):
+            squares[i], row = entries[i].key, entries[i].index
+            memcpy(&z[i * n], &unsorted[row * n], n * sizeof(double))
+            memcpy(&sorted_y[i * width], &y[row * width], width * sizeof(double))
+    return all_z, all_squares, all_outputs
+
+
+cdef bint overlap(Py_ssize_t count, const Entry* rises, Py_ssize_t gap, const double* squares) noexcept nogil:
+    """Whether points above a gap come about as near as some below it, so that distance is not its cause."""
+    cdef double farthest_low = 0, nearest_high = INFINITY
+    cdef Py_ssize_t i
+    for i in range(gap + 1):
+        farthest_low = max(farthest_low, squares[rises[i].index])
+    for i in range(gap + 1, count):
+        nearest_high = min(nearest_high, squares[rises[i].index])
+    return farthest_low > nearest_high / 10
+
+
+def highest_rise(outputs, squares, double level, int size, int n, double penalty_gap, double largest_rise):
+    """The highest rise above `level` that is no penalty, going by the first `size` values of output 0.
+
+    Also returns whether all the values, not only those, rise no higher.
+    """
+    cdef Py_ssize_t count = len(squares), width = outputs.shape[1], positive = 0, i
+    cdef const double* y = doubles(outputs, count * width)
+    cdef const double* distances = doubles(squares, count)
+    cdef double highest = INFINITY
+    cdef bint all_below = True
+    size = min(size, count)
+    room = new_entries(size)
+    cdef Entry* rises = <Entry*><char*>room
+    with nogil:
+        for i in range(size):
+            if y[i * width] > level:
+                rises[positive].key, rises[positive].index = y[i * width] - level, i
+                positive += 1
+        rises = sort(positive, rises)
+        if positive:
+            highest = largest_rise * rises[positive // 2].key
+        for i in range(positive - 1):
+            # A jump is no penalty where it comes from a few values close to the level.
+            if (
+                rises[i + 1].key > penalty_gap * rises[i].key
+                and size - positive + i + 1 >= min(n + 2.0, size / 2.0)
+                and overlap(positive, rises, i, distances)
+            ):
+                highest = rises[i].key
+                break
+        for i in range(count):
+            all_below &= y[i * width] - level <= highest
+    return highest, all_below
+
+
+def has_row(points, point):
+    cdef Py_ssize_t count = len(points), n = len(point), i, j
+    cdef const double* rows = doubles(points, count * n)
+    cdef const double* x = doubles(point, n)
+    for i in range(count):
+        for j in range(n):
+            if rows[i * n + j] != x[j]:
+                break
+        else:
+            return True
+    return False
