@@ -6,7 +6,8 @@ import numpy as np
 
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.numerics import length
-from vrpopt.methods.model.progress import ROUNDING
+from vrpopt.methods.model.pace import LONGEST_NOISE_PROBE
+from vrpopt.methods.model.progress import ROUNDING, XTOL
 from vrpopt.methods.protocol import Estimate
 
 
@@ -27,10 +28,14 @@ def believe(descent: Descent) -> Estimate:
         hessian = to_z.T @ (model.unit * unwarped) @ to_z
         hessian = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
     noise = model.unit * model.noise
-    if not model.noisy or noise <= 100 * ROUNDING * abs(plan.levels[0]):
+    # Rounding in the last digits of the value, or of the point, is not worth calling noise.
+    blur = plan.noise_radius(1) * descent.metric.reach
+    if not model.noisy or noise <= 100 * ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL:
         return Estimate(metric, hessian)
-    # A step that the region cuts short is an extrapolation, not a fitted minimum.
-    z = plan.step.z if length(plan.step.z) < 0.99 else 0 * plan.step.z
+    # A minimum beyond the reach of the probes would be an extrapolation.
+    z = plan.step_within(LONGEST_NOISE_PROBE)
+    if length(z) > 0.99 * LONGEST_NOISE_PROBE:
+        z = 0 * z
     point = np.clip(descent.region.embed(plan.centre + descent.metric.axes @ z), task.lower, task.upper)
     value = plan.levels[0] + model.unit * (model.offset + model.change(z))
     return Estimate(metric, hessian, point, float(value), noise)

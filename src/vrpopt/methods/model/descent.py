@@ -15,18 +15,19 @@ from vrpopt.methods.model.numerics import length, require_finite, row_squares
 from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.pace import Pace
 from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.progress import Progress
+from vrpopt.methods.model.progress import Ending, Progress
 from vrpopt.methods.model.region import ROUNDING, Region
-from vrpopt.methods.model.samples import Samples, Window, window_size
+from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, window_size
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Forecast, Trial
 from vrpopt.methods.model.wall import find_wall
-from vrpopt.methods.protocol import Array, Task, Verdict
+from vrpopt.methods.protocol import Array, Task
 
 LADDER = (1.0, 2.0, 0.5)  # lengths of the step that are tried side by side while points are pending
-SAME_STEP = 0.3  # a step this close to a pending one, relative to its length, would tell nothing new
+SAME_STEP = 0.2  # a step this close to a pending one, relative to its length, would tell nothing new
 LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many variables, then less often
-BATCH = 3  # the metric takes no more evaluations than this as news in one go
+CROWDED_PROBE = 0.5  # probes are this much shorter while there are workers to spare for them
+BATCH = 8  # the metric takes no more evaluations than this as news in one go
 FLAT_GROWTH = 2.0  # of the region, for each evaluation while all values are the same
 BLIND_GROWTH = 1.2  # for each failure while nothing has succeeded
 REACH_LIMITS = (1e-150, 1e50)
@@ -89,12 +90,11 @@ class Descent:
         failed = bool(np.isnan(outputs[0]))
         if trial is not None and self.plan is None and failed:
             self.pace.resize *= BLIND_GROWTH if self.levels is None else pacing.FAILURE_SHRINK
-        kept_promise = trial is not None and trial.forecast is not None and self._judge(trial, w, outputs)
-        if (
-            not failed
-            and (kept_promise or self._improves(outputs))
-            and (trial is not None or self._allows(x, w))
-        ):
+        if trial is not None and trial.forecast is not None:
+            self._judge(trial.forecast, trial.base, w, outputs)
+        elif trial is not None and failed:
+            self.pace.probe_floor *= pacing.FAILURE_SHRINK
+        if not failed and self._improves(outputs) and (trial is not None or self._allows(x, w)):
             self.centre, self.levels = w, outputs
         if self.plan is not None and self.levels is not None:
             self.progress = self.progress or Progress(self.centre, self.levels, self.samples.count)
@@ -109,10 +109,24 @@ class Descent:
     def awaits(self, ticket: int) -> bool:
         return any(trial.ticket == ticket for trial in self.pending)
 
-    def verdict(self) -> Verdict | None:
+    def ending(self) -> Ending | None:
         if self.plan is None or self.progress is None:
             return None
-        return self.progress.verdict(self.task, self.plan, self.metric.axes, self.samples.count)
+        return self.progress.ending(self.task, self.plan, self.metric.axes, self.samples.count)
+
+    def fitted_levels(self) -> Array:
+        """The outputs at the centre, without the luck that the fit can see in them."""
+        assert self.levels is not None
+        if self.plan is None or not self.plan.lagrangian.noisy:
+            return self.levels
+        return self.plan.levels + [model.unit * model.offset for model in self.plan.models]
+
+    def lowest(self) -> tuple[Array, Array]:
+        """The last point of clear progress, or the centre if that is better, and its outputs."""
+        assert self.levels is not None
+        if self.progress is not None and self.merit.prefers(self.progress.outputs, self.levels):
+            return self.progress.point, self.progress.outputs
+        return self.centre, self.levels
 
     def _choose(self, ticket: int) -> Trial:
         if self.samples.count > self.fitted:
@@ -154,9 +168,8 @@ class Descent:
         self.fitters = self.fitters or [Fitter(may_warp=len(self.levels) == 1) for _ in self.levels]
         models = [f.fit(window, i, float(self.levels[i]), count, learn) for i, f in enumerate(self.fitters)]
         limits = self.region.limits(self.centre, self.metric.axes)
-        if self.pace.at_edge and (wall := find_wall(window.z, window.failures[: self.window])):
-            limits = limits.with_wall(*wall)
-        self.plan = Plan.make(models, self.centre, self.levels, self.merit, limits)
+        wall = find_wall(window.z, window.failures[: self.window]) if self.pace.at_edge else None
+        self.plan = Plan.make(models, self.centre, self.levels, self.merit, limits, wall)
         self.merit = self.plan.merit
         for trial in self.pending:
             if trial.forecast is None:
@@ -203,11 +216,13 @@ class Descent:
     def _probe(self, ticket: int, plan: Plan, unsure: bool) -> Trial:
         """A random direction in the metric, drawn toward what is least known."""
         direction = plan.doubt.direction(self.rng)
-        if direction @ plan.lagrangian.slope > 0:
+        if direction @ (plan.lagrangian.slope if plan.wall is None else plan.wall) > 0:
             direction = -direction
         radius = self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
         # With a step pending, the next model will need its points around the place where that lands.
         base = plan.step.z if self.pending and not unsure else np.zeros(self.region.size)
+        if self.pending:
+            radius *= CROWDED_PROBE
         plan.doubt.count_as_known(direction)
         self.pace.probes += 1
         x = self._place(plan.limits.move(base, direction, radius))
@@ -226,26 +241,19 @@ class Descent:
         slack = ROUNDING * (abs(region.basis) @ (abs(self.metric.axes).sum(axis=1) * length(z) + abs(w) / 16))
         return np.where(x <= task.lower + slack, task.lower, np.where(x >= task.upper - slack, task.upper, x))
 
-    def _judge(self, trial: Trial, w: Array, outputs: Array) -> bool:
-        """Resizes the region by how much of its promise a step kept. Returns whether to move there."""
-        forecast = trial.forecast
-        assert forecast is not None
-        reach = length(self.metric.inverse @ (w - trial.base))
-        kept = forecast.kept(outputs)
-        failed = not kept > -forecast.PENALTY
-        current = bool((trial.base == self.centre).all())
+    def _judge(self, forecast: Forecast, base: Array, w: Array, outputs: Array) -> None:
+        """Resizes the region by how much of its promise a step kept. The centre may have moved on since."""
+        reach, kept = length(self.metric.inverse @ (w - base)), forecast.kept(outputs)
+        failed, current = not kept > -PENALTY_GAP, bool((base == self.centre).all())
         if forecast.main:
-            self.pace.note_failure(failed, reach if current else 1)
+            self.pace.note_failure(failed, self.plan is not None and self.plan.wall is not None, len(w))
         if failed:
-            return False
+            return
         if kept >= pacing.MISSED:
             if current or self._improves(outputs):
                 self.pace.after_step(kept, reach)
-            # Under noise a step can keep its promise and still look no better than a lucky centre.
-            return current
-        if forecast.main and current and not forecast.unsure:
+        elif forecast.main and not forecast.unsure:
             self.pace.after_step(kept, reach)
-        return False
 
     def _improves(self, outputs: Array) -> bool:
         if self.levels is None:

@@ -62,10 +62,11 @@ class Pace:
             growth = max(GROW if kept > GOOD else 1, 0.5 / math.sqrt(abs(1 - kept) + 1e-9))
             self.resize = min(max(SHORTEST_HIT, length * min(growth, LARGEST_GROWTH)), LARGEST_GROWTH)
 
-    def note_failure(self, failed: bool, length: float) -> None:
+    def note_failure(self, failed: bool, at_wall: bool, n: int) -> None:
         self.failure_share = FAILURE_MEMORY * self.failure_share + (1 - FAILURE_MEMORY) * failed
         if failed:
-            self.resize = FAILURE_SHRINK * min(max(length, SHORTEST_HIT), 1)
+            # At a wall, about n failures are the price of learning how it is tilted.
+            self.resize = FAILURE_SHRINK ** (1 / n) if at_wall else FAILURE_SHRINK
 
     def take_resize(self, evaluations: int, n: int) -> float:
         factor, self.resize = self.resize, 1.0

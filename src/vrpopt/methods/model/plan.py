@@ -27,12 +27,21 @@ class Plan:
     lagrangian: Quadratic
     step: Step
     doubt: Doubt
+    wall: Array | None  # the outward normal of the edge beyond which evaluations fail
     steps_asked: int = 0
 
     @classmethod
     def make(
-        cls, models: list[Quadratic], centre: Array, levels: Array, merit: Merit, limits: Limits
+        cls,
+        models: list[Quadratic],
+        centre: Array,
+        levels: Array,
+        merit: Merit,
+        limits: Limits,
+        wall: tuple[Array, float] | None,
     ) -> Plan:
+        if wall is not None:
+            limits = limits.with_wall(*wall)
         errors: list[Array] = []
         if len(models) == 1:
             lagrangian = models[0]
@@ -48,7 +57,7 @@ class Plan:
             across = np.eye(len(step.z)) - step.directions.T @ step.directions
             errors.append(across @ lagrangian.slope_error / (length(across @ models[0].slope) + 1e-100))
         doubt = Doubt.about(step, lagrangian.slope_error, promise, errors)
-        return cls(models, centre, levels, limits, merit, lagrangian, step, doubt)
+        return cls(models, centre, levels, limits, merit, lagrangian, step, doubt, wall and wall[0])
 
     def step_within(self, radius: float) -> Array:
         if len(self.models) == 1:

@@ -19,6 +19,12 @@ PATIENCE_PER_VARIABLE = 4
 NOISE_FLOOR = 3.0  # a step that promises less than this many standard deviations is hidden by noise
 
 
+@dataclass(frozen=True)
+class Ending:
+    verdict: Verdict
+    sure: bool  # whether the model confirms it, rather than patience having run out
+
+
 @saved
 @dataclass
 class Progress:
@@ -33,27 +39,27 @@ class Progress:
         if gain > max(plan.noise, _ftol(task, plan)) and abs(point - self.point).max() > _xtol(task, point):
             self.point, self.outputs, self.count = point, outputs, count
 
-    def verdict(self, task: Task, plan: Plan, axes: Array, count: int) -> Verdict | None:
+    def ending(self, task: Task, plan: Plan, axes: Array, count: int) -> Ending | None:
         idle, n = count - self.count, len(self.point)
         if idle < max(2, min(n + 2, PATIENCE_SHARE * self.count)):
             return None
-        # What could be left to gain, and how far away, given the error of the slope.
-        promise, inside = plan.promise(plan.step.z), length(plan.step.z) < 0.99
-        distance = length(axes @ plan.step.z) * (1 + plan.doubt.size) ** 0.5
+        promise, distance = plan.promise(plan.step.z), length(axes @ plan.step.z)
+        xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
         feasible = plan.merit.violations(plan.levels[1:]).max(initial=0) <= task.ctol
-        if inside and feasible and distance <= _xtol(task, self.point):
-            return Verdict.X_TOLERANCE
-        if inside and feasible and promise * (1 + plan.doubt.size) <= _ftol(task, plan):
-            return Verdict.F_TOLERANCE
+        if feasible and length(plan.step.z) < 0.99 and plan.wall is None:
+            # The error of the slope could hide more than the step shows.
+            if distance * (1 + plan.doubt.size) ** 0.5 <= xtol:
+                return Ending(Verdict.X_TOLERANCE, sure=True)
+            if promise * (1 + plan.doubt.size) <= ftol:
+                return Ending(Verdict.F_TOLERANCE, sure=True)
         if idle < PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count:
             return None
-        if promise <= _ftol(task, plan):
-            return Verdict.F_TOLERANCE
-        if plan.lagrangian.noisy and promise <= NOISE_FLOOR * plan.noise:
-            return Verdict.NOISE_FLOOR
-        return (
-            Verdict.X_TOLERANCE if length(axes @ plan.step.z) <= _xtol(task, self.point) else Verdict.STALLED
-        )
+        if promise <= ftol:
+            return Ending(Verdict.F_TOLERANCE, sure=False)
+        if distance <= xtol:
+            return Ending(Verdict.X_TOLERANCE, sure=False)
+        hidden = plan.lagrangian.noisy and promise <= NOISE_FLOOR * plan.noise
+        return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)
 
 
 def _xtol(task: Task, point: Array) -> float:

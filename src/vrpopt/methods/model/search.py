@@ -9,6 +9,7 @@ from vrpopt.methods.model.belief import believe
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.lattice import dive
 from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.progress import NOISE_FLOOR
 from vrpopt.methods.model.region import Region, meets_linear
 from vrpopt.methods.model.state import pack, unpack
 from vrpopt.methods.model.stepped import SteppedDescent
@@ -16,6 +17,7 @@ from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
 
 # In first steps, for each variable. Restarts cycle through these, around the start and the best point in turn.
 RESTART_SPREADS = (1.5, 2.25, 3.4, 5.0, 7.5)
+CHECK_WIDENING = 0.3  # of the way back to the first step, in the logarithm
 FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
 
 
@@ -32,6 +34,7 @@ class Search:
         self._descent = self._begin(start)
         self._best: Descent | None = None  # of those that have ended
         self._restarts = 0
+        self._doubted: Descent | None = None  # one whose verdict the present descent is checking
         self._verdict: Verdict | None = None
 
     def propose(self, ticket: int) -> Array:
@@ -49,7 +52,14 @@ class Search:
                 outputs[1:] = constraints
             with np.errstate(all="ignore"):
                 descent.observe(ticket, z, outputs)
-                self._verdict = descent.verdict()
+                ending = descent.ending()
+                if ending is None or ending.sure:
+                    self._verdict = ending and ending.verdict
+                elif self._doubted is not None and self._confirms(self._doubted):
+                    earlier = self._doubted.ending() or ending
+                    self._verdict = (ending if earlier.verdict is Verdict.STALLED else earlier).verdict
+                else:
+                    self._check_afresh()
 
     def abandon(self, ticket: int) -> None:
         self._descent.abandon(ticket)
@@ -62,12 +72,18 @@ class Search:
             return believe(self._leader())
 
     def state(self) -> State:
-        parts = [self._descent, self._best, self._restarts, self._verdict and self._verdict.name]
+        parts = [
+            self._descent,
+            self._best,
+            self._doubted,
+            self._restarts,
+            self._verdict and self._verdict.name,
+        ]
         return {"parts": pack(parts, {"task": self._task, "rng": self._rng})}
 
     def restore(self, state: State) -> None:
         parts = unpack(state["parts"], {"task": self._task, "rng": self._rng})
-        self._descent, self._best, self._restarts, verdict = parts
+        self._descent, self._best, self._doubted, self._restarts, verdict = parts
         self._verdict = verdict and Verdict[verdict]
 
     def _begin(self, start: Array) -> Descent:
@@ -92,13 +108,31 @@ class Search:
         current, best = self._descent, self._best
         if best is None or best.levels is None:
             return current
-        return (
-            current
-            if current.levels is not None and best.merit.prefers(current.levels, best.levels)
-            else best
-        )
+        if current.levels is not None and best.merit.prefers(current.fitted_levels(), best.fitted_levels()):
+            return current
+        return best
+
+    def _confirms(self, earlier: Descent) -> bool:
+        descent = self._descent
+        if earlier.plan is None or descent.plan is None:
+            return False
+        gain = descent.merit(earlier.lowest()[1]) - descent.merit(descent.lowest()[1])
+        return gain <= max(NOISE_FLOOR * min(earlier.plan.noise, descent.plan.noise), self._task.ftol or 0)
+
+    def _check_afresh(self) -> None:
+        """A descent that merely stopped improving may have misread a kink, or its own far points, as noise.
+
+        So another starts from its best point, with a wider region and none of its other evaluations.
+        """
+        self._best, self._doubted, self._verdict = self._leader(), self._descent, None
+        w, outputs = self._descent.lowest()
+        x, axes = self._region.embed(w), self._descent.metric.axes
+        metric = Metric.with_axes(axes * self._descent.metric.reach**-CHECK_WIDENING)
+        self._descent = Descent.begin(self._task, self._rng, self._window, self._region, x, metric)
+        self._descent.observe(None, x, outputs)
 
     def _restart(self) -> None:
+        self._doubted = None
         task, self._best = self._task, self._leader()
         around = self._region.embed(self._best.centre) if self._restarts % 2 else task.start
         spread = RESTART_SPREADS[self._restarts % len(RESTART_SPREADS)]

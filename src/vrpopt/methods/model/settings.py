@@ -19,7 +19,7 @@ class ModelPursuit:
 
     Attributes:
         window: The most evaluations in one fit; at least n + 2 are used. The time for an `ask` grows with
-            its cube. By default it covers a full quadratic in up to 32 variables, and is 10 + 6n from 100.
+            its cube. By default 6n + 10.
     """
 
     window: int | None = None

@@ -13,6 +13,7 @@ from vrpopt.methods.model.numerics import TINY, length
 from vrpopt.methods.model.opening import random_direction
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.probe import LEAST_CURVATURE
+from vrpopt.methods.model.progress import Ending
 from vrpopt.methods.model.region import Region
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Trial
@@ -31,7 +32,7 @@ class SteppedDescent(Descent):
 
     moved: int = 0  # the number of samples when the stepped variables last changed
     polish: Descent | None = None
-    polished: Verdict | None = None  # the outcome on the centre's slice
+    polished: str | None = None  # the name of the verdict on the centre's slice
     unasked: list[Array] = field(default_factory=list)  # of the centre's neighbours
     checking: list[int] = field(default_factory=list)  # the tickets of those that are pending
 
@@ -49,8 +50,8 @@ class SteppedDescent(Descent):
     def observe(self, ticket: int | None, x: Array, outputs: Array) -> None:
         if self.polish is not None and ticket is not None and self.polish.awaits(ticket):
             self.polish.observe(ticket, x, outputs)
-            if self.polished is None and (verdict := self.polish.verdict()):
-                self._end_polish(verdict)
+            if self.polished is None and (ending := self.polish.ending()):
+                self._end_polish(ending.verdict)
             return
         before = self._stepped_values()
         super().observe(ticket, x, outputs)
@@ -64,8 +65,10 @@ class SteppedDescent(Descent):
     def awaits(self, ticket: int) -> bool:
         return super().awaits(ticket) or (self.polish is not None and self.polish.awaits(ticket))
 
-    def verdict(self) -> Verdict | None:
-        return None if self.unasked or self.checking else self.polished
+    def ending(self) -> Ending | None:
+        if self.polished is None or self.unasked or self.checking:
+            return None
+        return Ending(Verdict[self.polished], sure=True)
 
     def _stepped_values(self) -> Array:
         x = self.region.embed(self.centre)
@@ -94,7 +97,7 @@ class SteppedDescent(Descent):
         self.polish.observe(None, x, self.levels)
 
     def _end_polish(self, verdict: Verdict) -> None:
-        self.polished = verdict
+        self.polished = verdict.name
         if self.polish is not None and self.polish.levels is not None:
             self.centre = self.region.reduce(self.polish.region.embed(self.polish.centre))
             self.levels = self.polish.levels

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from vrpopt.methods.model.merit import Merit
 from vrpopt.methods.model.numerics import TINY
 from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.samples import PENALTY_GAP
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Warp
 from vrpopt.methods.protocol import Array
@@ -22,8 +20,6 @@ NOISE_ALLOWANCE = 2.0  # standard deviations by which a step may fall short and 
 @dataclass(frozen=True)
 class Forecast:
     """What the model said of a step: enough to judge it, however many fits later its value arrives."""
-
-    PENALTY: ClassVar[float] = PENALTY_GAP
 
     merit: Merit
     warp: Warp

@@ -8,32 +8,54 @@ from scipy.optimize import nnls
 from vrpopt.methods.model.numerics import length, row_squares
 from vrpopt.methods.protocol import Array
 
-FAR = 8.0  # failures beyond this many radii say little about a curved edge here
-SUM_WEIGHT = 100.0  # holds the weights of each hull to a sum of 1
+FARTHEST, NEAREST = 8.0, 0.1  # in radii: the most and the least of the surroundings that one plane describes
+NEWTON_STEPS = 40
 
 
 def find_wall(successes: Array, failures: Array) -> tuple[Array, float] | None:
-    """The normal and the distance of the plane with the widest margin. Both sets are sorted by distance.
+    """The unit normal and the distance of a plane that separates the two, or None.
 
-    Where no plane separates them, because the edge is curved, the farthest points are left out.
+    Where the edge is too curved for one plane, the farthest points are left out.
     """
-    n = successes.shape[1]
-    radius = FAR
-    while True:
-        good, bad = (points[row_squares(points) <= radius**2] for points in (successes, failures))
-        if not len(good) or not len(bad) or radius < 1 / FAR:
-            return None
-        sums = np.zeros((2, len(good) + len(bad)))
-        sums[0, : len(good)] = sums[1, len(good) :] = SUM_WEIGHT
-        points = np.vstack([-good, bad]).T / radius
-        try:
-            weights = nnls(np.vstack([points, sums]), np.r_[np.zeros(n), SUM_WEIGHT, SUM_WEIGHT])[0]
-        except RuntimeError:
-            return None
-        normal = points @ weights  # from the nearest point of one hull to that of the other
-        if length(normal) > 0:
-            normal /= length(normal)
-            inner, outer = max((good @ normal).max(), 0), (bad @ normal).min()
-            if inner < outer:
-                return normal, float(inner + outer) / 2
+    points = np.vstack([successes, failures])
+    sides = np.r_[-np.ones(len(successes)), np.ones(len(failures))]
+    squares, radius = row_squares(points), FARTHEST
+    while (
+        radius > NEAREST and (failed := sides[(near := squares <= radius**2)] > 0).any() and not failed.all()
+    ):
+        # A plane p = (normal, distance) separates the points where margins @ p > 0.
+        margins = np.column_stack([points[near], -np.ones(len(failed))]) * sides[near, None]
+        if (plane := _separating(margins)) is not None:
+            plane = _analytic_centre(margins, plane)
+            plane /= length(plane[:-1])
+            return plane[:-1], max(float(plane[-1]), 0.0)
         radius /= 2
+    return None
+
+
+def _separating(margins: Array) -> Array | None:
+    """The point of the margins' convex hull that is nearest to zero separates them, unless it is zero."""
+    system = np.vstack([margins.T, np.ones(len(margins))])
+    try:
+        plane = nnls(system, np.eye(len(system))[-1])[0] @ margins
+    except RuntimeError:
+        return None
+    return plane if (margins @ plane > 0).all() else None
+
+
+def _analytic_centre(margins: Array, plane: Array) -> Array:
+    """The plane in the middle of all that separate, so that a point on it is as likely to fail as not.
+
+    The widest margin would not do: the closest pair of points decides it, and leaves its tilt at an extreme.
+    """
+    count = len(margins)
+    plane = plane / length(plane)
+    for _ in range(NEWTON_STEPS):
+        scaled = margins / (margins @ plane)[:, None]
+        system = np.vstack([scaled, np.sqrt(count) * np.eye(len(plane))])
+        move = np.linalg.lstsq(system, np.r_[np.ones(count), -np.sqrt(count) * plane], rcond=1e-15)[0]
+        changes = scaled @ move
+        plane = plane + move / max(1, -2 * changes.min())
+        if length(changes) < 0.1:
+            break
+    return plane
