@@ -4,6 +4,9 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from libc.string cimport strcmp
 from scipy.linalg.cython_blas cimport dgemm
 
+cdef extern from *:
+    const double TINY "1e-300"
+
 
 cdef inline double* doubles(object array, Py_ssize_t size) except? NULL:
     """The data of a NumPy array of this size in C order, valid for as long as the array lives."""

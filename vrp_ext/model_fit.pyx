@@ -12,7 +12,7 @@ from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrmm, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dgeqrf, dlauum, dorgqr, dorm2r, dpotrf, dtrti2
 
 from blas cimport dot
-from model_arrays cimport doubles, largest_size
+from model_arrays cimport TINY, doubles, largest_size
 from simd cimport lane, multiply_add, splat, vec4, vectorized
 
 cdef enum:
@@ -23,7 +23,6 @@ cdef enum:
     SMALL_TRIANGLE = 16  # is inverted column by column
 
 cdef double RIDGE = 1e-8  # keeps the free terms finite along directions in which no two points differ
-cdef double TINY = 1e-300
 
 
 cdef inline double polynomials(double a, double b, const double* v) noexcept nogil:
@@ -82,6 +81,14 @@ cdef vectorized polynomial_evidence(
         seen[c], expected[c] = 2 * total(&seen_sums[c]), 2 * total(&expected_sums[c])
 
 
+cdef vectorized scaled_product(
+    int m, double weight, const double* x, const double* y, double* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(m):
+        out[i] = weight * x[i] * y[i]
+
+
 cdef void invert_lower(int m, double* matrix, int stride) noexcept nogil:
     """By halves, which is twice as fast as LAPACK's way at these sizes."""
     cdef int first = (m + LINE) // (2 * LINE) * LINE, second = m - first, info
@@ -105,9 +112,9 @@ cdef class Regression:
     """Fits values at points z, with value, slope and mean curvature free of any prior.
 
     The rest has a covariance with these components, in order: five polynomial kernels in z and t, where t is
-    `axes z` over the mean reach of a variable; for each further degree but the last three, that power of each
-    variable over its own reach; and, independent from point to point, a remainder of the next degree, noise
-    in proportion to the magnitudes, and constant noise.
+    `axes z` over the mean reach of a variable; for each further degree (2 or more) but the last three, that
+    power of each variable over its own reach; and, independent from point to point, a remainder of the next
+    degree, noise in proportion to the magnitudes, and constant noise.
 
     It keeps its memory from one fit to the next, and nothing else. It is for one thread at a time.
     """
@@ -245,12 +252,10 @@ cdef class Regression:
         for j in range(n):
             moves = self.t + j * stride
             for c in range(self.separable):
-                feature, weight = self.features + (c * n + j) * stride, self.deviation(c)
-                for i in range(m):
-                    feature[i] = weight * moves[i]
-                for _ in range(<int>degrees[c] - 1):
-                    for i in range(m):
-                        feature[i] *= moves[i]
+                feature = self.features + (c * n + j) * stride
+                scaled_product(m, self.deviation(c), moves, moves, feature)
+                for _ in range(<int>degrees[c] - 2):
+                    scaled_product(m, 1, moves, feature, feature)
             weight = sqrt(dot(n, &axes[j * n], &axes[j * n])) / mean_reach
             for i in range(m):
                 moves[i] *= weight
@@ -296,11 +301,9 @@ cdef class Regression:
         for i in range(m):
             system[i], system[(n + 1) * stride + i] = scale[i], scale[i] * self.squares[i] / 2
         for j in range(n):
-            for i in range(m):
-                system[(1 + j) * stride + i] = scale[i] * self.z[j * stride + i]
+            scaled_product(m, 1, scale, &self.z[j * stride], &system[(1 + j) * stride])
         for j in range(self.count):
-            for i in range(m):
-                system[(n + 2 + j) * stride + i] = scale[i] * values[j * m + i]
+            scaled_product(m, 1, scale, &values[j * m], &system[(n + 2 + j) * stride])
         dtrsm("L", "L", "N", "N", &m, &columns, &one, self.factor, &stride, system, &stride)
         for j in range(columns):
             memset(&system[j * stride + m], 0, self.free * sizeof(double))
@@ -344,8 +347,7 @@ cdef class Regression:
         cdef int m = self.m, n = self.n, stride = self.stride, i, j
         cdef double one = 1, zero = 0, weight = 2 * self.variances[0], own
         for j in range(n):
-            for i in range(m):
-                self.product[j * stride + i] = self.weights[i] * self.z[j * stride + i]
+            scaled_product(m, 1, self.weights, &self.z[j * stride], &self.product[j * stride])
         dgemm("T", "N", &n, &n, &m, &weight, self.z, &stride, self.product, &stride, &zero, hessian, &n)
         for j in range(n):
             hessian[j * n + j] += self.coefficients[n + 1]
@@ -366,8 +368,7 @@ cdef class Regression:
         dsyrk("L", "N", &m, &free, &minus_one, self.system, &stride, &one, self.factor, &stride)
         for j in range(m):
             column = self.factor + j * <Py_ssize_t>stride
-            for i in range(j, m):
-                column[i] *= self.scale[i] * self.scale[j]
+            scaled_product(m - j, self.scale[j], &self.scale[j], &column[j], &column[j])
             column[j] /= 2
             for i in range(m, m + 3):
                 column[i] = self.a[j * <Py_ssize_t>stride + i] = self.b[j * <Py_ssize_t>stride + i] = 0

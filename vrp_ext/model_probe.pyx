@@ -5,9 +5,7 @@ import numpy as np
 from libc.math cimport INFINITY, sqrt
 
 from blas cimport add_outer, dot, times, transposed_times
-from model_arrays cimport clip, doubles, largest_size, multiply
-
-cdef double TINY = 1e-300
+from model_arrays cimport TINY, clip, doubles, largest_size, multiply
 
 
 def weighted_by_cost(

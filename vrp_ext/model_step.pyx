@@ -3,12 +3,12 @@
 import numpy as np
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dsyevd
 
 from blas cimport add_outer, dot, times, transposed_times
-from model_arrays cimport doubles, largest_size, multiply
+from model_arrays cimport doubles, multiply
 
 cdef double DEPENDENT = 1e-10  # a unit normal with less than this outside the held ones is one of them
 cdef double BALL_SLACK = 1.01  # the radius is a guess, so it need not be met more exactly
@@ -234,8 +234,3 @@ def quadratic_change(slope, hessian, z):
     for i in range(n):
         change += x[i] * (g[i] + dot(n, &h[i * n], x) / 2)
     return change
-
-
-def all_finite(array):
-    cdef Py_ssize_t size = array.size
-    return isfinite(largest_size(size, doubles(array, size)))

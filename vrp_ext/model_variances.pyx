@@ -5,9 +5,7 @@ import numpy as np
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, pow
 
-from model_arrays cimport clip, doubles
-
-cdef double TINY = 1e-300
+from model_arrays cimport TINY, clip, doubles
 
 
 def learned(variances, seen, expected, double noise_disbelief, double largest_change, double damping):

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, log, log1p, sqrt
 
-from model_arrays cimport clip, doubles, largest_size
+from model_arrays cimport TINY, clip, doubles, largest_size
 
 
 cdef inline double warp(double rise, double power, double shift, double lowest, double* slope) noexcept nogil:
@@ -79,3 +79,16 @@ def candidates(values, rises, double unit, shifts):
                 total += logarithm
             mean[1 + j], mean[1 + count + j] = -total / m / 2, -total / m
     return rows, mean_log_slopes
+
+
+def likeliest_row(misfits, mean_log_slopes):
+    """Of the candidates' rows after the first: its index among them, and its misfit over the first row's."""
+    cdef Py_ssize_t count = len(mean_log_slopes), best = 0, i
+    cdef const double* misfit = doubles(misfits, 1 + count)
+    cdef const double* mean = doubles(mean_log_slopes, count)
+    cdef double score, best_score = -INFINITY
+    for i in range(count):
+        score = mean[i] - log(misfit[1 + i] + TINY) / 2
+        if score > best_score:
+            best, best_score = i, score
+    return best, (misfit[1 + best] + TINY) / (misfit[0] + TINY)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_metric import bent, inverted
-from vrpopt.methods.model.numerics import TINY, length
+from vrpopt.methods.model.numerics import TINY, largest, length
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
@@ -41,7 +41,7 @@ class Metric:
     @property
     def reach(self) -> float:
         """About the longest move in the region."""
-        return float(abs(self.axes).max())
+        return largest(self.axes)
 
     def resize(self, factor: float) -> None:
         self.axes, self.inverse = self.axes * factor, self.inverse / factor

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from vrpopt._kernels.model_step import all_finite
+from vrpopt._kernels.model_numerics import largest as largest
+from vrpopt._kernels.model_numerics import row_squares as row_squares
 from vrpopt.methods.protocol import Array
 
 EPSILON = float(np.finfo(float).eps)
@@ -17,10 +18,6 @@ def length(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
 
-def row_squares(matrix: Array) -> Array:
-    return np.einsum("ij,ij->i", matrix, matrix)
-
-
 def middle(values: Array) -> float:
     """The upper median, which costs a tenth of `np.median` at these sizes."""
     return float(np.sort(values)[len(values) // 2])
@@ -29,5 +26,5 @@ def middle(values: Array) -> float:
 def require_finite(*arrays: Array) -> None:
     """A breakdown is reported like one of LAPACK's, and recovered from in the same place."""
     for array in arrays:
-        if not all_finite(np.ascontiguousarray(array)):
+        if not largest(array) < math.inf:
             raise np.linalg.LinAlgError("the model is not finite")

@@ -53,9 +53,10 @@ class Samples:
 
     def add(self, point: Array, outputs: Array, centre: Array) -> None:
         """Overwrites the oldest point, unless that is the centre."""
-        if self.count >= len(self.points) and (self.points[self.count % len(self.points)] == centre).all():
-            self.count += 1
         at = self.count % len(self.points)
+        if self.count >= len(self.points) and has_row(self.points[at : at + 1], centre):
+            self.count += 1
+            at = self.count % len(self.points)
         self.points[at], self.outputs[at] = point, outputs
         self.count += 1
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt._kernels.model_warp import candidates, normalized, warped
-from vrpopt.methods.model.numerics import TINY, middle
+from vrpopt._kernels.model_warp import candidates, likeliest_row, normalized, warped
+from vrpopt.methods.model.numerics import largest, middle
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
@@ -42,15 +42,13 @@ class Candidates:
     """`rows` has the values in use, and then the rises under each warp on offer, all in one unit."""
 
     def __init__(self, values: Array, rises: Array, unit: float) -> None:
-        typical, deepest = middle(abs(rises)) or abs(rises).max(), min(rises[rises.argmin()], 0)
+        typical, deepest = middle(abs(rises)) or largest(rises), min(rises[rises.argmin()], 0)
         self._unit, self._shifts = unit, SHIFTS * (typical / unit) - 1.5 * deepest / unit
         self.rows, self._mean_log_slopes = candidates(values, rises, unit, self._shifts)
 
     def likeliest(self, misfits: Array) -> tuple[Warp, float]:
         """By the likelihood with the scale profiled out. Also returns how the misfit would change."""
-        misfits = misfits + TINY
-        best = int((self._mean_log_slopes - np.log(misfits[1:]) / 2).argmax())
-        change = float(misfits[1 + best] / misfits[0])
+        best, change = likeliest_row(misfits, self._mean_log_slopes)
         if not best:
             return Warp(0.0, self._unit), change
         power, shift = divmod(best - 1, len(SHIFTS))
