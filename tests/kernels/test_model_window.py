@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from vrpopt._kernels.model_window import has_row, nearest_first
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 7, 64, 301])
+def test_sorts_by_distance_and_keeps_the_order_of_ties(count):
+    rng = np.random.default_rng(count)
+    points, inverse = rng.integers(-2, 3, (count, 3)).astype(float), rng.integers(-2, 3, (3, 3)).astype(float)
+    outputs, centre = rng.standard_normal((count, 2)), np.array([1.0, 0, -1])
+    z = (points - centre) @ inverse.T
+    squares = (z**2).sum(axis=1)
+    order = np.argsort(squares, kind="stable")
+    found = nearest_first(points, outputs, centre, inverse)
+    np.testing.assert_array_equal(np.column_stack(found), np.column_stack([z, squares, outputs])[order])
+
+
+def test_has_row():
+    points = np.array([[1.0, 2], [3, 4]])
+    assert has_row(points, np.array([3.0, 4]))
+    assert not has_row(points, np.array([1.0, 4]))
+    assert not has_row(points[:0], points[0])

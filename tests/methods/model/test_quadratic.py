@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from vrpopt.methods.model.quadratic import least_squares
+
+
+def test_resolves_curvatures_that_differ_by_1e7():
+    rng = np.random.default_rng(0)
+    rotation, curvatures = np.linalg.qr(rng.standard_normal((4, 4)))[0], np.geomspace(1, 1e7, 4)
+    z = rng.standard_normal((25, 4))
+    rises = 3 + z.sum(axis=1) + (z @ rotation) ** 2 @ curvatures / 2
+    model, residual = least_squares(z, rises)
+    assert residual < 1e-12
+    assert np.linalg.eigvalsh(model.unit * model.hessian) == pytest.approx(curvatures)
+    assert [model.unit * (model.offset + model.change(row)) for row in z] == pytest.approx(rises)
+
+
+def test_the_residual_shows_a_cubic_term():
+    z = np.random.default_rng(0).standard_normal((20, 2))
+    assert least_squares(z, (z**2).sum(axis=1) + 1e-3 * z[:, 0] ** 3)[1] > 1e-5
+
+
+def test_points_on_a_line_determine_nothing():
+    z = np.column_stack([np.arange(12.0), np.zeros(12)])
+    with np.errstate(all="ignore"):
+        assert least_squares(z, z[:, 0] ** 2)[1] == np.inf
