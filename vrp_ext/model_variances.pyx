@@ -23,7 +23,7 @@ def learned(variances, seen, expected, double noise_disbelief, double largest_ch
             noise_freedom += freedom
             freedom *= 1 + noise_disbelief / (1 + freedom)
         new[c] = old[c] * pow(clip(explained / freedom, 1 / largest_change, largest_change), damping)
-    return result, abs(expectation[0]) * old[0], noise_freedom
+    return result, abs(expectation[0]) * old[0] + TINY, noise_freedom
 
 
 def floored(

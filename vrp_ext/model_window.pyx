@@ -112,7 +112,8 @@ def highest_rise(outputs, squares, double level, int size, int n, double penalty
     return highest, all_below
 
 
-def has_row(points, point):
+def find_row(points, point):
+    """The index of the first row that equals `point`, or None."""
     cdef Py_ssize_t count = len(points), n = len(point), i, j
     cdef const double* rows = doubles(points, count * n)
     cdef const double* x = doubles(point, n)
@@ -121,5 +122,5 @@ def has_row(points, point):
             if rows[i * n + j] != x[j]:
                 break
         else:
-            return True
-    return False
+            return i
+    return None

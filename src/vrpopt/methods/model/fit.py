@@ -78,16 +78,19 @@ class Fitter:
         self.warp, self.level = self.warp.moved(level - self.level), level
         model = self._regress(window, window.outputs[:, output] - level, learn)
         require_finite(model.slope, model.hessian, model.slope_error)
-        if count >= self.next_exact_fit:
-            return self._exact(window.all_z, window.all_outputs[:, output] - level, count) or model
-        return model
+        return self._exact(window, output, count) or model
 
-    def _exact(self, z: Array, rises: Array, count: int) -> Quadratic | None:
-        size, used = coefficient_count(z.shape[1]), exact_fit_size(z.shape[1])
-        if not used or not size + 2 < len(z):
+    def _exact(self, window: Window, output: int, count: int) -> Quadratic | None:
+        n = len(window.axes)
+        size = coefficient_count(n)
+        if count < self.next_exact_fit or count <= size + 2 or not (used := exact_fit_size(n)):
             return None
-        if rises[:used].any():
-            model, residual = least_squares(z[:used], rises[:used])
+        z, outputs = window.everything()
+        if len(z) <= size + 2:
+            return None
+        z, rises = z[:used], outputs[:used, output] - self.level
+        if rises.any():
+            model, residual = least_squares(z, rises)
             if residual < EXACT_RESIDUAL:
                 return model
         self.next_exact_fit = count + size // 2

@@ -40,7 +40,7 @@ class Doubt:
 
     def direction(self, rng: np.random.Generator) -> Array:
         """A draw from the paper's normalized distribution, whose covariance favours the largest errors."""
-        direction = favoured(self.root, rng.standard_normal(self.root.shape[1]))
+        direction = favoured(self.root, rng.standard_normal(len(self.root.T)))
         if not 0 < length(direction) < np.inf:
             direction = rng.standard_normal(len(self.root))
         normalize(direction)

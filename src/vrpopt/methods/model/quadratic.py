@@ -45,14 +45,19 @@ def least_squares(z: Array, rises: Array) -> tuple[Quadratic, float]:
     size = 1 + n + len(first)
     # Rounding errors grow with the values, but do not vanish where they cross the centre's.
     weights = 1 / (abs(rises) + middle(abs(rises)) / 100 + 1e-100)
-    system = np.vstack([np.ones(m), z.T, z.T[first] * z.T[second], rises]) * weights
-    triangle = lapack.dgeqrf(system.T, lwork=64 * (size + 1), overwrite_a=True)[0]
-    residual = abs(triangle[size, size]) / np.sqrt(m - size)
-    root, singular = lapack.dtrtri(np.triu(triangle[:size, :size]), overwrite_c=True)
-    coefficients = root @ triangle[:size, size]
+    # At 100 variables this matrix takes over 200 MB, so it is built, factored and used in place.
+    system = np.empty((size + 1, m))
+    system[0], system[1 : 1 + n], system[size] = weights, z.T * weights, rises * weights
+    for i in range(n):
+        start = 1 + n + i * (i + 1) // 2
+        np.multiply(system[1 : 2 + i], z[:, i], out=system[start : start + i + 1])
+    factored = lapack.dgeqrf(system.T, lwork=64 * (size + 1), overwrite_a=True)[0]
+    triangle, residual = factored[:, :size], abs(factored[size, size]) / np.sqrt(m - size)
+    coefficients, singular = lapack.dtrtrs(triangle, factored[:size, size])
+    slope_rows = lapack.dtrtrs(triangle, np.eye(size, n, k=-1), trans=1)[0].T  # of the triangle's inverse
     hessian = np.zeros((n, n))
     hessian[first, second] = coefficients[1 + n :]
-    slope_error = np.ascontiguousarray(residual * root[1 : 1 + n])
+    slope_error = np.ascontiguousarray(residual * slope_rows)
     model = Quadratic(unit, float(coefficients[0]), coefficients[1 : 1 + n], hessian + hessian.T, slope_error)
     determined = not singular and np.isfinite(length(coefficients) + row_squares(slope_error).sum())
     return model, float(residual) if determined else np.inf

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from vrpopt._kernels.model_window import has_row, highest_rise, nearest_first
+from vrpopt._kernels.model_window import find_row, highest_rise, nearest_first
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
 POINTS_PER_VARIABLE = 6
+AMPLE_POINTS = 150  # a larger window costs time and saves no evaluations, given the least for each variable
+LEAST_POINTS_PER_VARIABLE = 3
 SPARE_POINTS = 10
-STORED_WINDOWS = 4  # older points have been left far behind
+RECENT_WINDOWS = 4  # older points have been left far behind
 EXACT_SURPLUS = 1.3  # points for each coefficient, in the fit of an exact quadratic
-EXACT_COEFFICIENTS = 1400  # the most for that fit: 51 variables, and a tenth of a second
+LARGEST_EXACT_SURPLUS = 300  # points, which is plenty to show a misfit
+EXACT_COEFFICIENTS = 5200  # the most for that fit: 100 variables, and about ten seconds
 
 # Values this many times further above the centre than all lower ones are penalties, not measurements.
 PENALTY_GAP = 1e4
@@ -28,13 +33,17 @@ def coefficient_count(n: int) -> int:
 
 
 def window_size(n: int, chosen: int | None) -> int:
-    return POINTS_PER_VARIABLE * n + SPARE_POINTS if chosen is None else max(chosen, n + 2)
+    if chosen is not None:
+        return max(chosen, n + 2)
+    return max(LEAST_POINTS_PER_VARIABLE * n, min(POINTS_PER_VARIABLE * n, AMPLE_POINTS)) + SPARE_POINTS
 
 
 def exact_fit_size(n: int) -> int:
     """The points that the fit of an exact quadratic takes; 0 where it would cost too much."""
     size = coefficient_count(n)
-    return int(EXACT_SURPLUS * size) + SPARE_POINTS if size <= EXACT_COEFFICIENTS else 0
+    if size > EXACT_COEFFICIENTS:
+        return 0
+    return min(int(EXACT_SURPLUS * size), size + LARGEST_EXACT_SURPLUS) + SPARE_POINTS
 
 
 @saved
@@ -48,39 +57,57 @@ class Samples:
 
     @classmethod
     def empty(cls, n: int, outputs: int, window: int) -> Samples:
-        capacity = max(STORED_WINDOWS * window, exact_fit_size(n))
+        capacity = max(RECENT_WINDOWS * window, exact_fit_size(n))
         return cls(np.zeros((capacity, n)), np.zeros((capacity, outputs)))
 
     def add(self, point: Array, outputs: Array, centre: Array) -> None:
         """Overwrites the oldest point, unless that is the centre."""
         at = self.count % len(self.points)
-        if self.count >= len(self.points) and has_row(self.points[at : at + 1], centre):
+        if self.count >= len(self.points) and find_row(self.points[at : at + 1], centre) is not None:
             self.count += 1
             at = self.count % len(self.points)
         self.points[at], self.outputs[at] = point, outputs
         self.count += 1
 
     def has(self, point: Array) -> bool:
-        return has_row(self.points[: self.count], point)
+        return find_row(self.points[: self.count], point) is not None
 
     def around(self, centre: Array, level: float, metric: Metric, size: int) -> Window:
-        z, squares, outputs = nearest_first(
-            self.points[: self.count], self.outputs[: self.count], centre, metric.inverse
-        )
-        highest, all_usable = highest_rise(
-            outputs, squares, level, size, len(centre), PENALTY_GAP, LARGEST_RISE
-        )
-        if all_usable:
-            return Window(z, squares, outputs, size, metric.axes, z[:0])
-        usable = outputs[:, 0] - level <= highest
-        return Window(z[usable], squares[usable], outputs[usable], size, metric.axes, z[~usable])
+        """The window of `size` points. Its `everything` holds only until the ring or the metric changes."""
+
+        def usable(rows: slice | NDArray[np.intp]) -> tuple[Array, Array, Array, Array]:
+            z, squares, outputs = nearest_first(self.points[rows], self.outputs[rows], centre, metric.inverse)
+            highest, all_usable = highest_rise(
+                outputs, squares, level, size, len(centre), PENALTY_GAP, LARGEST_RISE
+            )
+            if all_usable:
+                return z, squares, outputs, z[:0]
+            kept = outputs[:, 0] - level <= highest
+            return z[kept], squares[kept], outputs[kept], z[~kept]
+
+        def everything() -> tuple[Array, Array]:
+            z, _, outputs, _ = usable(slice(self.count))
+            return z, outputs
+
+        z, squares, outputs, failures = usable(self._recent(RECENT_WINDOWS * size, centre))
+        return Window(z[:size], squares[:size], outputs[:size], metric.axes, failures, everything)
+
+    def _recent(self, count: int, centre: Array) -> slice | NDArray[np.intp]:
+        """The rows of the latest `count` points, and of the centre."""
+        if min(self.count, len(self.points)) <= count:
+            return slice(self.count)
+        rows = np.arange(self.count - count, self.count) % len(self.points)
+        at = find_row(self.points[: self.count], centre)
+        return rows if at is None or at in rows else np.append(rows, at)
 
 
+@dataclass
 class Window:
-    """Evaluations in the coordinates z, nearest first. The fit takes those in `z`."""
+    """The evaluations to fit, in the coordinates z, nearest first."""
 
-    def __init__(
-        self, z: Array, squares: Array, outputs: Array, size: int, axes: Array, failures: Array
-    ) -> None:
-        self.all_z, self.all_outputs, self.axes, self.failures = z, outputs, axes, failures
-        self.z, self.squares, self.outputs = z[:size], squares[:size], outputs[:size]
+    z: Array
+    squares: Array
+    outputs: Array
+    axes: Array
+    failures: Array  # where recent evaluations failed or gave a penalty
+    everything: Callable[[], tuple[Array, Array]]  # z and the outputs, for all the other stored points too
