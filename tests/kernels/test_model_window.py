@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from vrpopt._kernels.model_window import has_row, nearest_first
+from vrpopt._kernels.model_window import find_row, nearest_first
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 7, 64, 301])
@@ -16,8 +16,8 @@ def test_sorts_by_distance_and_keeps_the_order_of_ties(count):
     np.testing.assert_array_equal(np.column_stack(found), np.column_stack([z, squares, outputs])[order])
 
 
-def test_has_row():
+def test_find_row():
     points = np.array([[1.0, 2], [3, 4]])
-    assert has_row(points, np.array([3.0, 4]))
-    assert not has_row(points, np.array([1.0, 4]))
-    assert not has_row(points[:0], points[0])
+    assert find_row(points, np.array([3.0, 4])) == 1
+    assert find_row(points, np.array([1.0, 4])) is None
+    assert find_row(points[:0], points[0]) is None

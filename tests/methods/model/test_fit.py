@@ -20,7 +20,8 @@ def window(f, m, seed=0):
     z = np.random.default_rng(seed).standard_normal((m, 3))
     z[0] = 0
     z = z[np.argsort((z**2).sum(axis=1))]
-    return Window(z, (z**2).sum(axis=1), f(z)[:, None], m, np.eye(3), z[:0])
+    outputs = f(z)[:, None]
+    return Window(z, (z**2).sum(axis=1), outputs, np.eye(3), z[:0], lambda: (z, outputs))
 
 
 def settle(fitter, points, rounds=25):

@@ -24,3 +24,14 @@ def test_points_on_a_line_determine_nothing():
     z = np.column_stack([np.arange(12.0), np.zeros(12)])
     with np.errstate(all="ignore"):
         assert least_squares(z, z[:, 0] ** 2)[1] == np.inf
+
+
+def test_the_error_of_the_slope_matches_its_scatter():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((60, 2))
+    rises = 1 + z.sum(axis=1) ** 2
+    models = [least_squares(z, rises * (1 + 1e-6 * rng.standard_normal(60)))[0] for _ in range(200)]
+    errors = np.mean([model.unit * np.linalg.norm(model.slope_error, axis=1) for model in models], axis=0)
+    assert np.std([model.unit * model.slope for model in models], axis=0) / errors == pytest.approx(
+        1, rel=0.2
+    )

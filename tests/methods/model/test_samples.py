@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.samples import Samples, coefficient_count, window_size
+from vrpopt.methods.model.samples import RECENT_WINDOWS, Samples, coefficient_count, window_size
 
 
 def window_on_a_line(places, values, size=20):
@@ -17,7 +17,7 @@ def test_the_window_has_the_nearest_points_in_the_metric():
     assert window.z.ravel().tolist() == [0, 1, -2]
     assert window.squares.tolist() == [0, 1, 4]
     assert window.outputs.ravel().tolist() == [0, 1, 2]
-    assert len(window.all_z) == 4
+    assert window.everything()[1].ravel().tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("bad", [np.nan, 1e9, 1e300])
@@ -44,5 +44,17 @@ def test_the_ring_forgets_old_points_but_not_the_centre():
     assert [samples.has(np.array([place])) for place in (1.0, 2.0, 99.0)] == [True, False, True]
 
 
-def test_the_ring_holds_enough_for_an_exact_fit():
-    assert len(Samples.empty(50, 1, window_size(50, None)).points) > coefficient_count(50) + 2
+@pytest.mark.parametrize("n", [2, 50, 100])
+def test_the_ring_holds_enough_for_an_exact_fit(n):
+    assert len(Samples.empty(n, 1, window_size(n, None)).points) > coefficient_count(n) + 2
+
+
+@pytest.mark.parametrize("count", [15, 20, 23, 50])
+def test_a_large_ring_offers_only_its_recent_points_and_the_centre_to_a_window(count):
+    samples, centre = Samples(np.zeros((20, 1)), np.zeros((20, 1))), np.zeros(1)
+    for place in np.arange(float(count)):
+        samples.add(np.array([place]), np.array([place]), centre)
+    window = samples.around(centre, 0.0, Metric.with_axes(np.eye(1)), 2)
+    assert window.z[0] == 0
+    assert window.z[1] >= count - 2 * RECENT_WINDOWS
+    assert len(window.everything()[0]) == min(count, 20)
