@@ -18,11 +18,12 @@ from optuna.samplers import BaseSampler, CmaEsSampler, TPESampler
 from vrpopt.integrations.optuna import VRPSampler
 
 from .ours import LABEL
-from .output import table
+from .output import DOCS, replace_section, table
 from .problems.problem import Problem
 from .suites import SUITES
 from .trial import EXACT, Run, Solver, Trial
 
+PAGE = DOCS / "integrations.md"
 TRIALS_PER_VARIABLE = 50
 REACH = 5  # steps
 TOLERANCES = (1e-1, 1e-3, 1e-5)
@@ -66,6 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--max-n", type=int, default=20, help="leave out larger problems, where TPE is slow")
     parser.add_argument("--seeds", type=int, default=1, help="how many")
+    parser.add_argument("--docs", action="store_true", help="write the table into docs/integrations.md")
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -80,9 +82,14 @@ def main() -> None:
         duel = [np.sum(compare(ours, theirs)) for compare in (np.less, np.equal, np.greater)]
         solved = [np.sum(theirs <= tolerance) for tolerance in TOLERANCES]
         rows.append([solver.label, *solved, *([""] * len(duel) if solver is OURS else duel)])
-    print(table(header, rows))
     lost = [problem.name for (problem, _), share in zip(cases, ours, strict=True) if share > SOLVED]
-    print(f"\nBehind a peer on: {', '.join(dict.fromkeys(lost)) or 'none'}")
+    text = (
+        f"{table(header, rows)}\n\nBehind a peer on: {', '.join(dict.fromkeys(lost)) or 'none'}. "
+        f"From `python -m benchmarks.optuna_samplers --max-n {options.max_n} --seeds {options.seeds}`."
+    )
+    print(text)
+    if options.docs:
+        PAGE.write_text(replace_section(PAGE.read_text("utf-8"), "optuna", text), "utf-8")
 
 
 if __name__ == "__main__":
