@@ -61,8 +61,10 @@ def test_paths_put_each_variable_within_its_bounds_and_names_stay_text():
 def test_spectrum_and_correlations_show_the_curvature():
     hessian = np.array([[1, 0.9], [0.9, 1]])
     result = minimize(lambda x: -x @ hessian @ x, [1, 2], 1, maximize=True, measure_hess=True, seed=0)
-    soft, stiff = (line.get_ydata()[-1] for line in drawn(plots.spectrum, result).lines)
-    assert stiff / soft == pytest.approx(19, rel=0.5)
+    soft, stiff = (line.get_ydata() for line in drawn(plots.spectrum, result).lines)
+    np.testing.assert_allclose(stiff / soft, [high / low for _, (low, high) in result.history.spectra])
+    np.testing.assert_allclose(stiff * soft, 1)
+    assert stiff[-1] > soft[-1]
     ax = drawn(plots.correlations, result)
     np.testing.assert_allclose(ax.images[0].get_array(), [[1, -0.9], [-0.9, 1]], atol=0.01)
     assert ax.get_title() == "measured"

@@ -96,8 +96,9 @@ def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
         for edge, bound in ((bottom, space.lower[index]), (top, space.upper[index])):
             if math.isfinite(bound):
                 ax.axhline(edge, color="0.35", linewidth=0.6, zorder=1)
+    size = 2 if heights.size > _MOST_VECTOR_DOTS else 3.5
     for chosen, colour in ((~history.failed, _TRIED), (history.failed, _FAILED)):
-        _dots(ax, np.tile(counts[chosen], len(heights)), heights[:, chosen].ravel(), colour, size=2)
+        _dots(ax, np.tile(counts[chosen], len(heights)), heights[:, chosen].ravel(), colour, size=size)
     if history.best is not None:
         turns = np.union1d(leaders[leaders >= 0], len(history) - 1)
         ax.plot(
@@ -212,7 +213,7 @@ def _frame_values(ax: Axes, values: Array, best: Array, sign: float) -> None:
     elif high > low:
         span = bad - good
         worst = min(float((sign * values).max()), good + _OUTLIER_MARGIN * span)
-        better = max(float((sign * values).min()), good - span)  # infeasible points can be
+        better = float((sign * values)[sign * values >= good - span].min())  # infeasible points can be
         low, high = sorted((sign * better, sign * worst))
         ax.set_ylim(low - 0.05 * span, high + 0.12 * span)
 

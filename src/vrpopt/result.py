@@ -53,7 +53,7 @@ def make_result(
         x_fit=None,
         fun_fit=None,
         noise=None,
-        **hessian_fields(problem, x, estimate.hessian, measured),
+        **hessian_fields(problem, x, estimate.hessian, measured, wanted=ledger.limits.measure_hess),
         history=History(problem, ledger),
     )
     if ledger.best is None or x is None:

@@ -214,6 +214,12 @@ def test_the_budget_holds_and_a_larger_one_finishes_the_work(budget):
     assert np.array_equal(finish(optimizer, quadratic).history.x, measured(quadratic, CENTRE).history.x)
 
 
+def test_a_budget_too_small_to_share_goes_to_the_search():
+    result = minimize(quadratic, np.zeros(4), method="fixed", max_evals=40, measure_hess=True, seed=0)
+    assert np.array_equal(result.x, minimize(quadratic, np.zeros(4), method="fixed", max_evals=40, seed=0).x)
+    assert "if the limits leave room" in result.hess_message
+
+
 def test_a_search_that_does_not_converge_leaves_room():
     result = minimize(quadratic, np.zeros(4), method="fixed", max_evals=300, measure_hess=True, seed=0)
     assert_right(result)

@@ -14,8 +14,9 @@ from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Array
 from vrpopt.problem import Problem
 
-_HOW_TO_MEASURE = "Set measure_hess to have it measured."
 _MESSAGES = {
+    "unwanted": "Set measure_hess to have it measured.",
+    "waiting": "It is measured once the search has ended at a feasible point, if the limits leave room.",
     "reliable": "Measured: two rounds of differences agree in every direction.",
     "unfinished": "The measurement has not finished. If the run has ended, raise its limits to go on.",
     "inconsistent": (
@@ -41,11 +42,19 @@ def covers(problem: Problem, measured: Measured, x: Array) -> bool:
 
 
 def hessian_fields(
-    problem: Problem, x: Array | None, estimated: Array | None, measured: Measured | None
+    problem: Problem,
+    x: Array | None,
+    estimated: Array | None,
+    measured: Measured | None,
+    *,
+    wanted: bool = False,
 ) -> dict[str, Any]:
-    """The result's `hess`, `hess_inv`, `hess_reliable` and `hess_message` at the best point `x`."""
+    """The result's `hess`, `hess_inv`, `hess_reliable` and `hess_message` at the best point `x`.
+
+    `wanted` is whether `measure_hess` is set.
+    """
     hess = inverse = None
-    outcome = None if measured is None else measured.outcome
+    outcome = measured.outcome if measured else "waiting" if wanted else "unwanted"
     with one_blas_thread(problem.space.n):
         if x is not None and measured is not None and measured.steps and not covers(problem, measured, x):
             measured, outcome = None, outcome if outcome == "unfinished" else "moved"
@@ -64,7 +73,7 @@ def hessian_fields(
                 inverse = site.inverse_for_user(problem.sign * root @ root.T)
 
     reliable = outcome == "reliable"
-    reason = _HOW_TO_MEASURE if outcome is None else _MESSAGES.get(outcome, _HOW_TO_MEASURE)
+    reason = _MESSAGES.get(outcome, "")  # a later release may know more outcomes
     words = ["" if reliable else "No estimate." if hess is None else "A rough estimate.", reason]
     if hess is not None and inverse is None:
         words.append(f"It does not describe a {'minimum' if problem.sign > 0 else 'maximum'}.")

@@ -37,7 +37,7 @@ _RADIUS = 3.0
 _LINE_LENGTHS = (1e-4, 1e-6, 1e-2)
 _LONGEST_STEP = 3.0
 _LEAST_DISTINCT = 6  # values on a line; with fewer, rounding has hidden the function
-_LINE_GROWTH = 8.0
+_LINE_GROWTH = 6.0
 _NEW_LEVEL = 3.0  # an attempt is worth its cost if its level differs from earlier ones by this factor
 
 # Noise σ disturbs the eigenvalues of n steps by about 3 σ √n, which this keeps to half of _AGREEMENT.
@@ -53,6 +53,7 @@ _LONGEST_RESIZE = 1e3
 _BOLD_SIZINGS, _MOST_SIZINGS = 2, 8
 
 _INDEPENDENT = 0.3  # below this, it is the directions of a round that are to blame for a disagreement
+_NEAR_MISS = 0.15  # a disagreement that can come from the line having shown too little of the noise
 _MOST_ROUNDS = 6
 _WIDEST_SPECTRUM = 1e14  # that the method's estimate is believed to have
 _MOST_SETBACKS, _SETBACK_SHRINKING = 4, 0.2  # when steps land where the function fails
@@ -167,7 +168,7 @@ class Measurement:
     def _close_line(self) -> None:
         values, (line, can_grow) = self._batch.values, self._line()
         if (distinct := len(set(values.tolist()))) < _LEAST_DISTINCT and can_grow:
-            self._line_length *= _LINE_GROWTH
+            self._line_length *= _LINE_GROWTH if distinct > 1 else _LINE_GROWTH**2
             self._open_line()
             return
         if distinct == 1:
@@ -202,7 +203,9 @@ class Measurement:
         if self._previous:
             ratios = np.linalg.norm(arithmetic.in_steps(steps, self._previous[0]), axis=1)
             alike = np.abs(np.log(ratios)) < math.log(_LEAST_LENGTH_RATIO)
-            steps[alike] /= math.sqrt(_LEVEL_RATIO) * ratios[alike, None]
+            longer = math.sqrt(_LEVEL_RATIO) / ratios
+            factors = np.where(longer <= self._room(steps), longer, longer / _LEVEL_RATIO)
+            steps[alike] *= factors[alike, None]
         self._level, self._steps, self._sizings = level, steps, 0
         self._firsts, self._seconds = np.zeros(len(steps)), np.zeros(len(steps))
         self._open_axes(np.arange(len(steps)))
@@ -239,7 +242,7 @@ class Measurement:
         # A cube root also settles where the function is quartic, and a square root would swing for ever.
         factors = np.sqrt(wanted) if self._sizings <= _BOLD_SIZINGS else np.cbrt(wanted)
         factors = np.minimum(np.clip(factors, 1 / _LONGEST_RESIZE, _LONGEST_RESIZE), self._room(self._steps))
-        fit = min(max(self._level / self._least_level, _TIGHT_FIT), _LOOSE_FIT)
+        fit = min(max(self._levels[-1] / self._least_level / _LEVEL_RATIO, _TIGHT_FIT), _LOOSE_FIT)
         missed = (wanted < 1 / fit) | ((wanted > fit) & (factors**3 > _TIGHT_FIT))
         if not missed.any() or self._sizings > _MOST_SIZINGS:
             return False
@@ -294,13 +297,23 @@ class Measurement:
         if arithmetic.independence(differences) < _INDEPENDENT:
             return False
         self._offer(steps, differences, doubt)
+        if doubt < _NEAR_MISS and self._levels[-1] == self._least_level:
+            self._levels[-1] *= _LEVEL_RATIO
+            return False
         self._try_another_scale()
         return True
 
     # Endings
 
     def _try_another_scale(self) -> None:
+        has_grown = self._line_length > _LINE_LENGTHS[self._attempt]
         self._attempt += 1
+        while (
+            has_grown
+            and self._attempt < len(_LINE_LENGTHS)
+            and _LINE_LENGTHS[self._attempt] < self._line_length
+        ):
+            self._attempt += 1  # rounding would hide a shorter line too
         if self._attempt < len(_LINE_LENGTHS) and self._rounds < _MOST_ROUNDS:
             self._line_length = _LINE_LENGTHS[self._attempt]
             self._open_line()

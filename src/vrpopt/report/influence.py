@@ -29,6 +29,8 @@ def influence(result: OptimizeResult) -> Iterator[Html | None]:
         "How much worse the objective gets when a variable is moved a little from the best design, as the "
         "mean of a move up and a move down. Those at the top must be set most exactly.",
     )
+    if not result.hess_reliable:
+        yield tag("p", tag("strong", "These figures are a rough estimate, and may be far off."))
     yield tag("div", ranking.html(), class_="table ranked")
     notes = ["Each move is a tenth of the variable's first step in the search."]
     if len(ranking.rows) < len(result.hess):
@@ -78,7 +80,13 @@ def _trade_offs(result: OptimizeResult) -> Iterator[Html | None]:
         )
         for i, j in strong[:_MOST_PAIRS]
     ]
-    yield tag("ul", *pairs) if pairs else tag("p", "No variable can make up for much of a change in another.")
+    if pairs:
+        yield tag("p", "For the objective alone, leaving the constraints aside:") if result.active else None
+        yield tag("ul", *pairs)
+    elif result.hess_reliable:
+        yield tag("p", "No single variable can make up for much of a change in another.")
+    else:
+        yield tag("p", "The rough estimate shows none, though a measurement might.")
     yield figure(
         "correlations",
         result,

@@ -89,8 +89,12 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
 
     figures = {}
     if history.best is not None:
-        first = next(value for value, failed in zip(history.fun, history.failed, strict=True) if not failed)
-        figures = {"Best objective": f"{result.fun:.7g}", "First value": f"{first:.7g}"}
+        figures["Best objective"] = f"{result.fun:.7g}"
+        feasible = (
+            told for told in history._entries() if not told.failed and problem.rank(told)[:2] == (0, 0)
+        )
+        if first := next(feasible, None):
+            figures["First feasible value" if problem.constraints else "First value"] = f"{first.fun:.7g}"
     figures |= {"Evaluations": str(result.nfev), "Failed": str(result.nfail)}
     yield tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items()))
 

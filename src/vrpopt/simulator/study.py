@@ -151,7 +151,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "method": run.choice("method", METHODS),
         "max_evals": run.count("max_evals", least=1),
         "seed": run.count("seed", least=0),
-        "measure_hess": run.flag("measure_hess"),
+        "measure_hess": run.flag("measure_hess") or None,
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
     }
