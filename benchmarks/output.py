@@ -42,7 +42,7 @@ def replace_section(page: str, name: str, text: str) -> str:
     return page
 
 
-def publish(name: str, text: str, to_docs: bool) -> None:
+def publish(name: str, text: str, to_docs: bool, page: Path = PAGE) -> None:
     print(text, end="\n\n", flush=True)
     if to_docs:
-        PAGE.write_text(replace_section(PAGE.read_text("utf-8"), name, text), "utf-8")
+        page.write_text(replace_section(page.read_text("utf-8"), name, text), "utf-8")

@@ -86,3 +86,11 @@ def test_a_run_that_misses_an_equality_says_so(bench):
 def test_an_active_constraint_is_named(bench):
     assert bench("tell", "t=0.5", "turns=4", "gauge=0.5", "CL=2", "CD=1").code == 0
     assert bench.status()["best"]["active_constraints"] == ["lift"]
+
+
+def test_the_default_method_solves_it(bench):
+    bench.edit("study.toml", 'method = "fixed"\nmax_evals = 12', "max_evals = 200")
+    assert bench("run").code == 0
+    best = bench.status()["best"]
+    assert best["variables"] == pytest.approx({"t": 2 / 9, "turns": 9, "gauge": 0.5}, abs=1e-4)
+    assert best["active_constraints"] == ["lift"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize
 
 from vrpopt.methods.model.merit import Merit
@@ -71,8 +71,8 @@ def constrained_step(
     shares = multipliers * models.sizes[0] / models.sizes
     model = replace(
         fitted[0],
-        slope=sum(share * each.slope for share, each in zip(shares, fitted, strict=True)),
-        hessian=sum(share * each.hessian for share, each in zip(shares, fitted, strict=True)),
+        slope=models.sizes[0] * multipliers @ models.slopes,
+        hessian=models.sizes[0] * np.tensordot(multipliers, models.hessians, 1),
         slope_error=np.hstack([shares[i] * fitted[i].slope_error for i in np.flatnonzero(shares)]),
     )
     face = null_space(normals, rcond=1e-8) if len(normals) else np.eye(len(z))
@@ -113,10 +113,13 @@ def _solve(models: _Models, merit: Merit, limits: Limits, radius: float) -> Arra
     start = merit.violations(models.offsets[1:])[near]
     normals = np.vstack([limits.normals, -limits.normals])
     distances = np.r_[limits.upper, -limits.lower]
-    normals, distances = normals[distances < radius], distances[distances < radius]
-    jacobian = np.zeros((len(signs) + len(normals) + 1, n + len(near)))
+    near_limits = distances < radius
+    # A box around the ball, and the least slack, go in as rows: given as bounds, they make old SciPy warn.
+    rows = block_diag(np.vstack([-normals[near_limits], np.eye(n), -np.eye(n)]), np.eye(len(near)))
+    margins = np.r_[distances[near_limits], np.full(2 * n, radius), np.minimum(start, reach)]
+    jacobian = np.zeros((len(signs) + len(rows) + 1, n + len(near)))
     jacobian[np.arange(len(signs)), n + slack_of] = 1
-    jacobian[len(signs) : -1, :n] = -normals
+    jacobian[len(signs) : -1] = rows
     prices = np.full(len(near), ELASTIC_PRICE)
 
     def objective(v: Array) -> tuple[float, Array]:
@@ -127,7 +130,7 @@ def _solve(models: _Models, merit: Merit, limits: Limits, radius: float) -> Arra
     def room(v: Array) -> Array:
         z = v[:n]
         elastic = (start + v[n:])[slack_of] - signs * models.values(z)[output_of]
-        return np.concatenate([elastic, distances - normals @ z, [(radius**2 - z @ z) / (2 * radius)]])
+        return np.concatenate([elastic, margins + rows @ v, [(radius**2 - z @ z) / (2 * radius)]])
 
     def room_gradients(v: Array) -> Array:
         jacobian[: len(signs), :n] = -signs[:, None] * models.gradients(v[:n])[output_of]
@@ -139,7 +142,6 @@ def _solve(models: _Models, merit: Merit, limits: Limits, radius: float) -> Arra
         np.zeros(n + len(near)),
         jac=True,
         method="SLSQP",
-        bounds=[(-radius, radius)] * n + [(max(-violation, -reach), None) for violation in start],
         constraints={"type": "ineq", "fun": room, "jac": room_gradients},
         options={"ftol": 1e-12, "maxiter": 30 + 2 * n},
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -29,8 +30,7 @@ LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many
 CROWDED_PROBE = 0.5  # probes are this much shorter while there are workers to spare for them
 BATCH = 8  # the metric takes no more evaluations than this as news in one go
 FLAT_GROWTH = 2.0  # of the region, for each evaluation while all values are the same
-BLIND_GROWTH = 1.2  # for each failure while nothing has succeeded
-REACH_LIMITS = (1e-150, 1e50)
+REACH_LIMITS = (1e-150, 1e50)  # keep the squares of lengths within floating point
 
 
 @saved
@@ -87,13 +87,11 @@ class Descent:
             return
         w = self.region.reduce(x)
         self.samples.add(w, outputs, self.centre)
-        failed = bool(np.isnan(outputs[0]))
-        if trial is not None and self.plan is None and failed:
-            self.pace.resize *= BLIND_GROWTH if self.levels is None else pacing.FAILURE_SHRINK
+        failed = math.isnan(outputs[0])
         if trial is not None and trial.forecast is not None:
             self._judge(trial.forecast, trial.base, w, outputs)
         elif trial is not None and failed:
-            self.pace.probe_floor *= pacing.FAILURE_SHRINK
+            self.pace.after_failed_probe(opening=self.plan is None, any_success=self.levels is not None)
         if not failed and self._improves(outputs) and (trial is not None or self._allows(x, w)):
             self.centre, self.levels = w, outputs
         if self.plan is not None and self.levels is not None:
@@ -141,10 +139,7 @@ class Descent:
         news = self.samples.count - self.fitted
         if self.plan is not None:
             self.metric.bend(*self.plan.spectrum(), self.plan.slope, min(news, BATCH))
-        # Probes keep their length through the opening.
-        factor = self.pace.take_resize(news if self.plan else 0, self.region.size)
-        if self.plan is None:
-            self.pace.probe_floor = 1.0
+        factor = self.pace.take_resize(news, self.region.size, opening=self.plan is None)
         if factor != 1 and REACH_LIMITS[0] < factor * self.metric.reach < REACH_LIMITS[1]:
             self.metric.resize(factor)
             for fitter in self.fitters:
@@ -158,7 +153,7 @@ class Descent:
         window = self._window()
         if len(window.z) < n + 2:
             return
-        if (window.outputs == self.levels).all() and self.progress is None:
+        if self.progress is None and (window.outputs == self.levels).all():
             self.pace.resize = FLAT_GROWTH
             return
         learn = count - self.learned > n // LEARNING_PERIOD
@@ -173,9 +168,8 @@ class Descent:
         self.merit = self.plan.merit
         for trial in self.pending:
             if trial.forecast is None:
-                self.plan.doubt.count_as_known(
-                    self.metric.inverse @ (self.region.reduce(trial.point) - trial.base)
-                )
+                move = self.region.reduce(trial.point) - trial.base
+                self.plan.doubt.count_as_known(self.metric.inverse @ move)
 
     def _window(self) -> Window:
         assert self.levels is not None
@@ -201,17 +195,19 @@ class Descent:
             return None
         rung = LADDER[plan.steps_asked]
         plan.steps_asked += 1
-        if not plan.step.z.any():
+        if not length(plan.step.z):
             return None
         x = self._place_step(plan, plan.step.z if rung == 1 else plan.step_within(rung * length(plan.step.z)))
-        z = self.metric.inverse @ (self.region.reduce(x) - self.centre)
-        if not plan.promise(z) > 0 or self.samples.has(self.region.reduce(x)):
+        w = self.region.reduce(x)
+        z = self.metric.inverse @ (w - self.centre)
+        forecast = Forecast.of(plan, z, main=rung == 1, unsure=unsure)
+        if not forecast.promise > 0 or self.samples.has(w):
             return None
         for other in self.pending:
-            if length(self.metric.inverse @ ((other.point - x) @ self.region.basis)) <= SAME_STEP * length(z):
+            if length(self.metric.inverse @ (self.region.reduce(other.point) - w)) <= SAME_STEP * length(z):
                 return None
         self.pace.probes = 0
-        return Trial(ticket, x, self.centre, Forecast.of(plan, z, main=rung == 1, unsure=unsure))
+        return Trial(ticket, x, self.centre, forecast)
 
     def _probe(self, ticket: int, plan: Plan, unsure: bool) -> Trial:
         """A random direction in the metric, drawn toward what is least known."""
@@ -232,19 +228,12 @@ class Descent:
         return self._place(z)
 
     def _place(self, z: Array) -> Array:
-        """The point at z, exactly on every bound that it reaches to within rounding."""
-        task, region = self.task, self.region
-        w = self.centre + self.metric.axes @ z
-        x = region.embed(w if task.linear is None else region.nearest(w))
-        if not len(region.rows):
-            return np.minimum(np.maximum(x, task.lower), task.upper)
-        slack = ROUNDING * (abs(region.basis) @ (abs(self.metric.axes).sum(axis=1) * length(z) + abs(w) / 16))
-        return np.where(x <= task.lower + slack, task.lower, np.where(x >= task.upper - slack, task.upper, x))
+        return self.region.place(self.task, self.centre, self.metric.axes, z)
 
     def _judge(self, forecast: Forecast, base: Array, w: Array, outputs: Array) -> None:
         """Resizes the region by how much of its promise a step kept. The centre may have moved on since."""
         reach, kept = length(self.metric.inverse @ (w - base)), forecast.kept(outputs)
-        failed, current = not kept > -PENALTY_GAP, bool((base == self.centre).all())
+        failed, current = not kept > -PENALTY_GAP, base.tobytes() == self.centre.tobytes()
         if forecast.main:
             self.pace.note_failure(failed, self.plan is not None and self.plan.wall is not None, len(w))
         if failed:
@@ -258,7 +247,7 @@ class Descent:
     def _improves(self, outputs: Array) -> bool:
         if self.levels is None:
             return True
-        if self.plan is None or len(outputs) > 1 or (self.plan.centre != self.centre).any():
+        if self.plan is None or len(outputs) > 1 or self.plan.centre.tobytes() != self.centre.tobytes():
             return self.merit.prefers(outputs, self.levels)
         # The value told at the centre is partly luck, so the fitted one is the value to beat.
         model = self.plan.models[0]

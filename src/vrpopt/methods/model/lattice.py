@@ -44,7 +44,7 @@ class Lattice:
         return _settle(self._task, x, list(rounded))
 
     def neighbours(self, x: Array, *, alone: bool) -> list[Array]:
-        """One variable goes to its next value. Continuous ones follow, and unless `alone` stepped ones too."""
+        """One variable takes its next value. Continuous ones follow; unless `alone`, stepped ones too."""
         stepped, found = list(self._task.grids), []
         coupling = self._covariance[:, stepped] @ np.linalg.pinv(self._covariance[np.ix_(stepped, stepped)])
         coupling[stepped] = np.eye(len(stepped))

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from vrpopt.methods.model.state import saved
 
 MISSED, GOOD = 0.1, 0.5  # shares of its promise that a step kept
-SHRINK, GROW = 0.75, 2.0  # of the step's length
+SHRINK, GROW = 0.75, 2.0  # of the step's length; a miss also improves the model, so little need be given up
 SHORTEST_MISS = 0.3  # a shorter step that misses says no more about the region
-SHORTEST_HIT = 0.5
+SHORTEST_HIT = 0.5  # nor does a shorter one that succeeds
 LARGEST_GROWTH = 8.0  # for a step that went almost exactly as predicted
 
 DOUBT_LIMIT, DOUBT_LIMIT_AFTER_MISS = 3.0, 1.0  # above it, a probe is worth more than a step
@@ -22,7 +22,8 @@ PROBE_DECAY = 1.0
 NOISE_MARGIN = 6.0  # a probe should rise this far above the noise,
 LONGEST_NOISE_PROBE = 3.0  # as long as that takes no more than this many radii
 
-FAILURE_SHRINK = 0.8
+FAILURE_SHRINK = 0.8  # gentle, since a failure may have struck at random
+BLIND_GROWTH = 1.2  # for each failure while nothing has succeeded
 # An edge is believed in while the running share of failed steps exceeds the limit. It takes two in a row
 # to get there, so failures that strike at random rarely do.
 FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
@@ -68,8 +69,16 @@ class Pace:
             # At a wall, about n failures are the price of learning how it is tilted.
             self.resize = FAILURE_SHRINK ** (1 / n) if at_wall else FAILURE_SHRINK
 
-    def take_resize(self, evaluations: int, n: int) -> float:
+    def after_failed_probe(self, *, opening: bool, any_success: bool) -> None:
+        if opening:
+            self.resize *= FAILURE_SHRINK if any_success else BLIND_GROWTH
+        else:
+            self.probe_floor *= FAILURE_SHRINK
+
+    def take_resize(self, evaluations: int, n: int, *, opening: bool) -> float:
+        """The factor by which the region now changes. Probes keep their true length, but for their decay."""
         factor, self.resize = self.resize, 1.0
-        self.last_length /= factor
-        self.probe_floor *= math.exp(-PROBE_DECAY * evaluations / n) / factor
+        if not opening:
+            self.last_length /= factor
+            self.probe_floor *= math.exp(-PROBE_DECAY * evaluations / n) / factor
         return factor

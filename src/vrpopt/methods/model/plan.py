@@ -65,10 +65,10 @@ class Plan:
         return constrained_step(self.models, self.levels, self.merit, self.limits, radius).step.z
 
     def rise(self, z: Array) -> float:
-        """The predicted merit, above that of the values told at the centre. It is warped as the objective is."""
-        rises = np.array([model.unit * (model.offset + model.change(z)) for model in self.models])
+        """The predicted merit, above that of the values told at the centre, under the objective's warp."""
+        rises = [model.unit * (model.offset + model.change(z)) for model in self.models]
         if self.merit.weights is None:
-            return float(rises[0])
+            return rises[0]
         violations = self.merit.violations
         change = violations(self.levels[1:] + rises[1:]) - violations(self.levels[1:])
         return float(rises[0] + self.merit.weights @ change)
@@ -79,9 +79,10 @@ class Plan:
     @property
     def noise(self) -> float:
         """Of the merit."""
-        objective, *constraints = (model.unit * model.noise for model in self.models)
+        objective = self.models[0].unit * self.models[0].noise
         if self.merit.weights is None:
             return objective
+        constraints = [model.unit * model.noise for model in self.models[1:]]
         felt = self.merit.violations(self.levels[1:] + 3 * np.array(constraints)) > 0
         return float(objective + (self.merit.weights * felt) @ constraints)
 

@@ -41,11 +41,12 @@ class Progress:
 
     def ending(self, task: Task, plan: Plan, axes: Array, count: int) -> Ending | None:
         idle, n = count - self.count, len(self.point)
-        if idle < max(2, min(n + 2, PATIENCE_SHARE * self.count)):
+        exact = not plan.noise  # a quadratic that fits to rounding needs no further witnesses
+        if idle < 2 or (not exact and idle < min(n + 2, PATIENCE_SHARE * self.count)):
             return None
         promise, distance = plan.promise(plan.step.z), length(axes @ plan.step.z)
         xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
-        feasible = plan.merit.violations(plan.levels[1:]).max(initial=0) <= task.ctol
+        feasible = not task.equalities or plan.merit.violations(plan.levels[1:]).max() <= task.ctol
         if feasible and length(plan.step.z) < 0.99 and plan.wall is None:
             # The error of the slope could hide more than the step shows.
             if distance * (1 + plan.doubt.size) ** 0.5 <= xtol:

@@ -41,8 +41,7 @@ class Region:
             rows = np.vstack([rows, task.linear.matrix / sizes[:, None]])
             lower, upper = np.r_[lower, task.linear.lower / sizes], np.r_[upper, task.linear.upper / sizes]
         equal = lower == upper
-        if equal.any() and basis.size:
-            equations = rows[equal] @ basis
+        if (equations := rows[equal] @ basis).any():
             origin += basis @ np.linalg.lstsq(equations, (lower - rows @ origin)[equal], rcond=None)[0]
             basis = basis @ null_space(equations, rcond=ROUNDING)
         offsets, rows = rows @ origin, rows @ basis
@@ -55,10 +54,10 @@ class Region:
         return self.basis.shape[1]
 
     def embed(self, w: Array) -> Array:
-        return self.origin + self.basis @ w
+        return w.copy() if self.size == len(self.origin) else self.origin + self.basis @ w
 
     def reduce(self, x: Array) -> Array:
-        return (x - self.origin) @ self.basis
+        return x.copy() if self.size == len(x) else (x - self.origin) @ self.basis
 
     def spans(self, x: Array) -> bool:
         return length(self.embed(self.reduce(x)) - x) <= OFF_SUBSPACE * (1 + length(x))
@@ -86,8 +85,19 @@ class Region:
             w = w - scale * residual[:-1] / residual[-1]
         return w
 
+    def place(self, task: Task, centre: Array, axes: Array, z: Array) -> Array:
+        """The task's point at centre + axes z, exactly on every bound that it reaches to within rounding."""
+        w = centre + axes @ z
+        x = self.embed(w if task.linear is None else self.nearest(w))
+        if task.linear is None and not len(self.rows):
+            return x
+        slack = abs(self.basis) @ (ROUNDING * length(z) * abs(axes).sum(axis=1) + 4 * EPSILON * abs(w))
+        return np.where(x <= task.lower + slack, task.lower, np.where(x >= task.upper - slack, task.upper, x))
+
     def limits(self, centre: Array, axes: Array) -> Limits:
         """The same limits for z, where w = centre + axes z."""
+        if not len(self.rows):
+            return Limits(self.rows, self.lower, self.upper)
         normals, values = self.rows @ axes, self.rows @ centre
         sizes = np.sqrt(row_squares(normals))
         lower, upper = np.minimum(self.lower - values, 0), np.maximum(self.upper - values, 0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
@@ -15,7 +17,7 @@ from vrpopt.methods.model.state import pack, unpack
 from vrpopt.methods.model.stepped import SteppedDescent
 from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
 
-# In first steps, for each variable. Restarts cycle through these, around the start and the best point in turn.
+# In first steps. Restarts cycle through these, around the start and the best point in turn.
 RESTART_SPREADS = (1.5, 2.25, 3.4, 5.0, 7.5)
 CHECK_WIDENING = 0.3  # of the way back to the first step, in the logarithm
 FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
@@ -47,14 +49,15 @@ class Search:
         # What an earlier descent asked for would only pull this one back to the same minimum.
         descent = self._descent
         if ticket is None or descent.awaits(ticket):
-            outputs = np.full(1 + len(self._task.equalities), value)
-            if not np.isnan(value):
-                outputs[1:] = constraints
+            failed = math.isnan(value)
+            outputs = np.array(
+                [value] * (1 + len(self._task.equalities)) if failed else [value, *constraints]
+            )
             with np.errstate(all="ignore"):
                 descent.observe(ticket, z, outputs)
                 ending = descent.ending()
                 if ending is None or ending.sure:
-                    self._verdict = ending and ending.verdict
+                    self._verdict = ending.verdict if ending else None
                 elif self._doubted is not None and self._confirms(self._doubted):
                     earlier = self._doubted.ending() or ending
                     self._verdict = (ending if earlier.verdict is Verdict.STALLED else earlier).verdict

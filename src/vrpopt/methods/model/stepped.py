@@ -60,7 +60,7 @@ class SteppedDescent(Descent):
 
     def abandon(self, ticket: int | None) -> Trial | None:
         self.checking = [other for other in self.checking if other != ticket]
-        return super().abandon(ticket) or (self.polish and self.polish.abandon(ticket))
+        return super().abandon(ticket) or (self.polish.abandon(ticket) if self.polish else None)
 
     def awaits(self, ticket: int) -> bool:
         return super().awaits(ticket) or (self.polish is not None and self.polish.awaits(ticket))
@@ -97,14 +97,13 @@ class SteppedDescent(Descent):
         self.polish.observe(None, x, self.levels)
 
     def _end_polish(self, verdict: Verdict) -> None:
-        self.polished = verdict.name
+        self.polished, lattice = verdict.name, self._lattice(self.plan)
         if self.polish is not None and self.polish.levels is not None:
             self.centre = self.region.reduce(self.polish.region.embed(self.polish.centre))
             self.levels = self.polish.levels
             self.samples.add(self.centre, self.levels, self.centre)
             self.plan = None
-        lattice, x = self._lattice(), self._centre_on_grid()
-        self.unasked = []
+        x, self.unasked = self._centre_on_grid(), []
         for point in lattice.neighbours(x, alone=True) + lattice.neighbours(x, alone=False):
             if self._is_new(point) and not any((point == other).all() for other in self.unasked):
                 self.unasked.append(point)

@@ -1,0 +1,118 @@
+"""What each mechanism of the default method is worth: the evaluations needed with it switched off."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import chain
+from unittest.mock import patch
+
+import numpy as np
+
+from vrpopt.methods.model import fit
+
+from .output import DOCS, publish, table
+from .problems.classic import classic
+from .problems.problem import Problem
+from .problems.synthetic import paper
+from .scoring import geometric_mean
+from .session import Session, shared_options
+from .suites import SUITES
+from .trial import Run, Solver, Trial
+
+LARGEST_RATIO = 3  # or one run that ends in another local minimum would decide a figure
+
+
+def quadratics() -> list[Problem]:
+    return [p for p in paper() if not p.name.startswith("f2")]
+
+
+COLUMNS = {
+    "smooth": replace(SUITES["smooth"], load=classic),
+    "digits": SUITES["digits"],
+    "noise": SUITES["noise"],
+    "bounded": SUITES["bounded"],
+    "quadratics": replace(SUITES["smooth"], load=quadratics),
+}
+
+
+def without(*components: int) -> dict[str, object]:
+    """Holds the variances of these components of the fit at zero."""
+    kept = np.ones(len(fit.DEGREES))
+    kept[list(components)] = 0
+    floored = fit.floored
+    return {
+        "fit.FIRST_VARIANCES": fit.FIRST_VARIANCES * kept,
+        "fit.floored": lambda *args: floored(*args) * kept,
+    }
+
+
+def never(*_: object) -> None:
+    return None
+
+
+# What to replace, under vrpopt.methods.model.
+ABLATIONS: dict[str, dict[str, object]] = {
+    "the learned metric": {"metric.RATE": 0.0},
+    "probes": {"pace.DOUBT_LIMIT": math.inf, "pace.DOUBT_LIMIT_AFTER_MISS": math.inf},
+    "cubic and quartic terms": without(1, 2, 3, 4),
+    "those of them in the user's scale": without(3, 4),
+    "terms in one variable": without(5, 6, 7),
+    "noise terms": without(9, 10),
+    "the disbelief in noise": {"fit.NOISE_DISBELIEF": 0},
+    "the floor under the quadratic term": {"fit.SHAPE_ERROR": 0.0},
+    "the warp": {"warp.Candidates.likeliest": lambda *_: (fit.Warp(), 1.0)},
+    "the exact quadratic": {"fit.Fitter._exact": never},
+    "the slow decay of probes": {"pace.PROBE_DECAY": 1e3},
+    "the downhill opening move": {"descent.downhill_move": never},
+}
+
+
+def ablated(solver: Solver, name: str) -> Solver:
+    run: Callable[[Trial], None] = solver.run
+
+    def patched(trial: Trial) -> None:
+        with ExitStack() as stack:
+            for target, value in ABLATIONS[name].items():
+                stack.enter_context(patch(f"vrpopt.methods.model.{target}", value))
+            run(trial)
+
+    return replace(solver, run=patched, variant=f"{solver.variant}-without-{name.replace(' ', '-')}")
+
+
+def evaluations(run: Run) -> float:
+    return min(run.record().evaluations_to(run.goal), run.problem.budget)
+
+
+def ratios(session: Session, whole: list[Run], solver: Solver) -> list[float]:
+    """Each run of the whole method, repeated with `solver` until it has cost the most that is counted."""
+    repeats = [
+        replace(
+            run, solver=solver, problem=replace(run.problem, budget=int(LARGEST_RATIO * evaluations(run)))
+        )
+        for run in whole
+    ]
+    session.perform(repeats)
+    pairs = zip(repeats, whole, strict=True)
+    return [max(evaluations(repeat) / evaluations(run), 1 / LARGEST_RATIO) for repeat, run in pairs]
+
+
+def main() -> None:
+    session = Session(shared_options(__doc__))
+    solved = {}
+    for title, suite in COLUMNS.items():
+        runs = chain(*session.run_ours(suite, session.select(suite.problems)).values())
+        if reached := [run for run in runs if run.record().best <= run.goal]:
+            solved[title] = reached
+    whole = solved or session.parser.error("no problem matches, or none is solved")
+    rows = []
+    for name in ABLATIONS:
+        columns = [ratios(session, runs, ablated(session.ours.solver, name)) for runs in whole.values()]
+        rows.append(
+            [name, *(f"{geometric_mean(column):.2f}" for column in [*columns, list(chain(*columns))])]
+        )
+    publish("ablation", table(["without", *whole, "all"], rows), session.options.docs, DOCS / "method.md")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""The default method as a whole, through the public interface."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen
+
+from tests.support import advance, all_distinct
+from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
+from vrpopt.methods.model.fit import Fitter
+
+
+def rotated_quadratic(curvatures, seed=0):
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.normal(size=(len(curvatures),) * 2))[0]
+    return rotation.T * curvatures @ rotation
+
+
+@pytest.mark.parametrize("curvatures", [np.logspace(0, 7, 10), np.repeat([1, 1e7], 5)])
+def test_a_quadratic_costs_little_more_than_its_66_coefficients(curvatures):
+    hessian = rotated_quadratic(curvatures)
+    result = minimize(lambda x: (x - 1) @ hessian @ (x - 1), np.zeros(10), 1.0, target=1e-8, seed=0)
+    assert result.status is Status.TARGET and result.nfev < 110
+
+
+def test_a_known_hessian_saves_learning_it():
+    hessian = rotated_quadratic(np.logspace(0, 4, 10))
+    result = minimize(
+        lambda x: (x - 1) @ hessian @ (x - 1), np.zeros(10), 1.0, hess=hessian, target=1e-8, seed=0
+    )
+    assert result.status is Status.TARGET and result.nfev < 30
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e100, 0), (1e-100, 0), (1, 1e9)])
+def test_the_scale_of_the_values_does_not_matter(scale, offset):
+    result = minimize(lambda x: scale * rosen(x) + offset, np.zeros(3), 0.5, seed=0)
+    assert result.success and result.nfev < 150 and result.noise is None
+    assert result.x == pytest.approx(1, abs=2e-3 if offset else 1e-6)
+
+
+@pytest.mark.parametrize("step", [1e-3, 1e3])
+def test_a_step_that_is_wrong_by_1000_costs_at_most_three_times(step):
+    def evaluations(step):
+        results = [minimize(rosen, [-1.2, 1, 1], 0.3 * step, target=1e-8, seed=seed) for seed in range(3)]
+        assert all(result.status is Status.TARGET for result in results)
+        return sum(result.nfev for result in results)
+
+    assert evaluations(step) <= 3 * evaluations(1)
+
+
+@pytest.mark.parametrize("fun", [rosen, lambda x: 1 + rosen(x), lambda x: np.cosh(x - 1).sum()])
+def test_it_stops_soon_after_its_last_gain(fun):
+    result = minimize(fun, np.zeros(4), 0.5, seed=0)
+    gaps = np.minimum.accumulate(result.history.fun) - fun(np.ones(4))
+    needed = 1 + np.argmax(gaps <= 10 * gaps[-1] + 1e-15)
+    assert result.success and result.nfev <= 1.3 * needed
+
+
+def test_under_noise_it_reports_the_level_and_a_fitted_best_point():
+    errors = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        result = minimize(
+            lambda x, rng=rng: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed
+        )
+        assert result.status is Status.NOISE_FLOOR
+        assert 0.005 < result.noise < 0.02
+        assert abs(result.fun_fit) < abs(result.fun)
+        errors.append([((x - 1) ** 2).sum() for x in (result.x_fit, result.x)])
+    fitted, lowest = np.mean(errors, axis=0)
+    assert fitted < lowest
+
+
+def test_six_digits_are_enough_to_converge():
+    result = minimize(lambda x: float(f"{1 + rosen(x):.5e}"), np.zeros(3), 0.5, seed=0)
+    assert result.success and result.fun <= 1.00001
+
+
+@pytest.mark.parametrize("beyond", [np.nan, 1e10, 1e300])
+def test_it_slides_along_the_edge_of_failures_or_penalties(beyond):
+    normal, weights = np.array([0.6, -0.48, 0.64]), np.array([1, 2, 3])
+
+    def fun(x):
+        return weights @ x**2 if normal @ x >= 1 else beyond
+
+    result = minimize(fun, 3 * normal + 0.2, 1.0, target=1 / (normal**2 @ (1 / weights)) + 1e-6, seed=0)
+    assert result.status is Status.TARGET and result.nfev < 300
+
+
+def test_it_follows_kinks():
+    result = minimize(lambda x: abs(x - [1, 2, 3]).max(), np.zeros(3), 1.0, target=1e-5, seed=0)
+    assert result.status is Status.TARGET
+
+
+def test_it_widens_to_leave_a_plateau():
+    result = minimize(lambda x: min(((x - 3) ** 2).sum(), 12), np.zeros(2), 0.1, seed=0)
+    assert result.success and result.x == pytest.approx(3)
+
+
+def test_asked_for_more_it_finds_a_lower_minimum_and_keeps_the_best():
+    def two_wells(x):
+        return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + x[1] ** 2
+
+    optimizer = VRPOptimizer([1.0, 0.2], 0.3, seed=0)
+    while not optimizer.done:
+        advance(optimizer, two_wells, 1)
+    assert optimizer.result.x[0] > 0.9
+    result = advance(optimizer, two_wells, 300).result
+    assert result.x[0] < -1 and result.fun == min(result.history.fun)
+    assert all_distinct(result.history.x)
+
+
+def test_a_breakdown_of_the_fit_does_not_reach_the_caller(monkeypatch):
+    fit, broken = Fitter.fit, []
+
+    def fragile(self, window, output, level, count, learn):
+        if count % 20 == 0:
+            broken.append(count)
+            raise np.linalg.LinAlgError
+        return fit(self, window, output, level, count, learn)
+
+    monkeypatch.setattr(Fitter, "fit", fragile)
+    result = minimize(rosen, np.zeros(3), 0.5, target=1e-10, seed=0)
+    assert broken and result.status is Status.TARGET
+
+
+def test_eight_workers_take_few_more_evaluations_than_one():
+    optimizer = VRPOptimizer(np.zeros(8), 0.5, target=1e-6, seed=0)
+    while not optimizer.done:
+        points = optimizer.ask(8)
+        optimizer.tell(points, [rosen(x) for x in points])
+    assert optimizer.result.status is Status.TARGET
+    assert optimizer.result.nfev < 2 * minimize(rosen, np.zeros(8), 0.5, target=1e-6, seed=0).nfev
+
+
+def test_a_copy_goes_on_identically_through_checks_and_restarts():
+    def rounded(x):
+        return round(rosen(x), 4)
+
+    optimizer = VRPOptimizer([0.0, 0.0], 0.5, bounds=[(-2, 0.8), (-2, 2)], seed=0)
+    for _ in range(8):
+        copy = pickle.loads(pickle.dumps(optimizer))
+        runs = [advance(each, rounded, 25).history.x.tolist() for each in (optimizer, copy)]
+        assert runs[0] == runs[1]
+
+
+def test_the_smallest_window_still_asks_distinct_points():
+    result = minimize(rosen, np.zeros(3), method=ModelPursuit(window=1), max_evals=60, seed=0)
+    assert all_distinct(result.history.x) and result.fun < rosen(np.zeros(3))
+
+
+@pytest.mark.parametrize(("window", "error"), [(0, ValueError), (2.5, TypeError), (True, TypeError)])
+def test_a_bad_window_is_named(window, error):
+    with pytest.raises(error, match="window must be a positive integer"):
+        ModelPursuit(window=window)
