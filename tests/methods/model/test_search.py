@@ -88,6 +88,18 @@ def test_it_slides_along_the_edge_of_failures_or_penalties(beyond):
     assert result.status is Status.TARGET and result.nfev < 300
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_it_does_not_stop_on_a_bound_that_it_could_leave(seed):
+    def helix(x):
+        turn = np.arctan2(x[1], x[0]) / (2 * np.pi)
+        return (
+            100 * (x[2] - 10 * (turn + (turn < -0.25))) ** 2 + 100 * (np.hypot(*x[:2]) - 1) ** 2 + x[2] ** 2
+        )
+
+    result = minimize(helix, [-1, 0, 0], 0.3, bounds=[(-1.6, 1.6), (0, 0.6), (-0.6, 0.6)], seed=seed)
+    assert result.success and result.fun < 1e-10
+
+
 def test_it_follows_kinks():
     result = minimize(lambda x: abs(x - [1, 2, 3]).max(), np.zeros(3), 1.0, target=1e-5, seed=0)
     assert result.status is Status.TARGET

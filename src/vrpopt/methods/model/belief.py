@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.numerics import length
-from vrpopt.methods.model.pace import LONGEST_NOISE_PROBE
 from vrpopt.methods.model.progress import ROUNDING, XTOL
+from vrpopt.methods.model.trial import NOISE_ALLOWANCE
 from vrpopt.methods.protocol import Estimate
 
 
@@ -32,10 +31,8 @@ def believe(descent: Descent) -> Estimate:
     blur = plan.noise_radius(1) * descent.metric.reach
     if not model.noisy or noise <= 100 * ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL:
         return Estimate(metric, hessian)
-    # A minimum beyond the reach of the probes would be an extrapolation.
-    z = plan.step_within(LONGEST_NOISE_PROBE)
-    if length(z) > 0.99 * LONGEST_NOISE_PROBE:
-        z = 0 * z
+    # A gain that noise does not hide is a forecast, which the next step has yet to test.
+    z = plan.step.z if plan.promise(plan.step.z) <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.z
     point = np.clip(descent.region.embed(plan.centre + descent.metric.axes @ z), task.lower, task.upper)
     value = plan.levels[0] + model.unit * (model.offset + model.change(z))
     return Estimate(metric, hessian, point, float(value), noise)

@@ -59,9 +59,7 @@ def constrained_step(
     z = limits.nearest(_solve(models, merit, limits, radius))
     values, gradients = models.values(z), models.gradients(z)
     active = 1 + np.flatnonzero((values[1:] > -ACTIVE) | (merit.equalities > 0))
-    along = limits.normals @ z
-    held = limits.normals[(along < limits.lower + ACTIVE) | (along > limits.upper - ACTIVE)]
-    normals = np.vstack([gradients[active], held])
+    normals = np.vstack([gradients[active], limits.held(z)])
     on_ball = length(z) > 0.99 * radius
     solution = np.linalg.lstsq(np.vstack([normals, z * on_ball]).T, -gradients[0], rcond=1e-8)[0]
     multipliers = np.zeros(len(values))

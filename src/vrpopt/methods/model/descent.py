@@ -16,7 +16,7 @@ from vrpopt.methods.model.numerics import length, require_finite, row_squares
 from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.pace import Pace
 from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.progress import Ending, Progress
+from vrpopt.methods.model.progress import Ending, Progress, steepness
 from vrpopt.methods.model.region import ROUNDING, Region
 from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, window_size
 from vrpopt.methods.model.state import saved
@@ -95,7 +95,9 @@ class Descent:
         if not failed and self._improves(outputs) and (trial is not None or self._allows(x, w)):
             self.centre, self.levels = w, outputs
         if self.plan is not None and self.levels is not None:
-            self.progress = self.progress or Progress(self.centre, self.levels, self.samples.count)
+            if self.progress is None:
+                steep = steepness(self.plan, self.metric)
+                self.progress = Progress(self.centre, self.levels, self.samples.count, steep)
             self.progress.note(self.task, self.plan, self.centre, self.levels, self.samples.count)
 
     def abandon(self, ticket: int | None) -> Trial | None:
@@ -110,7 +112,7 @@ class Descent:
     def ending(self) -> Ending | None:
         if self.plan is None or self.progress is None:
             return None
-        return self.progress.ending(self.task, self.plan, self.metric.axes, self.samples.count)
+        return self.progress.ending(self.task, self.plan, self.metric, self.samples.count)
 
     def fitted_levels(self) -> Array:
         """The outputs at the centre, without the luck that the fit can see in them."""
@@ -132,6 +134,10 @@ class Descent:
             self._refit()
         if self.plan is None:
             return Trial(ticket, self._place(self._opening()), self.centre)
+        if self.progress and len(exits := self.progress.untried_exits(self.plan, self.samples.count)):
+            self.progress.exits_tried += 1
+            z = self.plan.limits.nearest(self._probe_length(self.plan) * exits[0])
+            return Trial(ticket, self._place(z), self.centre)
         unsure = self.pace.wants_probe(self.plan.doubt.size, self.region.size)
         return self._step(ticket, self.plan, unsure) or self._probe(ticket, self.plan, unsure)
 
@@ -139,6 +145,8 @@ class Descent:
         news = self.samples.count - self.fitted
         if self.plan is not None:
             self.metric.bend(*self.plan.spectrum(), self.plan.slope, min(news, BATCH))
+            if self.plan.lagrangian.noisy:
+                self.pace.rise_above_noise(self.plan.noise_radius(pacing.REGION_NOISE_MARGIN))
         factor = self.pace.take_resize(news, self.region.size, opening=self.plan is None)
         if factor != 1 and REACH_LIMITS[0] < factor * self.metric.reach < REACH_LIMITS[1]:
             self.metric.resize(factor)
@@ -214,7 +222,7 @@ class Descent:
         direction = plan.doubt.direction(self.rng)
         if direction @ (plan.lagrangian.slope if plan.wall is None else plan.wall) > 0:
             direction = -direction
-        radius = self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
+        radius = self._probe_length(plan)
         # With a step pending, the next model will need its points around the place where that lands.
         base = plan.step.z if self.pending and not unsure else np.zeros(self.region.size)
         if self.pending:
@@ -223,6 +231,9 @@ class Descent:
         self.pace.probes += 1
         x = self._place(plan.limits.move(base, direction, radius))
         return Trial(ticket, x, self.centre + self.metric.axes @ base)
+
+    def _probe_length(self, plan: Plan) -> float:
+        return self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
 
     def _place_step(self, plan: Plan, z: Array) -> Array:
         return self._place(z)

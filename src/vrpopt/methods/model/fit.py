@@ -32,7 +32,7 @@ DAMPING = 0.7  # the share of MacKay's update that is taken, in the logarithm; a
 LARGEST_CHANGE = 100  # of that update
 # Noise can explain away anything, and once believed it stalls the search. So it needs this many times
 # the evidence that other components need, until it accounts for several degrees of freedom.
-NOISE_DISBELIEF = 6
+NOISE_DISBELIEF = 3
 LARGEST_RELATIVE_NOISE = 0.03  # beyond this it would discount all high values
 EVIDENT_NOISE = 3  # degrees of freedom
 FLOOR = 1e-12  # of a variance, relative to the leading component: it can then come back within a few fits
@@ -103,7 +103,7 @@ class Fitter:
         freedom = m - n - 2
         passes = (FIRST_PASSES if self.variances is None else 1) if freedom else 1
         learn = (learn or self.variances is None) and freedom > 0
-        variances = self._variances_in(unit, values, window.squares)
+        variances = self._variances_in(unit, values, magnitudes, window.squares)
         rewarp = learn and self.may_warp and freedom > 2 and np.count_nonzero(rises)
         candidates = Candidates(values, rises, unit) if rewarp else None
         rows = values if candidates is None else candidates.rows
@@ -125,11 +125,12 @@ class Fitter:
         noise = math.sqrt(variances[CONSTANT_NOISE] + variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
         return Quadratic(unit, offset, slope, hessian, slope_error, noise, self.noisy, warp)
 
-    def _variances_in(self, unit: float, values: Array, squares: Array) -> Array:
+    def _variances_in(self, unit: float, values: Array, magnitudes: Array, squares: Array) -> Array:
         if self.variances is None:
             typical = middle(abs(values)) or 1.0
             variances = FIRST_VARIANCES * typical**2 / (middle(squares) or 1.0) ** DEGREES
-            variances[RELATIVE_NOISE] = FIRST_VARIANCES[RELATIVE_NOISE]
+            # Under a large offset, even the least relative noise would drown the values' differences.
+            variances[RELATIVE_NOISE] /= max(typical, abs(magnitudes[0])) ** 2
         else:
             variances = self.variances * min(max(self.unit / unit, 1e-50), 1e50) ** 2
             variances[RELATIVE_NOISE] = self.variances[RELATIVE_NOISE]

@@ -21,6 +21,7 @@ PROBE_LENGTH = 0.5  # of the step
 PROBE_DECAY = 1.0
 NOISE_MARGIN = 6.0  # a probe should rise this far above the noise,
 LONGEST_NOISE_PROBE = 3.0  # as long as that takes no more than this many radii
+REGION_NOISE_MARGIN = 25.0  # the region grows until the function changes over it by this much more
 
 FAILURE_SHRINK = 0.8  # gentle, since a failure may have struck at random
 BLIND_GROWTH = 1.2  # for each failure while nothing has succeeded
@@ -74,6 +75,10 @@ class Pace:
             self.resize *= FAILURE_SHRINK if any_success else BLIND_GROWTH
         else:
             self.probe_floor *= FAILURE_SHRINK
+
+    def rise_above_noise(self, noise_radius: float) -> None:
+        """A region over which the function changes by less than its noise can teach nothing."""
+        self.resize = max(self.resize, min(noise_radius, GROW))
 
     def take_resize(self, evaluations: int, n: int, *, opening: bool) -> float:
         """The factor by which the region now changes. Probes keep their true length, but for their decay."""

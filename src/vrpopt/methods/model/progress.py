@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import EPSILON, length
+from vrpopt.methods.model.pace import REGION_NOISE_MARGIN
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array, Task, Verdict
@@ -16,7 +18,10 @@ ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many op
 PATIENCE_SHARE = 0.2
 # Where the model does not confirm the end, it also gets this many evaluations for each variable.
 PATIENCE_PER_VARIABLE = 4
-NOISE_FLOOR = 3.0  # a step that promises less than this many standard deviations is hidden by noise
+EXIT_PATIENCE = 2  # evaluations without progress, after which the limits that hold the centre are tested
+# At a kink the region collapses while the function stays as steep as it was. At a smooth minimum the region
+# is still this many times `XTOL`, or else the steepness has fallen by the second factor.
+OPEN_REGION, FLATTENING = 30.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -33,21 +38,34 @@ class Progress:
     point: Array
     outputs: Array
     count: int
+    first_steepness: float
+    exits_tried: int = 0  # since then
 
     def note(self, task: Task, plan: Plan, point: Array, outputs: Array, count: int) -> None:
         gain = plan.merit(self.outputs) - plan.merit(outputs)
         if gain > max(plan.noise, _ftol(task, plan)) and abs(point - self.point).max() > _xtol(task, point):
-            self.point, self.outputs, self.count = point, outputs, count
+            self.point, self.outputs, self.count, self.exits_tried = point, outputs, count, 0
 
-    def ending(self, task: Task, plan: Plan, axes: Array, count: int) -> Ending | None:
+    def untried_exits(self, plan: Plan, count: int) -> Array:
+        """Points on a limit say nothing of the slope across it, so a stalled search tries leaving each."""
+        if count - self.count < EXIT_PATIENCE or plan.wall is not None:
+            return plan.limits.normals[:0]
+        return plan.limits.exits(0 * self.point)[self.exits_tried :]
+
+    def ending(self, task: Task, plan: Plan, metric: Metric, count: int) -> Ending | None:
         idle, n = count - self.count, len(self.point)
         exact = not plan.noise  # a quadratic that fits to rounding needs no further witnesses
         if idle < 2 or (not exact and idle < min(n + 2, PATIENCE_SHARE * self.count)):
             return None
-        promise, distance = plan.promise(plan.step.z), length(axes @ plan.step.z)
+        if len(self.untried_exits(plan, count)):
+            return None
+        promise, distance = plan.promise(plan.step.z), length(metric.axes @ plan.step.z)
         xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
         feasible = not task.equalities or plan.merit.violations(plan.levels[1:]).max() <= task.ctol
-        if feasible and length(plan.step.z) < 0.99 and plan.wall is None:
+        smooth = (
+            metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
+        )
+        if feasible and smooth and length(plan.step.z) < 0.99 and plan.wall is None:
             # The error of the slope could hide more than the step shows.
             if distance * (1 + plan.doubt.size) ** 0.5 <= xtol:
                 return Ending(Verdict.X_TOLERANCE, sure=True)
@@ -59,8 +77,14 @@ class Progress:
             return Ending(Verdict.F_TOLERANCE, sure=False)
         if distance <= xtol:
             return Ending(Verdict.X_TOLERANCE, sure=False)
-        hidden = plan.lagrangian.noisy and promise <= NOISE_FLOOR * plan.noise
+        hidden = plan.lagrangian.noisy and promise <= REGION_NOISE_MARGIN * plan.noise
         return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)
+
+
+def steepness(plan: Plan, metric: Metric) -> float:
+    """About the largest slope on the step's face, within the region."""
+    change = plan.slope + abs(plan.step.curvatures).max(initial=0) if len(plan.step.curvatures) else 0.0
+    return float(change * plan.lagrangian.unit * abs(metric.inverse).max())
 
 
 def _xtol(task: Task, point: Array) -> float:

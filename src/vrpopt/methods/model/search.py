@@ -11,15 +11,15 @@ from vrpopt.methods.model.belief import believe
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.lattice import dive
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.progress import NOISE_FLOOR
 from vrpopt.methods.model.region import Region, meets_linear
 from vrpopt.methods.model.state import pack, unpack
 from vrpopt.methods.model.stepped import SteppedDescent
 from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
 
 # In first steps. Restarts cycle through these, around the start and the best point in turn.
-RESTART_SPREADS = (1.5, 2.25, 3.4, 5.0, 7.5)
-CHECK_WIDENING = 0.3  # of the way back to the first step, in the logarithm
+RESTART_SPREADS = (2.0, 3.0, 5.0, 8.0, 13.0)
+CLEAR_GAIN = 3.0  # standard deviations of the noise
+CHECK_WIDENING = 0.7  # of the way back to the first step, in the logarithm
 FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
 
 
@@ -111,16 +111,20 @@ class Search:
         current, best = self._descent, self._best
         if best is None or best.levels is None:
             return current
-        if current.levels is not None and best.merit.prefers(current.fitted_levels(), best.fitted_levels()):
-            return current
-        return best
+        if current.levels is None:
+            return best
+        levels = current.fitted_levels().copy()
+        if self._verdict is not None and current.plan is not None and current.plan.lagrangian.noisy:
+            # An earlier descent may owe its lead to luck that it did not recognize as noise.
+            levels[0] -= CLEAR_GAIN * current.plan.noise
+        return current if best.merit.prefers(levels, best.fitted_levels()) else best
 
     def _confirms(self, earlier: Descent) -> bool:
         descent = self._descent
         if earlier.plan is None or descent.plan is None:
             return False
         gain = descent.merit(earlier.lowest()[1]) - descent.merit(descent.lowest()[1])
-        return gain <= max(NOISE_FLOOR * min(earlier.plan.noise, descent.plan.noise), self._task.ftol or 0)
+        return gain <= max(CLEAR_GAIN * min(earlier.plan.noise, descent.plan.noise), self._task.ftol or 0)
 
     def _check_afresh(self) -> None:
         """A descent that merely stopped improving may have misread a kink, or its own far points, as noise.

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_step import ball_step
-from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.numerics import length, row_squares
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+
+HELD = 1e-7  # a point this close to a limit, in the metric, is on it
+ENOUGH_ROOM = 2 / 3  # the direction asked for is the downhill one, so it may be somewhat cramped
 
 
 @saved
@@ -40,6 +43,20 @@ class Limits:
     def step(self, slope: Array, hessian: Array, radius: float) -> Step:
         return Step(*ball_step(slope, hessian, self.normals, self.lower, self.upper, radius))
 
+    def held(self, z: Array) -> Array:
+        """The inward normals of the limits that z is on."""
+        values = self.normals @ z
+        return np.vstack(
+            [self.normals[values < self.lower + HELD], -self.normals[values > self.upper - HELD]]
+        )
+
+    def exits(self, z: Array) -> Array:
+        """For each limit that z is on, the unit direction that leaves it and stays on the others."""
+        if not len(self.normals) or not len(inward := self.held(z)):
+            return self.normals[:0]
+        directions = np.linalg.pinv(inward, rcond=1e-10).T
+        return np.ascontiguousarray(directions / np.sqrt(row_squares(directions))[:, None])
+
     def nearest(self, z: Array) -> Array:
         values = self.normals @ z
         if ((self.lower <= values) & (values <= self.upper)).all():
@@ -50,10 +67,7 @@ class Limits:
         """Goes from `base` along `direction`, or against it where the limits leave much more room."""
         forward = self.nearest(base + radius * direction)
         reach = (forward - base) @ direction
-        if reach >= _ENOUGH_ROOM * radius:
+        if reach >= ENOUGH_ROOM * radius:
             return forward
         backward = self.nearest(base - radius * direction)
-        return forward if reach >= _ENOUGH_ROOM * ((base - backward) @ direction) else backward
-
-
-_ENOUGH_ROOM = 2 / 3  # the direction asked for is the downhill one, so it may be somewhat cramped
+        return forward if reach >= ENOUGH_ROOM * ((base - backward) @ direction) else backward
