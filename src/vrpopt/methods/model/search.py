@@ -113,11 +113,9 @@ class Search:
             return current
         if current.levels is None:
             return best
-        levels = current.fitted_levels().copy()
-        if self._verdict is not None and current.plan is not None and current.plan.lagrangian.noisy:
-            # An earlier descent may owe its lead to luck that it did not recognize as noise.
-            levels[0] -= CLEAR_GAIN * current.plan.noise
-        return current if best.merit.prefers(levels, best.fitted_levels()) else best
+        # The noise seen by a descent that has not ended can still be a misreading.
+        levels = current.levels if self._verdict is None else _hopeful_levels(current)
+        return current if best.merit.prefers(levels, _hopeful_levels(best)) else best
 
     def _confirms(self, earlier: Descent) -> bool:
         descent = self._descent
@@ -146,3 +144,11 @@ class Search:
         start = self._allowed(around + spread * self._rng.standard_normal(task.n))
         self._descent, self._verdict = self._begin(around if start is None else start), None
         self._restarts += 1
+
+
+def _hopeful_levels(descent: Descent) -> Array:
+    """One that has recognized noise must not lose to one that took its luck for progress."""
+    levels, plan = descent.fitted_levels().copy(), descent.plan
+    if plan is not None and plan.lagrangian.noisy:
+        levels[0] -= CLEAR_GAIN * plan.noise
+    return levels
