@@ -1,6 +1,7 @@
 """Evaluations to target of vrpopt and its peers."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from . import figures, tables
 from .output import GOALS_HEADER, at_most, table
@@ -43,6 +44,9 @@ def paper_goals(scores: Scores) -> Iterator[list[str]]:
 
 def report(session: Session, columns: Mapping[str, Scores]) -> None:
     goals = [row for name, scores in columns.items() for row in suite_goals(name, scores)]
+    if session.options.ask_on:
+        session.publish("asked-on", table(GOALS_HEADER, goals))
+        return
     if "smooth" in columns:
         goals += paper_goals(columns["smooth"])
     session.publish("summary", f"{tables.summary(columns)}\n\n{session.gaps()}")
@@ -62,9 +66,15 @@ def main() -> None:
     parser.add_argument(
         "--suites", nargs="+", choices=choices, default=MAIN_SUITES, help="default: all but large"
     )
+    parser.add_argument("--ask-on", action="store_true", help="let vrpopt restart until the budget ends")
     session = Session(parser)
     names = session.options.suites
-    if session.options.docs and 0 < len(set(names) - {"large"}) < len(MAIN_SUITES):
+    session.ours = replace(session.ours, whole_budget=session.options.ask_on)
+    if (
+        session.options.docs
+        and not session.options.ask_on
+        and 0 < len(set(names) - {"large"}) < len(MAIN_SUITES)
+    ):
         parser.error("--docs is for all the default suites together, or for large")
 
     chosen = {name: problems for name in names if (problems := session.select(SUITES[name].problems))}

@@ -146,6 +146,14 @@ def test_eight_workers_take_few_more_evaluations_than_one():
     assert optimizer.result.nfev < 2 * minimize(rosen, np.zeros(8), 0.5, target=1e-6, seed=0).nfev
 
 
+def test_a_batch_far_larger_than_the_window_does_not_end_the_run_early():
+    rng, optimizer = np.random.default_rng(0), VRPOptimizer([-1.0, -1.0], 0.3, target=1e-10, seed=0)
+    while not optimizer.done:
+        for x in rng.permutation(optimizer.ask(64)):
+            optimizer.tell(x, rosen(x))
+    assert optimizer.result.status is Status.TARGET
+
+
 def test_a_copy_goes_on_identically_through_checks_and_restarts():
     def rounded(x):
         return round(rosen(x), 4)

@@ -78,6 +78,8 @@ class Descent:
         except np.linalg.LinAlgError:
             self._recover()
             trial = Trial(ticket, self._place(random_direction(self.region.size, self.rng)), self.centre)
+        if self.progress is not None:
+            self.progress.crowd = max(self.progress.crowd, len(self.pending))
         self.pending.append(trial)
         return trial.point
 
@@ -227,6 +229,9 @@ class Descent:
         base = plan.step.z if self.pending and not unsure else np.zeros(self.region.size)
         if self.pending:
             radius *= CROWDED_PROBE
+        if len(self.pending) > 2 * len(direction) + 2:
+            # The slope has been seen to. The other workers are more use on other scales.
+            radius *= self.rng.lognormal()
         plan.doubt.count_as_known(direction)
         self.pace.probes += 1
         x = self._place(plan.limits.move(base, direction, radius))

@@ -18,6 +18,7 @@ ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many op
 PATIENCE_SHARE = 0.2
 # Where the model does not confirm the end, it also gets this many evaluations for each variable.
 PATIENCE_PER_VARIABLE = 4
+PATIENCE_ROUNDS = 8  # and with many workers this many rounds, since a round has only a few steps
 EXIT_PATIENCE = 2  # evaluations without progress, after which the limits that hold the centre are tested
 # At a kink the region collapses while the function stays as steep as it was. At a smooth minimum the region
 # is still this many times `XTOL`, or else the steepness has fallen by the second factor.
@@ -40,6 +41,7 @@ class Progress:
     count: int
     first_steepness: float
     exits_tried: int = 0  # since then
+    crowd: int = 0  # the most points that have been pending beside a new one
 
     def note(self, task: Task, plan: Plan, point: Array, outputs: Array, count: int) -> None:
         gain = plan.merit(self.outputs) - plan.merit(outputs)
@@ -71,7 +73,8 @@ class Progress:
                 return Ending(Verdict.X_TOLERANCE, sure=True)
             if promise * (1 + plan.doubt.size) <= ftol:
                 return Ending(Verdict.F_TOLERANCE, sure=True)
-        if idle < PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count:
+        patience = PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count
+        if idle < max(patience, PATIENCE_ROUNDS * self.crowd):
             return None
         if promise <= ftol:
             return Ending(Verdict.F_TOLERANCE, sure=False)

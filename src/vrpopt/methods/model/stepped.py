@@ -13,7 +13,7 @@ from vrpopt.methods.model.numerics import TINY, length
 from vrpopt.methods.model.opening import random_direction
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.probe import LEAST_CURVATURE
-from vrpopt.methods.model.progress import Ending
+from vrpopt.methods.model.progress import PATIENCE_ROUNDS, Ending
 from vrpopt.methods.model.region import Region
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Trial
@@ -81,6 +81,8 @@ class SteppedDescent(Descent):
 
     def _settled(self) -> bool:
         patience = PATIENCE_PER_VARIABLE * (self.region.size + 1)
+        if self.progress is not None:
+            patience = max(patience, PATIENCE_ROUNDS * self.progress.crowd)
         return self.levels is not None and self.samples.count - self.moved >= patience
 
     def _begin_polish(self) -> None:
