@@ -43,14 +43,14 @@ def run(generator, evaluations, earlier=None):
 first = run(VRPGenerator(vocs, seed=0), 9)
 generator = VRPGenerator(vocs, seed=1)
 history = run(generator, 90, first)
-np.savez("runs.npz", history=history[["a", "b", "f"]], told=generator.optimizer.history.x)
+np.savez("runs.npz", a=history["a"], b=history["b"], f=history["f"], told=generator.optimizer.history.x)
 """
 
 
 def test_libensemble_runs_it_and_continues_from_an_earlier_history(tmp_path):
     subprocess.run([sys.executable, "-c", ENSEMBLE], cwd=tmp_path, check=True, timeout=300)
     with np.load(tmp_path / "runs.npz") as runs:
-        history, told = runs["history"], runs["told"]
+        history, told = dict(runs), runs["told"]
     points = np.column_stack([history["a"], history["b"]])
     assert len(np.unique(points, axis=0)) == len(points) == 99
     assert np.array_equal(told[:9], points[:9])

@@ -49,6 +49,12 @@ def test_a_step_that_is_wrong_by_1000_costs_at_most_three_times(step):
     assert evaluations(step) <= 3 * evaluations(1)
 
 
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_a_step_far_too_large_is_not_mistaken_for_noise(offset):
+    result = minimize(lambda x: rosen(x) + offset, np.zeros(6), 300.0, seed=0)
+    assert result.success and rosen(result.x) < 1e-5
+
+
 @pytest.mark.parametrize("fun", [rosen, lambda x: 1 + rosen(x), lambda x: np.cosh(x - 1).sum()])
 def test_it_stops_soon_after_its_last_gain(fun):
     result = minimize(fun, np.zeros(4), 0.5, seed=0)

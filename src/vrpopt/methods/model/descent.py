@@ -13,7 +13,7 @@ from vrpopt.methods.model.fit import Fitter
 from vrpopt.methods.model.merit import Merit
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length, require_finite, row_squares
-from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
+from vrpopt.methods.model.opening import OVERSHOOTS, downhill_move, opening_move, overshoot, random_direction
 from vrpopt.methods.model.pace import Pace
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.progress import Ending, Progress, steepness
@@ -53,6 +53,7 @@ class Descent:
     progress: Progress | None = None
     pending: list[Trial] = field(default_factory=list)
     openings: int = 0  # asked so far, the start included
+    overshoots: int = 0  # of those
     fitted: int = 0  # the number of samples at the last fit
     learned: int = 0  # and when the variances were last learned
 
@@ -88,6 +89,8 @@ class Descent:
         if trial is None and not self.region.spans(x):
             return
         w = self.region.reduce(x)
+        if trial is not None and self._shrinks_after_overshoot(float(outputs[0])):
+            return
         self.samples.add(w, outputs, self.centre)
         failed = math.isnan(outputs[0])
         if trial is not None and trial.forecast is not None:
@@ -245,6 +248,15 @@ class Descent:
 
     def _place(self, z: Array) -> Array:
         return self.region.place(self.task, self.centre, self.metric.axes, z)
+
+    def _shrinks_after_overshoot(self, value: float) -> bool:
+        """An opening move that went far too far says nothing about the start, and is made again."""
+        if self.fitters or self.levels is None or self.overshoots >= OVERSHOOTS:
+            return False
+        if factor := overshoot(float(self.levels[0]), value):
+            self.metric.resize(factor)
+            self.overshoots, self.openings = self.overshoots + 1, self.openings - 1
+        return factor is not None
 
     def _judge(self, forecast: Forecast, base: Array, w: Array, outputs: Array) -> None:
         """Resizes the region by how much of its promise a step kept. The centre may have moved on since."""

@@ -34,7 +34,7 @@ LARGEST_CHANGE = 100  # of that update
 # the evidence that other components need, until it accounts for several degrees of freedom.
 NOISE_DISBELIEF = 3
 LARGEST_RELATIVE_NOISE = 0.03  # beyond this it would discount all high values
-EVIDENT_NOISE = 3  # degrees of freedom
+EVIDENT_NOISE, FADED_NOISE = 3, 0.5  # degrees of freedom; two limits, since single fits scatter
 FLOOR = 1e-12  # of a variance, relative to the leading component: it can then come back within a few fits
 # The metric was bent to the same points, so they understate the error of its shape. That error is at
 # least this share of the mean curvature while no curvature is determined.
@@ -141,7 +141,7 @@ class Fitter:
             variances, seen, expected, NOISE_DISBELIEF, LARGEST_CHANGE, DAMPING
         )
         self.unknown_share = max(0.0, 1 - curvature_freedom / max(n * (n + 1) / 2 - 1, TINY))
-        self.noisy = noise_freedom > EVIDENT_NOISE
+        self.noisy = noise_freedom > (FADED_NOISE if self.noisy else EVIDENT_NOISE)
         return variances
 
 

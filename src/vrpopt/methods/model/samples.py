@@ -77,8 +77,11 @@ class Samples:
 
         def usable(rows: slice | NDArray[np.intp]) -> tuple[Array, Array, Array, Array]:
             z, squares, outputs = nearest_first(self.points[rows], self.outputs[rows], centre, metric.inverse)
+            # Where penalties have crowded out the other near points, only the far ones can expose them.
+            rises = outputs[:size, 0] - level
+            judges = len(z) if 2 * np.count_nonzero(rises > np.fmax.reduce(rises) / 2) > size else size
             highest, all_usable = highest_rise(
-                outputs, squares, level, size, len(centre), PENALTY_GAP, LARGEST_RISE
+                outputs, squares, level, judges, len(centre), PENALTY_GAP, LARGEST_RISE
             )
             if all_usable:
                 return z, squares, outputs, z[:0]

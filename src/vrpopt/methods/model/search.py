@@ -11,6 +11,7 @@ from vrpopt.methods.model.belief import believe
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.lattice import dive
 from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.numerics import length
 from vrpopt.methods.model.region import Region, meets_linear
 from vrpopt.methods.model.state import pack, unpack
 from vrpopt.methods.model.stepped import SteppedDescent
@@ -19,6 +20,8 @@ from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
 # In first steps. Restarts cycle through these, around the start and the best point in turn.
 RESTART_SPREADS = (2.0, 3.0, 5.0, 8.0, 13.0)
 CLEAR_GAIN = 3.0  # standard deviations of the noise
+WIDE_REGION = 0.01  # of the first step, or of the way made if that is less
+CHECK_NARROWING = 1e-3  # true noise is still there at this scale, and regrowing is cheap
 CHECK_WIDENING = 0.7  # of the way back to the first step, in the logarithm
 FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
 
@@ -125,14 +128,17 @@ class Search:
         return gain <= max(CLEAR_GAIN * min(earlier.plan.noise, descent.plan.noise), self._task.ftol or 0)
 
     def _check_afresh(self) -> None:
-        """A descent that merely stopped improving may have misread a kink, or its own far points, as noise.
+        """A descent that merely stopped improving may have misread a kink, or too large a step, as noise.
 
-        So another starts from its best point, with a wider region and none of its other evaluations.
+        So another starts from its best point, with none of its other evaluations and on another scale:
+        wider if its region had collapsed, and narrower if not.
         """
         self._best, self._doubted, self._verdict = self._leader(), self._descent, None
         w, outputs = self._descent.lowest()
         x, axes = self._region.embed(w), self._descent.metric.axes
-        metric = Metric.with_axes(axes * self._descent.metric.reach**-CHECK_WIDENING)
+        reach = self._descent.metric.reach
+        wide = reach > WIDE_REGION * min(1, length(x - self._task.start))
+        metric = Metric.with_axes(axes * (CHECK_NARROWING if wide else reach**-CHECK_WIDENING))
         self._descent = Descent.begin(self._task, self._rng, self._window, self._region, x, metric)
         self._descent.observe(None, x, outputs)
 

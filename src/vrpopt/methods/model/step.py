@@ -54,7 +54,7 @@ class Limits:
         """For each limit that z is on, the unit direction that leaves it and stays on the others."""
         if not len(self.normals) or not len(inward := self.held(z)):
             return self.normals[:0]
-        directions = np.linalg.pinv(inward, rcond=1e-10).T
+        directions = np.asarray(np.linalg.pinv(inward, rcond=1e-10), dtype=float).T
         return np.ascontiguousarray(directions / np.sqrt(row_squares(directions))[:, None])
 
     def nearest(self, z: Array) -> Array:
