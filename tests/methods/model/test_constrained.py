@@ -41,6 +41,7 @@ def test_hock_schittkowski_71_from_an_infeasible_start():
     )
     assert result.success and result.maxcv <= 1e-6 and result.nfev < 80
     assert result.fun == pytest.approx(17.0140173, abs=1e-5)
+    assert result.x[0] == 1  # on its bound, not merely next to it
 
 
 def test_linear_constraints_hold_at_every_point_asked():

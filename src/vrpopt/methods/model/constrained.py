@@ -56,7 +56,7 @@ def constrained_step(
 ) -> Lagrangian:
     """`levels` has the outputs at the centre."""
     models = _Models(fitted, levels)
-    z = limits.nearest(_solve(models, merit, limits, radius))
+    z = limits.nearest(limits.snap(_solve(models, merit, limits, radius)))
     values, gradients = models.values(z), models.gradients(z)
     active = 1 + np.flatnonzero((values[1:] > -ACTIVE) | (merit.equalities > 0))
     normals = np.vstack([gradients[active], limits.held(z)])

@@ -50,6 +50,13 @@ class Limits:
             [self.normals[values < self.lower + HELD], -self.normals[values > self.upper - HELD]]
         )
 
+    def snap(self, z: Array) -> Array:
+        """Puts z exactly on the limits that an iterative solver has left it next to."""
+        values = self.normals @ z
+        gaps = np.where(values < self.lower + HELD, self.lower, self.upper) - values
+        near = abs(gaps) < HELD
+        return z + np.linalg.lstsq(self.normals[near], gaps[near], rcond=1e-8)[0] if near.any() else z
+
     def exits(self, z: Array) -> Array:
         """For each limit that z is on, the unit direction that leaves it and stays on the others."""
         if not len(self.normals) or not len(inward := self.held(z)):
