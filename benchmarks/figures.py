@@ -47,7 +47,7 @@ def _draw_profiles(axes: Axes, scores: Scores) -> int:
     rivals = set(HIGHLIGHTED).intersection(scores.solvers)
     scores = Scores({p: row for p, row in scores.counts.items() if rivals <= row.keys()}, scores.ours)
     if absent := [peer for peer in scores.peers if not scores.is_complete(peer)]:
-        note = f"not drawn, for lack of runs: {', '.join(absent)}"
+        note = "\n".join(["too few runs:", *absent])
         axes.text(0.99, 0.01, note, transform=axes.transAxes, ha="right", va="bottom", fontsize="x-small")
     profiles = {solver: scores.profile(solver, GRADIENTS) for solver in [scores.ours, *scores.complete_peers]}
     for solver in sorted(profiles, key=lambda name: (name not in HIGHLIGHTED, -profiles[name].mean())):
