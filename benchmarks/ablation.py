@@ -58,7 +58,6 @@ ABLATIONS: dict[str, dict[str, object]] = {
     "cubic and quartic terms": without(1, 2, 3, 4),
     "those of them in the user's scale": without(3, 4),
     "terms in one variable": without(5, 6, 7),
-    "noise terms": without(9, 10),
     "the disbelief in noise": {"fit.NOISE_DISBELIEF": 0},
     "the floor under the quadratic term": {"fit.SHAPE_ERROR": 0.0},
     "the warp": {"warp.Candidates.likeliest": lambda *_: (fit.Warp(), 1.0)},
