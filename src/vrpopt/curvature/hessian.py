@@ -55,7 +55,7 @@ def hessian_fields(
     """
     hess = inverse = None
     outcome = measured.outcome if measured else "waiting" if wanted else "unwanted"
-    with one_blas_thread(problem.space.n):
+    with one_blas_thread():
         if x is not None and measured is not None and measured.steps and not covers(problem, measured, x):
             measured, outcome = None, outcome if outcome == "unfinished" else "moved"
         if measured is not None and measured.steps:

@@ -125,7 +125,7 @@ class Measurement:
         elif self._batch.complete:
             close = {"line": self._close_line, "axes": self._close_axes, "pairs": self._close_pairs}
             try:
-                with one_blas_thread(len(self._unit)), np.errstate(all="raise", under="ignore"):
+                with one_blas_thread(), np.errstate(all="raise", under="ignore"):
                     close[self._stage]()
             except (FloatingPointError, np.linalg.LinAlgError):  # values like 1e300 that stand for failure
                 self._finish("failed")

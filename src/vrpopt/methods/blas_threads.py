@@ -1,18 +1,16 @@
 """Keeps BLAS on one thread while a method computes.
 
 The cores belong to the user's simulators, and BLAS threads that wait for a busy core make small products
-many times slower.
+many times slower. The number of threads also changes the rounding, even of a matrix of 20 rows, so a run
+would not repeat in a process that has another setting.
 """
 
 from __future__ import annotations
 
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
-
-# BLAS starts no threads for smaller matrices, and setting the limit would cost more than the arithmetic.
-_SMALLEST_THREADED_ORDER = 48
 
 
 @cache
@@ -50,13 +48,8 @@ class _Limit:
 
 
 _LIMIT = _Limit()
-_NO_LIMIT = nullcontext()
 
 
-def may_start_threads(order: int) -> bool:
-    return order >= _SMALLEST_THREADED_ORDER
-
-
-def one_blas_thread(order: int) -> AbstractContextManager[None]:
-    """A context for work on matrices of up to `order` rows or columns. It can be nested and reused."""
-    return _LIMIT if may_start_threads(order) else _NO_LIMIT
+def one_blas_thread() -> AbstractContextManager[None]:
+    """A context that can be nested and reused."""
+    return _LIMIT

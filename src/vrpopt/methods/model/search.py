@@ -43,7 +43,7 @@ class Search:
         self._verdict: Verdict | None = None
 
     def propose(self, ticket: int) -> Array:
-        with np.errstate(all="ignore"), one_blas_thread(self._descent.window):
+        with np.errstate(all="ignore"), one_blas_thread():
             if self._verdict is not None:
                 self._restart()
             return self._descent.propose(ticket)
@@ -56,7 +56,7 @@ class Search:
             outputs = np.array(
                 [value] * (1 + len(self._task.equalities)) if failed else [value, *constraints]
             )
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_blas_thread():
                 descent.observe(ticket, z, outputs)
                 ending = descent.ending()
                 if ending is None or ending.sure:
@@ -74,7 +74,7 @@ class Search:
         return self._verdict
 
     def estimate(self) -> Estimate:
-        with np.errstate(all="ignore"), one_blas_thread(self._task.n):
+        with np.errstate(all="ignore"), one_blas_thread():
             return believe(self._leader())
 
     def state(self) -> State:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.model.search import Search
 from vrpopt.methods.protocol import Method, Task
 
@@ -35,4 +36,5 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
-        return Search(task, rng, self.window)
+        with one_blas_thread():
+            return Search(task, rng, self.window)

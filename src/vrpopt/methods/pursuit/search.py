@@ -114,7 +114,7 @@ class Search(Stateful):
         return None if self._verdict is None else Verdict[self._verdict]
 
     def estimate(self) -> Estimate:
-        with one_blas_thread(self._face.n):
+        with one_blas_thread():
             metric = self._face.matrix()
             accurate = self._estimator.error() < _ACCURATE and self._face.free == self._face.n
         return Estimate(metric, hessian=metric.copy() if accurate else None)
@@ -300,13 +300,13 @@ class LargeSearch(Search):
     def propose(self, ticket: int) -> Array:
         if self._agenda.ready:
             return super().propose(ticket)
-        with one_blas_thread(self._face.n):
+        with one_blas_thread():
             return super().propose(ticket)
 
     def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
-        with one_blas_thread(self._face.n):
+        with one_blas_thread():
             super().observe(ticket, z, value, constraints)
 
     def abandon(self, ticket: int) -> None:
-        with one_blas_thread(self._face.n):
+        with one_blas_thread():
             super().abandon(ticket)

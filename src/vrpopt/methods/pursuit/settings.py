@@ -10,7 +10,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import may_start_threads, one_blas_thread
+from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Method, Task
 from vrpopt.methods.pursuit.estimators import Corrected, Fixed, Projected, Schedule, Stored, TwoStage
 from vrpopt.methods.pursuit.face import Face
@@ -25,6 +25,9 @@ LineSearch = Literal["es", "exact", "bracket"]
 _STORE_SIZE = 1.25
 _STORE_NUMBERS = 2**24  # 128 MiB, so that 1000 variables fit in 1 GB even while the state is being saved
 _REPLAYS_PER_PROBE = 8  # keeps an iteration at O(n²); the paper's schedule takes O(n³)
+
+# With fewer variables BLAS starts no threads for these methods, and a limit would cost more than their work.
+_SMALLEST_THREADED_SIZE = 48
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,11 +96,9 @@ class RandomPursuit:
         if task.grids:
             raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
         line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}
-        with one_blas_thread(task.n):
-            search, estimator = (
-                LargeSearch if may_start_threads(task.n) else Search,
-                partial(self._estimator, rng),
-            )
+        with one_blas_thread():
+            search = LargeSearch if task.n >= _SMALLEST_THREADED_SIZE else Search
+            estimator = partial(self._estimator, rng)
             return search(task, rng, estimator, line_search[self.line_search], self.difference_step)
 
     def _estimator(self, rng: np.random.Generator, face: Face) -> Fixed:
