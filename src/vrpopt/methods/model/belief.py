@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.progress import ROUNDING, XTOL
+from vrpopt.methods.model.progress import VALUE_ROUNDING, XTOL
 from vrpopt.methods.model.trial import NOISE_ALLOWANCE
 from vrpopt.methods.protocol import Estimate
 
@@ -29,10 +29,10 @@ def believe(descent: Descent) -> Estimate:
     noise = model.unit * model.noise
     # Rounding in the last digits of the value, or of the point, is not worth calling noise.
     blur = plan.noise_radius(1) * descent.metric.reach
-    if not model.noisy or noise <= 100 * ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL:
+    if not model.noisy or noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL:
         return Estimate(metric, hessian)
     # A gain that noise does not hide is a forecast, which the next step has yet to test.
-    z = plan.step.z if plan.promise(plan.step.z) <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.z
+    z = plan.step.z if plan.promise <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.z
     point = np.clip(descent.region.embed(plan.centre + descent.metric.axes @ z), task.lower, task.upper)
     value = plan.levels[0] + model.unit * (model.offset + model.change(z))
     return Estimate(metric, hessian, point, float(value), noise)

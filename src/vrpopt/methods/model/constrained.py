@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from vrpopt.methods.model.merit import Merit
 from vrpopt.methods.model.numerics import TINY, length, require_finite, row_squares
 from vrpopt.methods.model.quadratic import Quadratic
-from vrpopt.methods.model.step import Limits, Step
+from vrpopt.methods.model.step import ON_BALL, Limits, Step
 from vrpopt.methods.protocol import Array
 
 # Each model is scaled to vary by about 1 over the region, and these numbers are in that scale.
@@ -60,7 +60,7 @@ def constrained_step(
     values, gradients = models.values(z), models.gradients(z)
     active = 1 + np.flatnonzero((values[1:] > -ACTIVE) | (merit.equalities > 0))
     normals = np.vstack([gradients[active], limits.held(z)])
-    on_ball = length(z) > 0.99 * radius
+    on_ball = length(z) > ON_BALL * radius
     solution = np.linalg.lstsq(np.vstack([normals, z * on_ball]).T, -gradients[0], rcond=1e-8)[0]
     multipliers = np.zeros(len(values))
     multipliers[0], multipliers[active] = 1, np.clip(solution[: len(active)], -ELASTIC_PRICE, ELASTIC_PRICE)

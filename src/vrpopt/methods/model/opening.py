@@ -42,6 +42,6 @@ def downhill_move(window: Window, limits: Limits) -> Array | None:
     if not 0 < abs(rises).max() < np.inf:
         return None
     slope = np.linalg.lstsq(window.z[1:], rises / abs(rises).max(), rcond=None)[0]
-    z = limits.nearest(-DOWNHILL_LENGTH / length(slope) * slope) if slope.any() else slope
+    z = limits.nearest(-DOWNHILL_LENGTH / length(slope) * slope)
     # At a corner the move can shrink to nothing, or land on a point that is known.
     return z if np.sqrt(((window.z - z) ** 2).sum(axis=1).min()) > 0.1 else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -73,10 +74,16 @@ class Plan:
         change = violations(self.levels[1:] + rises[1:]) - violations(self.levels[1:])
         return float(rises[0] + self.merit.weights @ change)
 
-    def promise(self, z: Array) -> float:
-        return self.rise(0 * z) - self.rise(z)
+    @cached_property
+    def offset(self) -> float:
+        """The rise at the centre, where the fit need not pass through the values told."""
+        return self.rise(np.zeros(len(self.centre)))
 
-    @property
+    @cached_property
+    def promise(self) -> float:
+        return self.offset - self.rise(self.step.z)
+
+    @cached_property
     def noise(self) -> float:
         """Of the merit."""
         objective = self.models[0].unit * self.models[0].noise

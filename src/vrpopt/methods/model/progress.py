@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.numerics import EPSILON, length
+from vrpopt.methods.model.numerics import EPSILON, largest, length
 from vrpopt.methods.model.pace import REGION_NOISE_MARGIN
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.state import saved
+from vrpopt.methods.model.step import ON_BALL
 from vrpopt.methods.protocol import Array, Task, Verdict
 
 XTOL = 1e-8  # in first steps: about where the values of a smooth function stop telling points apart
-ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many operations
+VALUE_ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many operations
 
 # Evaluations without progress, as a share of those up to the last progress: stopping costs no more.
 PATIENCE_SHARE = 0.2
@@ -45,7 +46,7 @@ class Progress:
 
     def note(self, task: Task, plan: Plan, point: Array, outputs: Array, count: int) -> None:
         gain = plan.merit(self.outputs) - plan.merit(outputs)
-        if gain > max(plan.noise, _ftol(task, plan)) and abs(point - self.point).max() > _xtol(task, point):
+        if gain > max(plan.noise, _ftol(task, plan)) and largest(point - self.point) > _xtol(task, point):
             self.point, self.outputs, self.count, self.exits_tried = point, outputs, count, 0
 
     def untried_exits(self, plan: Plan, count: int) -> Array:
@@ -61,13 +62,13 @@ class Progress:
             return None
         if len(self.untried_exits(plan, count)):
             return None
-        promise, distance = plan.promise(plan.step.z), length(metric.axes @ plan.step.z)
+        promise, distance = plan.promise, length(metric.axes @ plan.step.z)
         xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
         feasible = not task.equalities or plan.merit.violations(plan.levels[1:]).max() <= task.ctol
         smooth = (
             metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
         )
-        if feasible and smooth and length(plan.step.z) < 0.99 and plan.wall is None:
+        if feasible and smooth and length(plan.step.z) < ON_BALL and plan.wall is None:
             # The error of the slope could hide more than the step shows.
             if distance * (1 + plan.doubt.size) ** 0.5 <= xtol:
                 return Ending(Verdict.X_TOLERANCE, sure=True)
@@ -86,13 +87,13 @@ class Progress:
 
 def steepness(plan: Plan, metric: Metric) -> float:
     """About the largest slope on the step's face, within the region."""
-    change = plan.slope + abs(plan.step.curvatures).max(initial=0) if len(plan.step.curvatures) else 0.0
-    return float(change * plan.lagrangian.unit * abs(metric.inverse).max())
+    change = plan.slope + largest(plan.step.curvatures) if len(plan.step.curvatures) else 0.0
+    return float(change * plan.lagrangian.unit * largest(metric.inverse))
 
 
 def _xtol(task: Task, point: Array) -> float:
-    return max(XTOL if task.xtol is None else task.xtol, ROUNDING * float(abs(point).max()))
+    return max(XTOL if task.xtol is None else task.xtol, VALUE_ROUNDING * largest(point))
 
 
 def _ftol(task: Task, plan: Plan) -> float:
-    return max(task.ftol or 0.0, ROUNDING * abs(float(plan.levels[0])))
+    return max(task.ftol or 0.0, VALUE_ROUNDING * abs(float(plan.levels[0])))

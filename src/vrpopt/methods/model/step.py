@@ -12,6 +12,7 @@ from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
 
 HELD = 1e-7  # a point this close to a limit, in the metric, is on it
+ON_BALL = 0.99  # a step this long, as a share of the radius, is held by the trust region
 ENOUGH_ROOM = 2 / 3  # the direction asked for is the downhill one, so it may be somewhat cramped
 
 

@@ -32,10 +32,9 @@ class Forecast:
 
     @classmethod
     def of(cls, plan: Plan, z: Array, *, main: bool, unsure: bool) -> Forecast:
-        level, offset, allowance = plan.merit(plan.levels), plan.rise(0 * z), NOISE_ALLOWANCE * plan.noise
-        return cls(
-            plan.merit, plan.models[0].warp, level, offset, offset - plan.rise(z), allowance, main, unsure
-        )
+        level, promise = plan.merit(plan.levels), plan.offset - plan.rise(z)
+        allowance = NOISE_ALLOWANCE * plan.noise
+        return cls(plan.merit, plan.models[0].warp, level, plan.offset, promise, allowance, main, unsure)
 
     def kept(self, outputs: Array) -> float:
         """The share of the promised decrease that came true. NaN for a failure."""
