@@ -63,6 +63,10 @@ ABLATIONS: dict[str, dict[str, object]] = {
     "the warp": {"warp.Candidates.likeliest": lambda *_: (fit.Warp(), 1.0)},
     "the exact quadratic": {"fit.Fitter._exact": never},
     "the slow decay of probes": {"pace.PROBE_DECAY": 1e3},
+    "the narrowing after a miss": {"metric.NARROWING": 1.0},
+    "the larger window under noise": {"samples.NOISY_GROWTH": 1},
+    "the longer probes under noise": {"pace.NOISY_PROBE_SPREAD": 0.0},
+    "probing while noise hides the step": {"plan.Plan.hidden_by_noise": False},
     "the downhill opening move": {"descent.downhill_move": never},
 }
 

@@ -5,6 +5,7 @@ import numpy as np
 from libc.math cimport exp, isfinite, log
 from scipy.linalg.cython_lapack cimport dgesv
 
+from blas cimport add_outer, times, transposed_times
 from model_arrays cimport clip, doubles, largest_size, multiply
 
 
@@ -45,6 +46,22 @@ def bent(axes, curvatures, directions, double flat, double log_spread, double ra
         multiply("TN", n, n, n, new, rows, change)
         multiply("NN", n, n, n, old, change, new)
     return result
+
+
+def scaled_along(axes, inverse, direction, double factor):
+    """The axes and their inverse for a region that is `factor` times as long along a unit vector in z."""
+    cdef int n = len(axes)
+    new_axes, new_inverse, scratch = axes.copy(), inverse.copy(), np.empty(n)
+    cdef double* forward = doubles(new_axes, n * n)
+    cdef double* backward = doubles(new_inverse, n * n)
+    cdef const double* unit = doubles(direction, n)
+    cdef double* image = doubles(scratch, n)
+    with nogil:
+        times(n, n, forward, unit, image)
+        add_outer(n, n, forward, factor - 1, image, unit)
+        transposed_times(n, n, backward, unit, image)
+        add_outer(n, n, backward, 1 / factor - 1, unit, image)
+    return new_axes, new_inverse
 
 
 def inverted(axes):

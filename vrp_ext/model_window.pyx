@@ -77,6 +77,18 @@ cdef bint overlap(Py_ssize_t count, const Entry* rises, Py_ssize_t gap, const do
     return farthest_low > nearest_high / 10
 
 
+cdef bint mostly_high(Py_ssize_t count, const double* values, Py_ssize_t stride, double level) noexcept nogil:
+    """Whether most of the values rise by more than half of the highest rise."""
+    cdef double highest = -INFINITY
+    cdef Py_ssize_t high = 0, i
+    for i in range(count):
+        if values[i * stride] - level > highest:
+            highest = values[i * stride] - level
+    for i in range(count):
+        high += values[i * stride] - level > highest / 2
+    return 2 * high > count
+
+
 def highest_rise(outputs, squares, double level, int size, int n, double penalty_gap, double largest_rise):
     """The highest rise above `level` that is no penalty, going by the first `size` values of output 0.
 
@@ -87,7 +99,9 @@ def highest_rise(outputs, squares, double level, int size, int n, double penalty
     cdef const double* distances = doubles(squares, count)
     cdef double highest = INFINITY
     cdef bint all_below = True
-    size = min(size, count)
+    # Where penalties have crowded out the other near points, only the far ones can expose them.
+    if size > count or mostly_high(size, y, width, level):
+        size = count
     room = new_entries(size)
     cdef Entry* rises = <Entry*><char*>room
     with nogil:

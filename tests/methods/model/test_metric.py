@@ -43,6 +43,22 @@ def test_a_stretch_only_lengthens():
     assert metric.inverse @ metric.axes == pytest.approx(np.eye(4))
 
 
+def test_narrowing_shortens_one_direction_and_keeps_the_volume():
+    metric, before = random_metric(), random_metric()
+    along, across = before.axes[:, 0], before.axes[:, 1]
+    metric.narrow(3 * along)
+    reach_along, reach_across = (1 / np.linalg.norm(metric.inverse @ move) for move in (along, across))
+    assert reach_along / reach_across == pytest.approx(shaping.NARROWING)
+    assert np.linalg.det(metric.axes) == pytest.approx(np.linalg.det(before.axes))
+    assert metric.inverse @ metric.axes == pytest.approx(np.eye(4))
+
+
+def test_a_move_that_was_rounded_to_nothing_does_not_narrow():
+    metric = random_metric()
+    metric.narrow(np.zeros(4))
+    assert (metric.axes == random_metric().axes).all()
+
+
 def test_a_breakdown_is_reported_and_changes_nothing():
     metric = random_metric()
     with pytest.raises(np.linalg.LinAlgError):

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.samples import RECENT_WINDOWS, Samples, coefficient_count, window_size
+from vrpopt.methods.model.samples import (
+    RECENT_WINDOWS,
+    Samples,
+    coefficient_count,
+    noisy_window_size,
+    window_size,
+)
 
 
 def window_on_a_line(places, values, size=20):
@@ -35,6 +41,18 @@ def test_failures_and_penalties_are_set_aside(bad):
 )
 def test_other_jumps_are_no_penalties(places, values):
     assert not len(window_on_a_line(places, values).failures)
+
+
+def test_far_points_expose_penalties_that_fill_the_window():
+    window = window_on_a_line(range(12), [0, *[1e9] * 3, *range(4, 12)], size=4)
+    assert window.outputs.ravel().tolist() == [0, 4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("n", "chosen", "size"), [(5, None, 80), (60, None, 320), (200, None, 610), (5, 30, 30)]
+)
+def test_noise_widens_the_window_unless_it_is_large_or_was_chosen(n, chosen, size):
+    assert noisy_window_size(n, chosen) == size
 
 
 def test_the_ring_forgets_old_points_but_not_the_centre():

@@ -18,13 +18,13 @@ from vrpopt.methods.model.pace import Pace
 from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.progress import Ending, Progress, steepness
 from vrpopt.methods.model.region import ROUNDING, Region
-from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, window_size
+from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Forecast, Trial
 from vrpopt.methods.model.wall import find_wall
 from vrpopt.methods.protocol import Array, Task
 
-LADDER = (1.0, 2.0, 0.5)  # lengths of the step that are tried side by side while points are pending
+LADDER = (1.0, 2.0)  # lengths of the step that are tried side by side while points are pending
 SAME_STEP = 0.2  # a step this close to a pending one, relative to its length, would tell nothing new
 LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many variables, then less often
 CROWDED_PROBE = 0.5  # probes are this much shorter while there are workers to spare for them
@@ -42,6 +42,7 @@ class Descent:
     rng: np.random.Generator
     region: Region
     window: int
+    noisy_window: int
     samples: Samples
     metric: Metric
     centre: Array
@@ -52,6 +53,7 @@ class Descent:
     plan: Plan | None = None
     progress: Progress | None = None
     pending: list[Trial] = field(default_factory=list)
+    missed_move: Array | None = None  # of the latest step, until the metric has followed
     openings: int = 0  # asked so far, the start included
     overshoots: int = 0  # of those
     fitted: int = 0  # the number of samples at the last fit
@@ -67,10 +69,11 @@ class Descent:
         start: Array,
         metric: Metric,
     ) -> Self:
-        size = window_size(region.size, window)
+        size, noisy_size = window_size(region.size, window), noisy_window_size(region.size, window)
         samples = Samples.empty(region.size, 1 + len(task.equalities), size)
         merit = Merit(np.array(task.equalities, dtype=float))
-        return cls(task, rng, region, size, samples, metric, region.nearest(region.reduce(start)), merit)
+        centre = region.nearest(region.reduce(start))
+        return cls(task, rng, region, size, noisy_size, samples, metric, centre, merit)
 
     def propose(self, ticket: int) -> Array:
         try:
@@ -143,13 +146,16 @@ class Descent:
             self.progress.exits_tried += 1
             z = self.plan.limits.nearest(self._probe_length(self.plan) * exits[0])
             return Trial(ticket, self._place(z), self.centre)
-        unsure = self.pace.wants_probe(self.plan.doubt.size, self.region.size)
+        unsure = self.pace.wants_probe(self.plan.doubt.size, self.plan.hidden_by_noise, self.region.size)
         return self._step(ticket, self.plan, unsure) or self._probe(ticket, self.plan, unsure)
 
     def _move_metric(self) -> None:
         news = self.samples.count - self.fitted
         if self.plan is not None:
             self.metric.bend(*self.plan.spectrum(), self.plan.slope, min(news, BATCH))
+            if self.missed_move is not None:
+                self.metric.narrow(self.missed_move)
+                self.missed_move = None
             if self.plan.lagrangian.noisy:
                 self.pace.rise_above_noise(self.plan.noise_radius(pacing.REGION_NOISE_MARGIN))
         factor = self.pace.take_resize(news, self.region.size, opening=self.plan is None)
@@ -186,7 +192,8 @@ class Descent:
 
     def _window(self) -> Window:
         assert self.levels is not None
-        return self.samples.around(self.centre, self.levels[0], self.metric, self.window)
+        size = self.noisy_window if self.fitters and self.fitters[0].noisy else self.window
+        return self.samples.around(self.centre, self.levels[0], self.metric, size)
 
     def _opening(self) -> Array:
         n = self.region.size
@@ -241,7 +248,10 @@ class Descent:
         return Trial(ticket, x, self.centre + self.metric.axes @ base)
 
     def _probe_length(self, plan: Plan) -> float:
-        return self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
+        radius = self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
+        if plan.lagrangian.noisy:
+            radius *= math.exp(pacing.NOISY_PROBE_SPREAD * abs(self.rng.standard_normal()))
+        return radius
 
     def _place_step(self, plan: Plan, z: Array) -> Array:
         return self._place(z)
@@ -266,6 +276,7 @@ class Descent:
             self.pace.note_failure(failed, self.plan is not None and self.plan.wall is not None, len(w))
         if failed:
             return
+        self.missed_move = None if kept >= pacing.MISSED else w - base
         if kept >= pacing.MISSED:
             if current or self._improves(outputs):
                 self.pace.after_step(kept, reach)

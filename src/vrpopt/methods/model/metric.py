@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt._kernels.model_metric import bent, inverted
+from vrpopt._kernels.model_metric import bent, inverted, scaled_along
 from vrpopt.methods.model.numerics import TINY, largest, length
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
@@ -18,6 +18,8 @@ RATE = 0.1
 FLAT_CURVATURE = 0.7
 # No eigenvalue counts as further from the mean than this, in its logarithm: small ones are mostly error.
 LOG_SPREAD = 4.0
+# Along a step that missed. At a kink no fitted Hessian shows which way is blocked, but the misses do.
+NARROWING = 0.89
 
 
 @saved
@@ -49,15 +51,22 @@ class Metric:
     def bend(self, curvatures: Array, directions: Array, slope: float, evaluations: int) -> None:
         """Moves toward a Hessian, given in z by its eigenvectors as rows, at constant volume."""
         flat, rate = FLAT_CURVATURE * slope + TINY, 1 - (1 - RATE) ** evaluations
-        self._replace(bent(self.axes, curvatures, np.ascontiguousarray(directions), flat, LOG_SPREAD, rate))
+        axes = bent(self.axes, curvatures, np.ascontiguousarray(directions), flat, LOG_SPREAD, rate)
+        self.axes, self.inverse = axes, inverted(axes)
+
+    def narrow(self, move: Array) -> None:
+        """Shortens the region along a move, and widens it in all other directions to keep its volume."""
+        direction = self.inverse @ move
+        if now := length(direction):
+            self._scale_along(direction / now, NARROWING)
+            self.resize(NARROWING ** (-1 / len(move)))
 
     def stretch(self, normal: Array, reach: float) -> None:
         """Lengthens the region, if need be, until `normal @ move` can be as large as `reach`."""
         direction = normal @ self.axes
         now = length(direction)
         if 0 < now < reach:
-            direction /= now
-            self._replace(self.axes + np.outer(self.axes @ direction, (reach / now - 1) * direction))
+            self._scale_along(direction / now, reach / now)
 
-    def _replace(self, axes: Array) -> None:
-        self.axes, self.inverse = axes, inverted(axes)
+    def _scale_along(self, direction: Array, factor: float) -> None:
+        self.axes, self.inverse = scaled_along(self.axes, self.inverse, direction, factor)

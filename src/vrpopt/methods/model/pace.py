@@ -21,6 +21,9 @@ PROBE_LENGTH = 0.5  # of the step
 PROBE_DECAY = 1.0
 NOISE_MARGIN = 6.0  # a probe should rise this far above the noise,
 LONGEST_NOISE_PROBE = 3.0  # as long as that takes no more than this many radii
+# Longer probes measure a noisy slope better, until higher terms spoil them. Lengthened at random, by this
+# spread in the logarithm, they show the fit where that begins.
+NOISY_PROBE_SPREAD = 0.7
 REGION_NOISE_MARGIN = 25.0  # the region grows until the function changes over it by this much more
 
 FAILURE_SHRINK = 0.8  # gentle, since a failure may have struck at random
@@ -46,10 +49,9 @@ class Pace:
     def at_edge(self) -> bool:
         return self.failure_share > EDGE_SHARE
 
-    def wants_probe(self, doubt: float, n: int) -> bool:
-        return doubt > (DOUBT_LIMIT_AFTER_MISS if self.missed else DOUBT_LIMIT) and self.probes < max(
-            1, PROBE_RUN * n
-        )
+    def wants_probe(self, doubt: float, hidden_by_noise: bool, n: int) -> bool:
+        limit = DOUBT_LIMIT_AFTER_MISS if self.missed else DOUBT_LIMIT
+        return (doubt > limit or hidden_by_noise) and self.probes < max(1, PROBE_RUN * n)
 
     def probe_length(self, step_length: float, noise_radius: float) -> float:
         self.probe_floor = max(self.probe_floor, PROBE_LENGTH * min(1.0, max(step_length, self.last_length)))

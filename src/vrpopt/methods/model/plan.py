@@ -94,6 +94,11 @@ class Plan:
         return float(objective + (self.merit.weights * felt) @ constraints)
 
     @property
+    def hidden_by_noise(self) -> bool:
+        """Whether the step's value could say nothing about its promise."""
+        return self.lagrangian.noisy and self.promise < self.noise
+
+    @property
     def slope(self) -> float:
         return length(self.step.slopes if len(self.step.slopes) else self.models[0].slope)
 

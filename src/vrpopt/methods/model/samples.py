@@ -17,6 +17,8 @@ POINTS_PER_VARIABLE = 6
 AMPLE_POINTS = 150  # a larger window costs time and saves no evaluations, given the least for each variable
 LEAST_POINTS_PER_VARIABLE = 3
 SPARE_POINTS = 10
+# Only more points average noise away. Beyond the second figure the fit would take too long.
+NOISY_GROWTH, LARGEST_NOISY_WINDOW = 2, 320
 RECENT_WINDOWS = 4  # older points have been left far behind
 EXACT_SURPLUS = 1.3  # points for each coefficient, in the fit of an exact quadratic
 LARGEST_EXACT_SURPLUS = 300  # points, which is plenty to show a misfit
@@ -36,6 +38,11 @@ def window_size(n: int, chosen: int | None) -> int:
     if chosen is not None:
         return max(chosen, n + 2)
     return max(LEAST_POINTS_PER_VARIABLE * n, min(POINTS_PER_VARIABLE * n, AMPLE_POINTS)) + SPARE_POINTS
+
+
+def noisy_window_size(n: int, chosen: int | None) -> int:
+    size = window_size(n, chosen)
+    return size if chosen is not None else max(size, min(NOISY_GROWTH * size, LARGEST_NOISY_WINDOW))
 
 
 def exact_fit_size(n: int) -> int:
@@ -77,11 +84,8 @@ class Samples:
 
         def usable(rows: slice | NDArray[np.intp]) -> tuple[Array, Array, Array, Array]:
             z, squares, outputs = nearest_first(self.points[rows], self.outputs[rows], centre, metric.inverse)
-            # Where penalties have crowded out the other near points, only the far ones can expose them.
-            rises = outputs[:size, 0] - level
-            judges = len(z) if 2 * np.count_nonzero(rises > np.fmax.reduce(rises) / 2) > size else size
             highest, all_usable = highest_rise(
-                outputs, squares, level, judges, len(centre), PENALTY_GAP, LARGEST_RISE
+                outputs, squares, level, size, len(centre), PENALTY_GAP, LARGEST_RISE
             )
             if all_usable:
                 return z, squares, outputs, z[:0]

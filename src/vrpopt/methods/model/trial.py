@@ -27,7 +27,7 @@ class Forecast:
     offset: float
     promise: float
     allowance: float
-    main: bool  # rather than a longer or shorter one beside it
+    main: bool  # rather than the longer one beside it
     unsure: bool  # taken only because a worker was free
 
     @classmethod
