@@ -7,15 +7,13 @@ import math
 import numpy as np
 
 from vrpopt._kernels.model_numerics import largest as largest
+from vrpopt._kernels.model_numerics import length as length
+from vrpopt._kernels.model_numerics import mean_size as mean_size
 from vrpopt._kernels.model_numerics import row_squares as row_squares
 from vrpopt.methods.protocol import Array
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
-
-
-def length(vector: Array) -> float:
-    return math.sqrt(vector.dot(vector))
 
 
 def middle(values: Array) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from vrpopt.methods.model.constrained import constrained_step
 from vrpopt.methods.model.merit import Merit
-from vrpopt.methods.model.numerics import TINY, length, require_finite
+from vrpopt.methods.model.numerics import TINY, length, mean_size, require_finite
 from vrpopt.methods.model.probe import Doubt
 from vrpopt.methods.model.quadratic import Quadratic
 from vrpopt.methods.model.state import saved
@@ -104,8 +105,9 @@ class Plan:
 
     def noise_radius(self, margin: float) -> float:
         """How far a probe must go for its rise to be `margin` times the noise."""
-        curvature = abs(self.step.curvatures).sum() / max(len(self.step.curvatures), 1)
-        return float(np.sqrt(margin * self.lagrangian.noise / (curvature + self.slope + TINY)))
+        return math.sqrt(
+            margin * self.lagrangian.noise / (mean_size(self.step.curvatures) + self.slope + TINY)
+        )
 
     def spectrum(self) -> tuple[Array, Array]:
         """The Lagrangian's curvatures in all directions, and those directions as rows."""

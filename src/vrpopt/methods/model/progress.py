@@ -51,7 +51,7 @@ class Progress:
 
     def untried_exits(self, plan: Plan, count: int) -> Array:
         """Points on a limit say nothing of the slope across it, so a stalled search tries leaving each."""
-        if count - self.count < EXIT_PATIENCE or plan.wall is not None:
+        if count - self.count < EXIT_PATIENCE or plan.wall is not None or not len(plan.limits.normals):
             return plan.limits.normals[:0]
         return plan.limits.exits(0 * self.point)[self.exits_tried :]
 

@@ -37,10 +37,8 @@ class Search:
         # What an earlier descent asked for would only pull this one back to the same minimum.
         descent = self._descent
         if ticket is None or descent.awaits(ticket):
-            failed = math.isnan(value)
-            outputs = np.array(
-                [value] * (1 + len(self._task.equalities)) if failed else [value, *constraints]
-            )
+            others = [value] * len(self._task.equalities) if math.isnan(value) else constraints.tolist()
+            outputs = np.array([value, *others])
             with np.errstate(all="ignore"), one_blas_thread():
                 descent.observe(ticket, z, outputs)
                 ending = descent.ending()

@@ -66,10 +66,7 @@ class Limits:
         return np.ascontiguousarray(directions / np.sqrt(row_squares(directions))[:, None])
 
     def nearest(self, z: Array) -> Array:
-        values = self.normals @ z
-        if ((self.lower <= values) & (values <= self.upper)).all():
-            return z
-        return self.step(-z, np.eye(len(z)), 2 * length(z)).z
+        return z if self._allow(z) else self.step(-z, np.eye(len(z)), 2 * length(z)).z
 
     def move(self, base: Array, direction: Array, radius: float) -> Array:
         """Goes from `base` along `direction`, or against it where the limits leave much more room."""
@@ -79,3 +76,9 @@ class Limits:
             return forward
         backward = self.nearest(base - radius * direction)
         return forward if reach >= ENOUGH_ROOM * ((base - backward) @ direction) else backward
+
+    def _allow(self, z: Array) -> bool:
+        if not len(self.normals):
+            return True
+        values = self.normals @ z
+        return bool(((self.lower <= values) & (values <= self.upper)).all())
