@@ -67,6 +67,7 @@ ABLATIONS: dict[str, dict[str, object]] = {
     "the larger window under noise": {"samples.NOISY_GROWTH": 1},
     "the longer probes under noise": {"pace.NOISY_PROBE_SPREAD": 0.0},
     "probing while noise hides the step": {"plan.Plan.hidden_by_noise": False},
+    "the test of noise": {"twins.Twins.is_due": never},
     "the downhill opening move": {"descent.downhill_move": never},
 }
 

@@ -21,6 +21,7 @@ from vrpopt.methods.model.region import ROUNDING, Region
 from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Forecast, Trial
+from vrpopt.methods.model.twins import TWIN_DISTANCE, Twins
 from vrpopt.methods.model.wall import find_wall
 from vrpopt.methods.protocol import Array, Task
 
@@ -50,6 +51,7 @@ class Descent:
     levels: Array | None = None  # the outputs at the centre, once an evaluation has succeeded
     fitters: list[Fitter] = field(default_factory=list)
     pace: Pace = field(default_factory=Pace)
+    twins: Twins = field(default_factory=Twins)
     plan: Plan | None = None
     progress: Progress | None = None
     pending: list[Trial] = field(default_factory=list)
@@ -88,6 +90,8 @@ class Descent:
         return trial.point
 
     def observe(self, ticket: int | None, x: Array, outputs: Array) -> None:
+        if ticket is not None and ticket == self.twins.ticket:
+            self.twins.observe(float(outputs[0]))
         trial = self.abandon(ticket)
         if trial is None and not self.region.spans(x):
             return
@@ -109,6 +113,8 @@ class Descent:
             self.progress.note(self.task, self.plan, self.centre, self.levels, self.samples.count)
 
     def abandon(self, ticket: int | None) -> Trial | None:
+        if ticket == self.twins.ticket:
+            self.twins.ticket = None
         for index, trial in enumerate(self.pending):
             if trial.ticket == ticket:
                 return self.pending.pop(index)
@@ -120,7 +126,7 @@ class Descent:
     def ending(self) -> Ending | None:
         if self.plan is None or self.progress is None:
             return None
-        return self.progress.ending(self.task, self.plan, self.metric, self.samples.count)
+        return self.progress.ending(self.task, self.plan, self.metric, self.samples.count, self.twins.refuted)
 
     def fitted_levels(self) -> Array:
         """The outputs at the centre, without the luck that the fit can see in them."""
@@ -146,6 +152,8 @@ class Descent:
             self.progress.exits_tried += 1
             z = self.plan.limits.nearest(self._probe_length(self.plan) * exits[0])
             return Trial(ticket, self._place(z), self.centre)
+        if self.twins.is_due(self._stall()):
+            return self._twin(ticket, self.plan)
         unsure = self.pace.wants_probe(self.plan.doubt.size, self.plan.hidden_by_noise, self.region.size)
         return self._step(ticket, self.plan, unsure) or self._probe(ticket, self.plan, unsure)
 
@@ -181,6 +189,7 @@ class Descent:
         # A warp of the objective alone would change its balance with the constraints.
         self.fitters = self.fitters or [Fitter(may_warp=len(self.levels) == 1) for _ in self.levels]
         models = [f.fit(window, i, float(self.levels[i]), count, learn) for i, f in enumerate(self.fitters)]
+        models[0] = self.twins.discount(models[0], self._stall())
         limits = self.region.limits(self.centre, self.metric.axes)
         wall = find_wall(window.z, window.failures[: self.window]) if self.pace.at_edge else None
         self.plan = Plan.make(models, self.centre, self.levels, self.merit, limits, wall)
@@ -192,7 +201,7 @@ class Descent:
 
     def _window(self) -> Window:
         assert self.levels is not None
-        size = self.noisy_window if self.fitters and self.fitters[0].noisy else self.window
+        size = self.noisy_window if self.twins.noise and not self.twins.refuted else self.window
         return self.samples.around(self.centre, self.levels[0], self.metric, size)
 
     def _opening(self) -> Array:
@@ -246,6 +255,16 @@ class Descent:
         self.pace.probes += 1
         x = self._place(plan.limits.move(base, direction, radius))
         return Trial(ticket, x, self.centre + self.metric.axes @ base)
+
+    def _twin(self, ticket: int, plan: Plan) -> Trial:
+        assert self.levels is not None
+        n, radius = self.region.size, TWIN_DISTANCE * plan.noise_radius(1 / self.twins.share)
+        x = self._place(plan.limits.move(np.zeros(n), random_direction(n, self.rng), radius))
+        self.twins.ask(ticket, float(self.levels[0]))
+        return Trial(ticket, x, self.centre)
+
+    def _stall(self) -> float:
+        return (self.samples.count - self.progress.count) / (self.region.size + 2) if self.progress else 0.0
 
     def _probe_length(self, plan: Plan) -> float:
         radius = self.pace.probe_length(length(plan.step.z), plan.noise_radius(pacing.NOISE_MARGIN))
@@ -302,4 +321,5 @@ class Descent:
         radius = distances[n + 1] if len(distances) > n + 1 else 1.0
         radius = min(max(radius, ROUNDING * length(self.centre), REACH_LIMITS[0]), REACH_LIMITS[1])
         self.metric = Metric.with_axes(radius * np.eye(n))
-        self.fitters, self.plan, self.pace, self.merit = [], None, Pace(), Merit(self.merit.equalities)
+        self.fitters, self.plan, self.merit = [], None, Merit(self.merit.equalities)
+        self.pace, self.twins = Pace(), Twins()

@@ -55,7 +55,7 @@ class Progress:
             return plan.limits.normals[:0]
         return plan.limits.exits(0 * self.point)[self.exits_tried :]
 
-    def ending(self, task: Task, plan: Plan, metric: Metric, count: int) -> Ending | None:
+    def ending(self, task: Task, plan: Plan, metric: Metric, count: int, false_noise: bool) -> Ending | None:
         idle, n = count - self.count, len(self.point)
         exact = not plan.noise  # a quadratic that fits to rounding needs no further witnesses
         if idle < 2 or (not exact and idle < min(n + 2, PATIENCE_SHARE * self.count)):
@@ -81,7 +81,7 @@ class Progress:
             return Ending(Verdict.F_TOLERANCE, sure=False)
         if distance <= xtol:
             return Ending(Verdict.X_TOLERANCE, sure=False)
-        hidden = plan.lagrangian.noisy and promise <= REGION_NOISE_MARGIN * plan.noise
+        hidden = plan.lagrangian.noisy and not false_noise and promise <= REGION_NOISE_MARGIN * plan.noise
         return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)
 
 
