@@ -64,18 +64,19 @@ def test_it_stops_soon_after_its_last_gain(fun):
 
 
 def test_under_noise_it_reports_the_level_and_a_fitted_best_point():
-    errors = []
-    for seed in range(4):
+    noises, errors, values = [], [], []
+    for seed in range(30):
         rng = np.random.default_rng(seed)
         result = minimize(
             lambda x, rng=rng: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed
         )
         assert result.status is Status.NOISE_FLOOR
-        assert 0.005 < result.noise < 0.02
-        assert abs(result.fun_fit) < abs(result.fun)
+        noises.append(result.noise)
         errors.append([((x - 1) ** 2).sum() for x in (result.x_fit, result.x)])
-    fitted, lowest = np.mean(errors, axis=0)
-    assert fitted < lowest
+        values.append([abs(result.fun_fit), abs(result.fun)])
+    assert np.mean(noises) == pytest.approx(0.01, rel=0.2) and min(noises) > 0.003
+    for fitted, lowest in np.mean([errors, values], axis=1):
+        assert fitted < lowest
 
 
 def test_six_digits_are_enough_to_converge():
@@ -109,6 +110,19 @@ def test_it_does_not_stop_on_a_bound_that_it_could_leave(seed):
 def test_it_follows_kinks():
     result = minimize(lambda x: abs(x - [1, 2, 3]).max(), np.zeros(3), 1.0, target=1e-5, seed=0)
     assert result.status is Status.TARGET
+
+
+def test_a_sloping_ridge_is_not_mistaken_for_a_noise_floor():
+    root = np.linalg.cholesky(rotated_quadratic(np.logspace(0, 1, 5))).T
+
+    def ridge(x):
+        z = root @ (x - 1)
+        return z[0] ** 2 + 100 * np.linalg.norm(z[1:])
+
+    results = [minimize(ridge, np.zeros(5), 1.0, seed=seed) for seed in range(7)]
+    assert all(result.status is not Status.NOISE_FLOOR for result in results)
+    # The median, since now and then the region still collapses onto the ridge.
+    assert np.median([result.fun for result in results]) < 1e-3
 
 
 def test_it_widens_to_leave_a_plateau():

@@ -91,7 +91,9 @@ class Search:
         if earlier.plan is None or descent.plan is None:
             return False
         gain = descent.merit(earlier.lowest()[1]) - descent.merit(descent.lowest()[1])
-        return gain <= max(CLEAR_GAIN * min(earlier.plan.noise, descent.plan.noise), self._task.ftol or 0)
+        # A descent on a tiny scale can fail to recognize noise, so a twin's word counts for more.
+        noise = earlier.plan.noise if earlier.twins.upheld else min(earlier.plan.noise, descent.plan.noise)
+        return gain <= max(CLEAR_GAIN * noise, self._task.ftol or 0)
 
 
 def _hopeful_levels(descent: Descent) -> Array:

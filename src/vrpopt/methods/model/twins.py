@@ -39,6 +39,10 @@ class Twins:
     def refuted(self) -> bool:
         return self.agreeing >= WITNESSES
 
+    @property
+    def upheld(self) -> bool:
+        return self.tested > 0 and not self.agreeing and self.ticket is None
+
     def discount(self, model: Quadratic, stall: float) -> Quadratic:
         """Takes each new model of the objective, and returns the one to go by."""
         self.noise = model.unit * model.noise if model.noisy else 0.0
