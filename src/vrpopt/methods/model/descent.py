@@ -26,7 +26,7 @@ from vrpopt.methods.model.wall import find_wall
 from vrpopt.methods.protocol import Array, Task
 
 LADDER = (1.0, 2.0)  # lengths of the step that are tried side by side while points are pending
-SAME_STEP = 0.2  # a step this close to a pending one, relative to its length, would tell nothing new
+SAME_STEP = 0.5  # a step this close to a pending one, relative to its length, would tell nothing new
 LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many variables, then less often
 CROWDED_PROBE = 0.5  # probes are this much shorter while there are workers to spare for them
 BATCH = 8  # the metric takes no more evaluations than this as news in one go
@@ -218,14 +218,17 @@ class Descent:
         return opening_move(self.openings - 2, limits, self.rng)
 
     def _step(self, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
-        """The model's step, unless a probe is worth more or a step like it is pending."""
-        crowded = bool(self.pending)
-        if (unsure and not crowded) or plan.steps_asked >= (len(LADDER) if crowded else 1):
+        """The model's step or a longer one, unless a probe is worth more."""
+        if (unsure and not self.pending) or not length(plan.step.z):
             return None
-        rung = LADDER[plan.steps_asked]
-        plan.steps_asked += 1
-        if not length(plan.step.z):
-            return None
+        for rung in LADDER[plan.steps_asked : None if self.pending else 1]:
+            plan.steps_asked += 1
+            if trial := self._step_at(rung, ticket, plan, unsure):
+                return trial
+        return None
+
+    def _step_at(self, rung: float, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
+        """None if it promises nothing, or a point like it is known or pending."""
         x = self._place_step(plan, plan.step.z if rung == 1 else plan.step_within(rung * length(plan.step.z)))
         w = self.region.reduce(x)
         z = self.metric.inverse @ (w - self.centre)
