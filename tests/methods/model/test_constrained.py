@@ -44,6 +44,25 @@ def test_hock_schittkowski_71_from_an_infeasible_start():
     assert result.x[0] == 1  # on its bound, not merely next to it
 
 
+def test_no_gain_in_the_objective_is_worth_a_violation_above_the_ceiling():
+    merit = Merit(np.zeros(1), weights=np.array([1e-9]), ceilings=np.array([10.0]))
+    feasible, near, far = np.array([[0.0, -1], [-1, 9], [-100, 11]])
+    assert merit.prefers(near, feasible) and merit.prefers(feasible, far) and not merit.prefers(far, near)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_steep_constraint_brings_neither_a_runaway_nor_a_false_success(seed):
+    def below_the_last(x):
+        a = x[0] - (x[2] + 1) ** 4
+        b = x[1] - a**4
+        return x[3] - a**2 - b**2 - x[2] ** 2 + 5 * (a + b)
+
+    constraints = {"type": "ineq", "fun": below_the_last}
+    result = minimize(lambda x: x[3], np.zeros(4), constraints=constraints, max_evals=320, seed=seed)
+    assert result.history.fun.min() > -1e3
+    assert not result.success or result.fun == pytest.approx(-12.5, rel=1e-3)
+
+
 def test_linear_constraints_hold_at_every_point_asked():
     matrix = np.array([[1, 1, 1, 1], [1, -2, 0, 0.0]])
     linear = LinearConstraint(matrix, [2, 0.3], [2, np.inf])

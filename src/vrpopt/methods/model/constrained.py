@@ -19,6 +19,9 @@ ELASTIC_PRICE = 100.0  # of a violation within the step: feasibility comes first
 LEAST_WEIGHT = 0.1  # of a violation in the merit
 ACTIVE = 1e-7
 WEIGHT_MARGIN = 2.0  # a weight must exceed its multiplier for the merit's minimum to be feasible
+# The weights are only locally right. Where a constraint steepens they fall, and the search could run off
+# after the objective. So no violation may exceed this many times the constraint's size in the first region.
+CEILING = 10.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,8 @@ def constrained_step(
     relief = merit.violations(models.offsets[1:]) - merit.violations(values[1:])
     weights = _weights(merit, models, multipliers, relief, values[0] - models.offsets[0])
     promise = (models.offsets[0] - values[0] + weights @ relief) * models.sizes[0]
-    merit = Merit(merit.equalities, weights * models.scales[0] / models.scales[1:])
+    ceilings = CEILING * (abs(levels[1:]) + models.scales[1:]) if merit.ceilings is None else merit.ceilings
+    merit = Merit(merit.equalities, weights * models.scales[0] / models.scales[1:], ceilings)
     errors = [fitted[i].slope_error / models.sizes[i] for i in active]
     return Lagrangian(step, model, merit, float(promise), errors)
 

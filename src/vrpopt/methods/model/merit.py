@@ -15,6 +15,7 @@ from vrpopt.methods.protocol import Array
 class Merit:
     equalities: Array  # 1 for an equality and 0 for an inequality
     weights: Array | None = None  # unknown before the first fit
+    ceilings: Array | None = None  # of the violations, from the first fit on
 
     def violations(self, constraints: Array) -> Array:
         return np.maximum(constraints, -constraints * self.equalities)
@@ -24,8 +25,13 @@ class Merit:
             return float(outputs[0])
         return float(outputs[0] + self.weights @ self.violations(outputs[1:]))
 
+    def strays(self, outputs: Array) -> bool:
+        return self.ceilings is not None and bool((self.violations(outputs[1:]) > self.ceilings).any())
+
     def prefers(self, outputs: Array, others: Array) -> bool:
-        """Until there are weights, feasibility comes first."""
+        """Until there are weights, feasibility comes first. So it does above a ceiling."""
+        if (stray := self.strays(outputs)) != self.strays(others):
+            return not stray
         if self.weights is None and len(self.equalities):
             own, other = self.violations(outputs[1:]).sum(), self.violations(others[1:]).sum()
             if own != other:

@@ -77,9 +77,9 @@ class Progress:
         patience = PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count
         if idle < max(patience, PATIENCE_ROUNDS * self.crowd):
             return None
-        if promise <= ftol:
+        if feasible and promise <= ftol:
             return Ending(Verdict.F_TOLERANCE, sure=False)
-        if distance <= xtol:
+        if feasible and distance <= xtol:
             return Ending(Verdict.X_TOLERANCE, sure=False)
         hidden = plan.lagrangian.noisy and not false_noise and promise <= REGION_NOISE_MARGIN * plan.noise
         return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)

@@ -38,6 +38,8 @@ class Forecast:
 
     def kept(self, outputs: Array) -> float:
         """The share of the promised decrease that came true. NaN for a failure."""
+        if self.merit.strays(outputs):
+            return 0.0
         rise = self.warp(np.array([self.merit(outputs) - self.level]))[0]
         return float((self.offset - rise + self.allowance) / (self.promise + self.allowance + TINY))
 
