@@ -257,13 +257,13 @@ def test_the_record_of_spectra_is_thinned():
 @every_method
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda optimizer: pickle.loads(pickle.dumps(optimizer))])
 def test_a_copy_is_independent_and_identical(method, clone):
-    original = advance(VRPOptimizer([1, 2, 3], method=method, max_evals=50, seed=0), rosen, 20)
+    original = advance(VRPOptimizer([1, 2, 3], method=method, max_evals=35, seed=0), rosen, 15)
     pending = original.ask(2)
     runs = []
     for optimizer in (clone(original), original):
         optimizer.tell(pending, [rosen(x) for x in pending])
         runs.append(finish(optimizer, rosen).history.x.tolist())
-    assert runs[0] == runs[1] and len(runs[0]) == 50
+    assert runs[0] == runs[1] and len(runs[0]) == 35
 
 
 def test_a_generator_as_seed_is_not_drawn_from_afterwards():

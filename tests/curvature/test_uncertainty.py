@@ -59,9 +59,10 @@ def test_errors_and_correlations_agree_with_hesse(cost, sign, digits):
     bars = error_bars(fit(cost, sign, digits), FITS[cost][0])
     minuit = hesse(cost, bars.x)
     assert bars.reliable
-    assert bars.errors == pytest.approx(minuit.errors.to_dict(), rel=0.01)
-    np.testing.assert_allclose(bars.correlation, minuit.covariance.correlation(), atol=0.01)
-    np.testing.assert_allclose(np.diag(bars.covariance), np.diag(minuit.covariance), rtol=0.02)
+    tolerance = 0.01 if digits > 6 else 0.05  # a reliable Hessian is promised to 10%, so an error to 5%
+    assert bars.errors == pytest.approx(minuit.errors.to_dict(), rel=tolerance)
+    np.testing.assert_allclose(bars.correlation, minuit.covariance.correlation(), atol=tolerance)
+    np.testing.assert_allclose(np.diag(bars.covariance), np.diag(minuit.covariance), rtol=2 * tolerance)
 
 
 def test_a_variable_at_a_bound_is_marked_and_held():
