@@ -125,6 +125,14 @@ def test_a_sloping_ridge_is_not_mistaken_for_a_noise_floor():
     assert np.median([result.fun for result in results]) < 1e-3
 
 
+def test_hundreds_of_workers_on_two_variables_take_few_rounds():
+    optimizer = VRPOptimizer([-1, -1], target=1e-8, max_evals=25 * 400, seed=0)
+    while not optimizer.done:
+        points = optimizer.ask(400)
+        optimizer.tell(points, rosen(points.T))
+    assert optimizer.result.status is Status.TARGET
+
+
 def test_it_widens_to_leave_a_plateau():
     result = minimize(lambda x: min(((x - 3) ** 2).sum(), 12), np.zeros(2), 0.1, seed=0)
     assert result.success and result.x == pytest.approx(3)

@@ -29,6 +29,7 @@ LADDER = (1.0, 2.0)  # lengths of the step that are tried side by side while poi
 SAME_STEP = 0.5  # a step this close to a pending one, relative to its length, would tell nothing new
 LEARNING_PERIOD = 8  # variances are learned at every evaluation below this many variables, then less often
 CROWDED_PROBE = 0.5  # probes are this much shorter while there are workers to spare for them
+SPARE_SPREAD = 0.7  # in the logarithm: spare workers try the step at half to twice its length, and beyond
 BATCH = 8  # the metric takes no more evaluations than this as news in one go
 FLAT_GROWTH = 2.0  # of the region, for each evaluation while all values are the same
 REACH_LIMITS = (1e-150, 1e50)  # keep the squares of lengths within floating point
@@ -55,6 +56,7 @@ class Descent:
     plan: Plan | None = None
     progress: Progress | None = None
     pending: list[Trial] = field(default_factory=list)
+    crowd: int = 0  # the most points that have been pending beside a new one
     missed_move: Array | None = None  # of the latest step, until the metric has followed
     openings: int = 0  # asked so far, the start included
     overshoots: int = 0  # of those
@@ -84,8 +86,7 @@ class Descent:
         except np.linalg.LinAlgError:
             self._recover()
             trial = Trial(ticket, self._place(random_direction(self.region.size, self.rng)), self.centre)
-        if self.progress is not None:
-            self.progress.crowd = max(self.progress.crowd, len(self.pending))
+        self.crowd = max(self.crowd, len(self.pending))
         self.pending.append(trial)
         return trial.point
 
@@ -126,7 +127,8 @@ class Descent:
     def ending(self) -> Ending | None:
         if self.plan is None or self.progress is None:
             return None
-        return self.progress.ending(self.task, self.plan, self.metric, self.samples.count, self.twins.refuted)
+        count, false_noise = self.samples.count, self.twins.refuted
+        return self.progress.ending(self.task, self.plan, self.metric, count, self.crowd, false_noise)
 
     def fitted_levels(self) -> Array:
         """The outputs at the centre, without the luck that the fit can see in them."""
@@ -252,7 +254,8 @@ class Descent:
         if self.pending:
             radius *= CROWDED_PROBE
         if len(self.pending) > 2 * len(direction) + 2:
-            # The slope has been seen to. The other workers are more use on other scales.
+            # The slope has been seen to. The other workers are more use along the step, and on other scales.
+            base = plan.limits.nearest(plan.step.z * self.rng.lognormal(sigma=SPARE_SPREAD))
             radius *= self.rng.lognormal()
         plan.doubt.count_as_known(direction)
         self.pace.probes += 1

@@ -42,7 +42,6 @@ class Progress:
     count: int
     first_steepness: float
     exits_tried: int = 0  # since then
-    crowd: int = 0  # the most points that have been pending beside a new one
 
     def note(self, task: Task, plan: Plan, point: Array, outputs: Array, count: int) -> None:
         gain = plan.merit(self.outputs) - plan.merit(outputs)
@@ -55,7 +54,9 @@ class Progress:
             return plan.limits.normals[:0]
         return plan.limits.exits(0 * self.point)[self.exits_tried :]
 
-    def ending(self, task: Task, plan: Plan, metric: Metric, count: int, false_noise: bool) -> Ending | None:
+    def ending(
+        self, task: Task, plan: Plan, metric: Metric, count: int, crowd: int, false_noise: bool
+    ) -> Ending | None:
         idle, n = count - self.count, len(self.point)
         exact = not plan.noise  # a quadratic that fits to rounding needs no further witnesses
         if idle < 2 or (not exact and idle < min(n + 2, PATIENCE_SHARE * self.count)):
@@ -75,7 +76,7 @@ class Progress:
             if promise * (1 + plan.doubt.size) <= ftol:
                 return Ending(Verdict.F_TOLERANCE, sure=True)
         patience = PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count
-        if idle < max(patience, PATIENCE_ROUNDS * self.crowd):
+        if idle < max(patience, PATIENCE_ROUNDS * crowd):
             return None
         if feasible and promise <= ftol:
             return Ending(Verdict.F_TOLERANCE, sure=False)

@@ -80,9 +80,7 @@ class SteppedDescent(Descent):
         return x
 
     def _settled(self) -> bool:
-        patience = PATIENCE_PER_VARIABLE * (self.region.size + 1)
-        if self.progress is not None:
-            patience = max(patience, PATIENCE_ROUNDS * self.progress.crowd)
+        patience = max(PATIENCE_PER_VARIABLE * (self.region.size + 1), PATIENCE_ROUNDS * self.crowd)
         return self.levels is not None and self.samples.count - self.moved >= patience
 
     def _begin_polish(self) -> None:
