@@ -1,6 +1,5 @@
 """What each mechanism of the default method is worth: the evaluations needed with it switched off."""
 
-import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,7 +13,7 @@ from vrpopt.methods.model import fit
 from .output import DOCS, publish, table
 from .problems.classic import classic
 from .problems.problem import Problem
-from .problems.synthetic import paper
+from .problems.synthetic import bbob, paper
 from .scoring import geometric_mean
 from .session import Session, shared_options
 from .suites import SUITES
@@ -27,12 +26,18 @@ def quadratics() -> list[Problem]:
     return [p for p in paper() if not p.name.startswith("f2")]
 
 
+def kinks() -> list[Problem]:
+    return [p for p in bbob(3) + bbob(5) if p.name.startswith(("bbob6-", "bbob13-"))]
+
+
 COLUMNS = {
     "smooth": replace(SUITES["smooth"], load=classic),
     "digits": SUITES["digits"],
     "noise": SUITES["noise"],
     "bounded": SUITES["bounded"],
     "quadratics": replace(SUITES["smooth"], load=quadratics),
+    "kinks": replace(SUITES["smooth"], load=kinks),
+    "simulators": SUITES["simulators"],
 }
 
 
@@ -54,7 +59,7 @@ def never(*_: object) -> None:
 # What to replace, under vrpopt.methods.model.
 ABLATIONS: dict[str, dict[str, object]] = {
     "the learned metric": {"metric.RATE": 0.0},
-    "probes": {"pace.DOUBT_LIMIT": math.inf, "pace.DOUBT_LIMIT_AFTER_MISS": math.inf},
+    "probes": {"pace.Pace.wants_probe": never},
     "cubic and quartic terms": without(1, 2, 3, 4),
     "those of them in the user's scale": without(3, 4),
     "terms in one variable": without(5, 6, 7),
