@@ -21,8 +21,7 @@ from vrpopt.simulator import by_hand
 from vrpopt.simulator.check import check_study
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.names import suggest
-from vrpopt.simulator.reporting import write_report
-from vrpopt.simulator.results import CSV_ENCODING
+from vrpopt.simulator.reporting import write_report, write_table
 from vrpopt.simulator.runner import run_study
 from vrpopt.simulator.study import read_study
 from vrpopt.simulator.summary import format_summary, summarize
@@ -75,13 +74,10 @@ def _check(arguments: argparse.Namespace) -> Exit:
 
 def _status(arguments: argparse.Namespace) -> Exit:
     workspace = Workspace(arguments.study)
-    if arguments.csv:
-        table = io.StringIO()
-        workspace.export(table)
-        if arguments.csv == "-":
-            print(table.getvalue(), end="")
-        else:
-            Path(arguments.csv).write_text(table.getvalue(), CSV_ENCODING, errors="replace")
+    if arguments.csv == "-":
+        workspace.export(sys.stdout)
+    elif arguments.csv:
+        write_table(workspace, Path(arguments.csv))
     else:
         summary = summarize(workspace, workspace.read(), active=workspace.is_running())
         print(json.dumps(summary, indent=2) if arguments.json else format_summary(summary))

@@ -145,3 +145,14 @@ def test_the_export_is_exact_and_text_stays_text(bench):
     bench.write("next.toml", STUDY + "earlier = 'all.csv'")
     bench("ask")
     assert bench("status", "--csv", "-").out == exported
+
+
+def test_the_export_overwrites_an_older_one_and_no_other_file(bench):
+    bench("tell", "heat=200", "time=6", "rise=1", "burn=0")
+    for precious in (bench.study, bench.study.with_suffix(".vrpopt") / "checkpoint.jsonl"):
+        before = precious.read_bytes()
+        reply = bench("status", "--csv", str(precious))
+        assert (reply.code, "does not end in .csv" in reply.err, precious.read_bytes()) == (2, True, before)
+    bench.write("ALL.CSV", "older")
+    bench("status", "--csv", str(bench.folder / "ALL.CSV"))
+    assert (bench.folder / "ALL.CSV").read_text("utf-8-sig") == bench("status", "--csv", "-").out

@@ -1,14 +1,16 @@
-"""`vrpopt report`: from a study or a checkpoint to a file."""
+"""Files for other readers: the report and the table of evaluations."""
 
 from __future__ import annotations
 
 import contextlib
+import io
 from pathlib import Path
 
 from vrpopt import VRPOptimizer
 from vrpopt.checkpoint.files import replacing
 from vrpopt.report import Subject, render
 from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.results import CSV_ENCODING
 from vrpopt.simulator.workspace import Workspace
 
 
@@ -24,6 +26,15 @@ def write_report(source: Path, target: Path | None) -> Path:
     with replacing(target) as file:
         file.write(page.encode())
     return target
+
+
+def write_table(workspace: Workspace, target: Path) -> None:
+    """Replaces only a CSV file, so that a slip cannot overwrite a study, a template or results."""
+    if target.is_file() and target.stat().st_size and target.suffix.lower() != ".csv":
+        raise StudyError(f"{target} exists and its name does not end in .csv, so it is left as it is")
+    table = io.StringIO()
+    workspace.export(table)
+    target.write_text(table.getvalue(), CSV_ENCODING, errors="replace")
 
 
 def _read(source: Path) -> tuple[VRPOptimizer, Subject]:
