@@ -27,20 +27,20 @@ def learned(variances, seen, expected, double noise_disbelief, double largest_ch
 
 
 def floored(
-    variances, degrees, squares, values, magnitudes, int n, double least_quadratic, double floor,
+    variances, degrees, squares, values, magnitudes, int point, double least_quadratic, double floor,
     double largest_relative_noise,
 ):
-    """Raises each component to `floor` times the leading one, as both are at the window's point n."""
+    """Raises each component to `floor` times the leading one, as both are at that `point` of the window."""
     cdef Py_ssize_t count = len(variances), m = len(squares), relative = count - 2, c
-    if not 0 <= n < m:
-        raise ValueError(f"a window of {m} points has no point {n}")
+    if not 0 <= point < m:
+        raise ValueError(f"a window of {m} points has no point {point}")
     result, scratch = variances.copy(), np.empty(count)
     cdef double* new = doubles(result, count)
     cdef double* sizes = doubles(scratch, count)  # of the components at that point, for a variance of 1
     cdef const double* degree = doubles(degrees, count)
     cdef const double* square = doubles(squares, m)
-    cdef double near = max(square[n], 1e-30), far = max(square[m - 1], near), share
-    cdef double value = doubles(values, m)[n], magnitude = doubles(magnitudes, m)[0]
+    cdef double near = max(square[point], 1e-30), far = max(square[m - 1], near), share
+    cdef double value = doubles(values, m)[point], magnitude = doubles(magnitudes, m)[0]
     cdef double leading = max((DBL_EPSILON * value) * (DBL_EPSILON * value), 1e-150)
     new[0] = clip(new[0], least_quadratic, INFINITY)
     for c in range(count):

@@ -17,7 +17,7 @@ def floored(
     squares: _Array,
     values: _Array,
     magnitudes: _Array,
-    n: int,
+    point: int,
     least_quadratic: float,
     floor: float,
     largest_relative_noise: float,

@@ -26,6 +26,13 @@ def test_the_window_has_the_nearest_points_in_the_metric():
     assert window.everything()[1].ravel().tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("places", "huddled"), [([0, 1, 2], 1), ([0, 1e-8, -1e-8, 1], 3), ([0, 1e-8, 2e-8], 1), ([0], 0)]
+)
+def test_points_huddle_only_beside_others_that_are_far_wider_apart(places, huddled):
+    assert window_on_a_line(places, np.abs(places)).huddled == huddled
+
+
 @pytest.mark.parametrize("bad", [np.nan, 1e9, 1e300])
 def test_failures_and_penalties_are_set_aside(bad):
     window = window_on_a_line(range(6), [0, 1, 2, bad, 4, 5])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
-from tests.support import advance, all_distinct
+from tests.support import advance, all_distinct, finish
 from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
 from vrpopt.methods.model.fit import Fitter
 
@@ -15,6 +15,13 @@ def rotated_quadratic(curvatures, seed=0):
     rng = np.random.default_rng(seed)
     rotation = np.linalg.qr(rng.normal(size=(len(curvatures),) * 2))[0]
     return rotation.T * curvatures @ rotation
+
+
+def smooth_cone(n, seed):
+    """Convex and far from quadratic. Its minimum is 0."""
+    rng = np.random.default_rng(seed)
+    mixing, centre = rng.normal(size=(n, n)), rng.normal(size=n)
+    return lambda x: np.sum(np.hypot(1, mixing @ (x - centre)) - 1) + 0.1 * np.sum((x - centre) ** 2)
 
 
 @pytest.mark.parametrize("curvatures", [np.logspace(0, 7, 10), np.repeat([1, 1e7], 5)])
@@ -180,6 +187,27 @@ def test_a_batch_far_larger_than_the_window_does_not_end_the_run_early():
         for x in rng.permutation(optimizer.ask(64)):
             optimizer.tell(x, rosen(x))
     assert optimizer.result.status is Status.TARGET
+
+
+@pytest.mark.parametrize("seed", [3, 14, 21])
+def test_a_batch_on_one_variable_is_spread_out_and_converges(seed):
+    fun, optimizer = smooth_cone(1, seed), VRPOptimizer([0.3], 0.7, seed=seed)
+    while not optimizer.done:
+        points = optimizer.ask(8)
+        optimizer.tell(points, [fun(x) for x in points])
+    assert np.diff(np.sort(optimizer.history.x[:8, 0])).min() > 1e-3
+    assert optimizer.result.success and optimizer.result.fun < 1e-8
+
+
+@pytest.mark.parametrize("difference", [1e-8, 1e-13])
+@pytest.mark.parametrize(("n", "seed"), [(1, 7), (2, 1), (2, 9), (3, 2), (5, 3)])
+def test_finite_differences_told_in_advance_bring_no_false_convergence(n, seed, difference):
+    fun, start = smooth_cone(n, seed), np.ones(n)
+    optimizer = VRPOptimizer(start, 0.5, seed=seed)
+    for x in [start, *(start + difference * np.eye(n))]:
+        optimizer.tell(x, fun(x))
+    result = finish(optimizer, fun)
+    assert result.success and result.fun < 1e-8
 
 
 def test_a_copy_goes_on_identically_through_checks_and_restarts():

@@ -217,7 +217,9 @@ class Descent:
             z = downhill_move(window, limits)
             if z is not None and not len(window.failures):
                 return z
-        return opening_move(self.openings - 2, limits, self.rng)
+        taken = [self.region.reduce(trial.point) for trial in self.pending]
+        moves = np.vstack([self.samples.points[: self.samples.count], *taken]) - self.centre
+        return opening_move(self.openings - 2, limits, moves @ self.metric.inverse.T, self.rng)
 
     def _step(self, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
         """The model's step or a longer one, unless a probe is worth more."""

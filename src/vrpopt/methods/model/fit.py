@@ -103,7 +103,7 @@ class Fitter:
         freedom = m - n - 2
         passes = (FIRST_PASSES if self.variances is None else 1) if freedom else 1
         learn = (learn or self.variances is None) and freedom > 0
-        variances = self._variances_in(unit, values, magnitudes, window.squares)
+        variances = self._variances_in(unit, values, magnitudes, window)
         rewarp = learn and self.may_warp and freedom > 2 and np.count_nonzero(rises)
         candidates = Candidates(values, rises, unit) if rewarp else None
         rows = values if candidates is None else candidates.rows
@@ -118,17 +118,19 @@ class Fitter:
             variances = variances * min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
         shape_error = SHAPE_ERROR * mean_curvature
         least = shape_error * shape_error / n * self.unknown_share
+        near = max(n, window.huddled)
         variances = floored(
-            variances, DEGREES, window.squares, values, magnitudes, n, least, FLOOR, LARGEST_RELATIVE_NOISE
+            variances, DEGREES, window.squares, values, magnitudes, near, least, FLOOR, LARGEST_RELATIVE_NOISE
         )
         self.variances, self.unit = variances, unit
         noise = math.sqrt(variances[CONSTANT_NOISE] + variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
         return Quadratic(unit, offset, slope, hessian, slope_error, noise, self.noisy, warp)
 
-    def _variances_in(self, unit: float, values: Array, magnitudes: Array, squares: Array) -> Array:
+    def _variances_in(self, unit: float, values: Array, magnitudes: Array, window: Window) -> Array:
         if self.variances is None:
-            typical = middle(abs(values)) or 1.0
-            variances = FIRST_VARIANCES * typical**2 / (middle(squares) or 1.0) ** DEGREES
+            apart = slice(max(window.huddled - 1, 0), None)  # a huddle counts as one point
+            typical = middle(abs(values[apart])) or 1.0
+            variances = FIRST_VARIANCES * typical**2 / (middle(window.squares[apart]) or 1.0) ** DEGREES
             # Under a large offset, even the least relative noise would drown the values' differences.
             variances[RELATIVE_NOISE] /= max(typical, abs(magnitudes[0])) ** 2
         else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt._kernels.geometry import normalize
-from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.numerics import length, row_squares
 from vrpopt.methods.model.samples import Window
 from vrpopt.methods.model.step import Limits
 from vrpopt.methods.protocol import Array
@@ -14,6 +14,8 @@ DOWNHILL_LENGTH = 3.0  # the n moves before it have made about one step's progre
 # A move that rises by this many times the size of the value itself shows that the step is far too large.
 # The size depends on an arbitrary offset, so the step shrinks only so often; one too small costs little.
 WILD_RISE, OVERSHOOTS, STRONGEST_SHRINK = 1e3, 2, 1 / 300
+SAME_POINT = 0.1  # in steps: a point this close to another adds little to a first fit
+REDRAWS = 3  # of such a point; if all are that close too, there is no more room
 
 
 def overshoot(level: float, value: float) -> float | None:
@@ -28,12 +30,20 @@ def random_direction(n: int, rng: np.random.Generator) -> Array:
     return direction
 
 
-def opening_move(number: int, limits: Limits, rng: np.random.Generator) -> Array:
-    """From the best point so far: forward along each axis, then backward, then at random."""
+def opening_move(number: int, limits: Limits, taken: Array, rng: np.random.Generator) -> Array:
+    """From the best point so far: forward along each axis, then backward, then at random.
+
+    A move that would end beside one of the points `taken` gets a random direction and length.
+    """
     n = limits.normals.shape[1]
     turn, axis = divmod(number, n)
     direction = random_direction(n, rng) if turn > 1 else (1 - 2 * turn) * np.eye(n)[axis]
-    return limits.move(np.zeros(n), direction, 1.0)
+    z = limits.move(np.zeros(n), direction, 1.0)
+    for _ in range(REDRAWS):
+        if _is_apart(z, taken):
+            break
+        z = limits.move(np.zeros(n), random_direction(n, rng), rng.lognormal())
+    return z
 
 
 def downhill_move(window: Window, limits: Limits) -> Array | None:
@@ -44,4 +54,8 @@ def downhill_move(window: Window, limits: Limits) -> Array | None:
     slope = np.linalg.lstsq(window.z[1:], rises / abs(rises).max(), rcond=None)[0]
     z = limits.nearest(-DOWNHILL_LENGTH / length(slope) * slope)
     # At a corner the move can shrink to nothing, or land on a point that is known.
-    return z if np.sqrt(((window.z - z) ** 2).sum(axis=1).min()) > 0.1 else None
+    return z if _is_apart(z, window.z) else None
+
+
+def _is_apart(z: Array, others: Array) -> bool:
+    return bool((row_squares(others - z) > SAME_POINT**2).all())

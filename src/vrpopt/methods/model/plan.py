@@ -10,7 +10,7 @@ import numpy as np
 
 from vrpopt.methods.model.constrained import constrained_step
 from vrpopt.methods.model.merit import Merit
-from vrpopt.methods.model.numerics import TINY, length, mean_size, require_finite
+from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
 from vrpopt.methods.model.probe import Doubt
 from vrpopt.methods.model.quadratic import Quadratic
 from vrpopt.methods.model.state import saved
@@ -82,7 +82,8 @@ class Plan:
 
     @cached_property
     def promise(self) -> float:
-        return self.offset - self.rise(self.step.z)
+        """Never lost to rounding beside the offset, since the doubt is a multiple of it."""
+        return max(self.offset - self.rise(self.step.z), EPSILON * abs(self.offset))
 
     @cached_property
     def noise(self) -> float:

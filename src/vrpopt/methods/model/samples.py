@@ -23,6 +23,9 @@ RECENT_WINDOWS = 4  # older points have been left far behind
 EXACT_SURPLUS = 1.3  # points for each coefficient, in the fit of an exact quadratic
 LARGEST_EXACT_SURPLUS = 300  # points, which is plenty to show a misfit
 EXACT_COEFFICIENTS = 5200  # the most for that fit: 100 variables, and about ten seconds
+# Points this close to the centre, as a share of the radius, show a slope but not the function's scale.
+# A finite difference among the earlier evaluations is one.
+HUDDLE = 1e-4
 
 # Values this many times further above the centre than all lower ones are penalties, not measurements.
 PENALTY_GAP = 1e4
@@ -118,3 +121,8 @@ class Window:
     axes: Array
     failures: Array  # where recent evaluations failed or gave a penalty
     everything: Callable[[], tuple[Array, Array]]  # z and the outputs, for all the other stored points too
+
+    @property
+    def huddled(self) -> int:
+        """How many of the points are all but the centre. Never all of them."""
+        return int(self.squares.searchsorted(HUDDLE**2 * min(1.0, self.squares[-1])))
