@@ -86,6 +86,13 @@ def test_under_noise_it_reports_the_level_and_a_fitted_best_point():
         assert fitted < lowest
 
 
+@pytest.mark.parametrize("seed", [78, 83, 211, 264, 445, 452])
+def test_a_lucky_check_on_a_tiny_scale_does_not_hide_the_noise(seed):
+    rng = np.random.default_rng(seed)
+    result = minimize(lambda x: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed)
+    assert result.status is Status.NOISE_FLOOR and result.noise == pytest.approx(0.01, rel=0.6)
+
+
 def test_six_digits_are_enough_to_converge():
     result = minimize(lambda x: float(f"{1 + rosen(x):.5e}"), np.zeros(3), 0.5, seed=0)
     assert result.success and result.fun <= 1.00001

@@ -77,7 +77,11 @@ class Search:
         self._verdict = verdict and Verdict[verdict]
 
     def _leader(self) -> Descent:
-        current, best = self._descent, self._best
+        current, best, doubted = self._descent, self._best, self._doubted
+        if self._verdict is Verdict.NOISE_FLOOR and doubted is not None:
+            # It and its check differ only by luck. It has seen more, so it leads if it saw the noise.
+            current = doubted if doubted.twins.noise and not doubted.twins.refuted else current
+            best = None if best is doubted else best
         if best is None or best.levels is None:
             return current
         if current.levels is None:
