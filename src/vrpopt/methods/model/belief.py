@@ -29,8 +29,8 @@ def believe(descent: Descent) -> Estimate:
     noise = model.unit * model.noise
     # Rounding in the last digits of the value, or of the point, is not worth calling noise.
     blur = plan.noise_radius(1) * descent.metric.reach
-    unreal = not model.noisy or descent.twins.refuted
-    if unreal or noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL:
+    rounding = noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL
+    if rounding or not descent.twins.believed:
         return Estimate(metric, hessian)
     # A gain that noise does not hide is a forecast, which the next step has yet to test.
     z = plan.step.z if plan.promise <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.z

@@ -203,7 +203,7 @@ class Descent:
 
     def _window(self) -> Window:
         assert self.levels is not None
-        size = self.noisy_window if self.twins.noise and not self.twins.refuted else self.window
+        size = self.noisy_window if self.twins.believed else self.window
         return self.samples.around(self.centre, self.levels[0], self.metric, size)
 
     def _opening(self) -> Array:

@@ -80,7 +80,7 @@ class Search:
         current, best, doubted = self._descent, self._best, self._doubted
         if self._verdict is Verdict.NOISE_FLOOR and doubted is not None:
             # It and its check differ only by luck. It has seen more, so it leads if it saw the noise.
-            current = doubted if doubted.twins.noise and not doubted.twins.refuted else current
+            current = doubted if doubted.twins.believed else current
             best = None if best is doubted else best
         if best is None or best.levels is None:
             return current

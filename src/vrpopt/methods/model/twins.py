@@ -40,6 +40,11 @@ class Twins:
         return self.agreeing >= WITNESSES
 
     @property
+    def believed(self) -> bool:
+        """The fit sees noise, and no twins have refuted it."""
+        return bool(self.noise) and not self.refuted
+
+    @property
     def upheld(self) -> bool:
         return self.tested > 0 and not self.agreeing and self.ticket is None
 
