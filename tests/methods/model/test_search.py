@@ -24,6 +24,18 @@ def smooth_cone(n, seed):
     return lambda x: np.sum(np.hypot(1, mixing @ (x - centre)) - 1) + 0.1 * np.sum((x - centre) ** 2)
 
 
+def minimize_noisy_sphere(seed):
+    """The noise is 0.01, and the minimum is 0, at 1 in every variable."""
+    rng = np.random.default_rng(seed)
+    return minimize(lambda x: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed)
+
+
+def finish_in_batches(optimizer, fun, size):
+    while not optimizer.done:
+        points = optimizer.ask(size)
+        optimizer.tell(points, [fun(x) for x in points])
+
+
 @pytest.mark.parametrize("curvatures", [np.logspace(0, 7, 10), np.repeat([1, 1e7], 5)])
 def test_a_quadratic_costs_little_more_than_its_66_coefficients(curvatures):
     hessian = rotated_quadratic(curvatures)
@@ -73,10 +85,7 @@ def test_it_stops_soon_after_its_last_gain(fun):
 def test_under_noise_it_reports_the_level_and_a_fitted_best_point():
     noises, errors, values = [], [], []
     for seed in range(30):
-        rng = np.random.default_rng(seed)
-        result = minimize(
-            lambda x, rng=rng: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed
-        )
+        result = minimize_noisy_sphere(seed)
         assert result.status is Status.NOISE_FLOOR
         noises.append(result.noise)
         errors.append([((x - 1) ** 2).sum() for x in (result.x_fit, result.x)])
@@ -88,8 +97,7 @@ def test_under_noise_it_reports_the_level_and_a_fitted_best_point():
 
 @pytest.mark.parametrize("seed", [78, 83, 211, 264, 445, 452])
 def test_a_lucky_check_on_a_tiny_scale_does_not_hide_the_noise(seed):
-    rng = np.random.default_rng(seed)
-    result = minimize(lambda x: ((x - 1) ** 2).sum() + 0.01 * rng.normal(), np.zeros(3), seed=seed)
+    result = minimize_noisy_sphere(seed)
     assert result.status is Status.NOISE_FLOOR and result.noise == pytest.approx(0.01, rel=0.6)
 
 
@@ -181,9 +189,7 @@ def test_a_breakdown_of_the_fit_does_not_reach_the_caller(monkeypatch):
 
 def test_eight_workers_take_few_more_evaluations_than_one():
     optimizer = VRPOptimizer(np.zeros(8), 0.5, target=1e-6, seed=0)
-    while not optimizer.done:
-        points = optimizer.ask(8)
-        optimizer.tell(points, [rosen(x) for x in points])
+    finish_in_batches(optimizer, rosen, 8)
     assert optimizer.result.status is Status.TARGET
     assert optimizer.result.nfev < 2 * minimize(rosen, np.zeros(8), 0.5, target=1e-6, seed=0).nfev
 
@@ -199,9 +205,7 @@ def test_a_batch_far_larger_than_the_window_does_not_end_the_run_early():
 @pytest.mark.parametrize("seed", [3, 14, 21])
 def test_a_batch_on_one_variable_is_spread_out_and_converges(seed):
     fun, optimizer = smooth_cone(1, seed), VRPOptimizer([0.3], 0.7, seed=seed)
-    while not optimizer.done:
-        points = optimizer.ask(8)
-        optimizer.tell(points, [fun(x) for x in points])
+    finish_in_batches(optimizer, fun, 8)
     assert np.diff(np.sort(optimizer.history.x[:8, 0])).min() > 1e-3
     assert optimizer.result.success and optimizer.result.fun < 1e-8
 
