@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from . import figures, tables
-from .output import GOALS_HEADER, at_most, table
-from .scoring import Scores
-from .session import Session, comparison_options
-from .suites import SUITES
+from .harness import figures, tables
+from .harness.output import GOALS_HEADER, at_most, table
+from .harness.scoring import Scores
+from .harness.session import Session, comparison_options
+from .harness.suites import SUITES
 
 MAIN_SUITES = ("smooth", "digits", "noise", "bounded", "cutest", "simulators")
 BEST_PEER_GOALS = {"smooth": 0.8, "digits": 0.7, "noise": 0.8, "bounded": 0.8, "simulators": 0.6}

@@ -1,9 +1,9 @@
 """Evaluations until feasible and near the minimum, on constrained problems from CUTEst."""
 
-from . import figures, tables
-from .output import GOALS_HEADER, at_most, table
-from .session import Session, comparison_options
-from .suites import SUITES
+from .harness import figures, tables
+from .harness.output import GOALS_HEADER, at_most, table
+from .harness.session import Session, comparison_options
+from .harness.suites import SUITES
 
 COLUMNS = {"smooth": "constrained", "six digits": "constrained-digits"}
 RIVALS = {"smooth": ("COBYQA", "COBYLA"), "six digits": ("COBYQA", "COBYLA", "SLSQP")}

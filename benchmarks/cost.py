@@ -11,11 +11,11 @@ from multiprocessing import get_context
 
 import numpy as np
 
-from .ours import Ours
-from .output import at_most, publish, table
-from .peers import PEERS
+from .harness.ours import Ours
+from .harness.output import at_most, publish, table
+from .harness.trial import EXACT, Run, Solver
+from .peers.local import PEERS
 from .problems.synthetic import rosenbrock
-from .trial import EXACT, Run, Solver
 
 SIZES = (2, 5, 10, 20, 50, 100, 200, 300)
 GOALS = {10: 0.2, 20: 0.2, 100: 0.5}  # of COBYQA's time

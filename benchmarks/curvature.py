@@ -14,11 +14,11 @@ import scipy.linalg
 
 import vrpopt
 
-from .output import DOCS, replace_section, table
+from .harness.output import DOCS, replace_section, table
+from .harness.session import Session, shared_options
+from .harness.suites import SUITES
+from .harness.trial import Mode
 from .problems.problem import Problem
-from .session import Session, shared_options
-from .suites import SUITES
-from .trial import Mode
 
 PAGE = DOCS / "curvature.md"
 TITLES = {"smooth": "exact", "digits": "six digits", "noise": "0.1% noise"}

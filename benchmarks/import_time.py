@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 
-from .output import GOALS_HEADER, at_most, table
+from .harness.output import GOALS_HEADER, at_most, table
 
 ROUNDS = 11
 GOAL = 1.2

@@ -5,12 +5,12 @@ from itertools import count
 
 import numpy as np
 
-from .ours import LABEL
-from .output import GOALS_HEADER, at_least, table
+from .harness.ours import LABEL
+from .harness.output import GOALS_HEADER, at_least, table
+from .harness.session import Session, shared_options
+from .harness.suites import Suite
+from .harness.trial import Run, Solver, Trial
 from .problems.mixint import mixint
-from .session import Session, shared_options
-from .suites import Suite
-from .trial import Run, Solver, Trial
 
 GAPS = np.logspace(2, -8, 51)  # COCO's standard targets, above the minimum
 RESTARTS_PER_SEED = 1000  # keeps the restarts of different seeds apart

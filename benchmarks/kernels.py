@@ -15,7 +15,7 @@ from scipy.linalg import blas
 from vrpopt import VRPOptimizer
 from vrpopt._kernels.metric import Metric
 
-from .output import GOALS_HEADER, at_least, at_most, table
+from .harness.output import GOALS_HEADER, at_least, at_most, table
 from .paper.page import publish
 
 ROUNDS = 15  # the rivals take turns, so that a busy machine slows all alike

@@ -13,7 +13,7 @@ import psutil
 from vrpopt import VRPOptimizer
 from vrpopt.methods import METHODS
 
-from .output import table
+from .harness.output import table
 
 N = 10
 BLOCKS = 200  # a run is timed in this many pieces

@@ -17,11 +17,11 @@ from optuna.samplers import BaseSampler, CmaEsSampler, TPESampler
 
 from vrpopt.integrations.optuna import VRPSampler
 
-from .ours import LABEL
-from .output import DOCS, replace_section, table
+from .harness.ours import LABEL
+from .harness.output import DOCS, replace_section, table
+from .harness.suites import SUITES
+from .harness.trial import EXACT, Run, Solver, Trial
 from .problems.problem import Problem
-from .suites import SUITES
-from .trial import EXACT, Run, Solver, Trial
 
 PAGE = DOCS / "integrations.md"
 TRIALS_PER_VARIABLE = 50

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from .output import GOALS_HEADER, at_most, table
+from .harness.output import GOALS_HEADER, at_most, table
+from .harness.scoring import Scores
+from .harness.session import Session, shared_options
+from .harness.suites import SUITES
+from .harness.trial import Mode
 from .problems.classic import classic
-from .scoring import Scores
-from .session import Session, shared_options
-from .suites import SUITES
-from .trial import Mode
 
 CLEAN = replace(SUITES["smooth"], load=classic)
 FAILING = replace(CLEAN, mode=Mode("failures", failures=0.1))

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from . import figures
-from .ours import LABEL
-from .output import GOALS_HEADER, at_least, table
-from .peers import PEERS, peer, run_cma
+from .harness import figures
+from .harness.ours import LABEL
+from .harness.output import GOALS_HEADER, at_least, table
+from .harness.schedule import Schedule
+from .harness.scoring import MISS_COST, geometric_mean
+from .harness.session import Session, shared_options
+from .harness.suites import SUITES
+from .harness.trial import Run
+from .peers.local import PEERS, peer, run_cma
 from .problems.problem import Problem
-from .schedule import Schedule
-from .scoring import MISS_COST, geometric_mean
-from .session import Session, shared_options
-from .suites import SUITES
-from .trial import Run
 
 SUITE = SUITES["smooth"]
 SIZES = range(8, 16)

@@ -83,18 +83,18 @@ class PuppetMethod:
         self.open_tickets = set()
         self.observed = []
 
-    def propose(self, ticket):
+    def propose(self, id):
         self.claim = None
-        self.open_tickets.add(ticket)
+        self.open_tickets.add(id)
         return self.proposal
 
-    def observe(self, ticket, z, value, constraints):
-        if ticket is not None:
-            self.open_tickets.remove(ticket)
-        self.observed.append((ticket, z, value, constraints))
+    def observe(self, id, observation):
+        if id is not None:
+            self.open_tickets.remove(id)
+        self.observed.append((id, observation.z, observation.value, observation.constraints))
 
-    def abandon(self, ticket):
-        self.open_tickets.remove(ticket)
+    def abandon(self, id):
+        self.open_tickets.remove(id)
 
     def verdict(self):
         return self.claim

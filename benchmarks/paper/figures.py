@@ -11,7 +11,7 @@ from scipy.special import expit
 from vrpopt import theory
 from vrpopt._kernels.metric import replay_unguarded
 
-from ..output import FIGURES
+from ..harness.output import FIGURES
 from .functions import SPECTRA, Instance, N, quadratic, two_scales
 from .runs import TARGET, pursue, settings, start, values
 

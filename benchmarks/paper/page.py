@@ -1,6 +1,6 @@
 """Where the results go: docs/paper-results.md."""
 
-from ..output import DOCS, replace_section
+from ..harness.output import DOCS, replace_section
 
 PAGE = DOCS / "paper-results.md"
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.optimize
 
-from ..trial import Finished
+from ..harness.trial import Finished
 from .functions import Instance
 from .runs import BUDGET, TARGET, Outcome
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrpopt import RandomPursuit
-from vrpopt.methods.protocol import Method, Task
+from vrpopt.methods.protocol import Method, Observation, Task
 
 from .functions import Instance, N
 
@@ -41,11 +41,11 @@ def start(chosen: RandomPursuit, problem: Instance, seed: int, metric: np.ndarra
 
 
 def values(method: Method, problem: Instance, budget: int = BUDGET) -> Iterator[float]:
-    f, no_constraints = problem.f, np.empty(0)
-    for ticket in range(budget):
-        x = method.propose(ticket)
+    f = problem.f
+    for id in range(budget):
+        x = method.propose(id)
         value = f(x)
-        method.observe(ticket, x, value, no_constraints)
+        method.observe(id, Observation.plain(x, value))
         yield value
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from ..output import GOALS_HEADER, at_most, table
+from ..harness.output import GOALS_HEADER, at_most, table
 from . import rivals
 from .functions import FUNCTIONS, Instance, N, instance
 from .page import publish

@@ -1,15 +1,15 @@
 """Derivative-free optimization of expensive functions."""
 
-from vrpopt.checkpoint import CheckpointError
+from vrpopt.curvature.estimator import estimate_hessian
 from vrpopt.curvature.uncertainty import error_bars
 from vrpopt.driver import minimize
-from vrpopt.hessian_estimation import estimate_hessian
 from vrpopt.integrations.scipy import scipy_method
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.methods.pursuit import RandomPursuit
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.stopping import Status
-from vrpopt.variable import Variable
+from vrpopt.problem.variable import Variable
+from vrpopt.run.checkpoint import CheckpointError
+from vrpopt.run.stopping import Status
 from vrpopt.version import __version__
 
 __all__ = [

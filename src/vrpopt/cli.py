@@ -15,17 +15,17 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from vrpopt import CheckpointError, __version__
-from vrpopt.markup import printable
 from vrpopt.report import can_draw
-from vrpopt.simulator import by_hand
-from vrpopt.simulator.check import check_study
+from vrpopt.simulator.commands import by_hand
+from vrpopt.simulator.commands.check import check_study
+from vrpopt.simulator.commands.reporting import write_report, write_table
+from vrpopt.simulator.commands.run import run_study
+from vrpopt.simulator.commands.status import format_summary, summarize
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.names import suggest
-from vrpopt.simulator.reporting import write_report, write_table
-from vrpopt.simulator.runner import run_study
-from vrpopt.simulator.study import read_study
-from vrpopt.simulator.summary import format_summary, summarize
+from vrpopt.simulator.study.definition import read_study
 from vrpopt.simulator.workspace import Workspace
+from vrpopt.text.markup import printable
 
 
 class Exit(enum.IntEnum):

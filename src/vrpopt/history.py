@@ -11,11 +11,11 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from vrpopt.events import Told
-from vrpopt.ledger import Ledger
 from vrpopt.methods.protocol import Array
-from vrpopt.problem import Problem
-from vrpopt.space import Point, rows_of
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import Point, rows_of
+from vrpopt.run.events import Told
+from vrpopt.run.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,14 @@ class History(Sequence[Evaluation]):
         best: The index of the evaluation that `result` reports; None if none has succeeded.
     """
 
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
+    def __init__(self, problem: Problem, record: Record) -> None:
         self._problem, self._space = problem, problem.space
         self._n_constraints = len(problem.constraints.equalities)
-        # The ledger's lists only grow, so a length is as good as a copy.
-        self._told, self._length = ledger.told, len(ledger.told)
-        self._spectra = tuple(ledger.spectra)
+        # The record's lists only grow, so a length is as good as a copy.
+        self._told, self._length = record.told, len(record.told)
+        self._spectra = tuple(record.spectra)
         self.names: tuple[str, ...] | None = problem.space.names
-        self.best: int | None = ledger.best
+        self.best: int | None = record.best
 
     def __len__(self) -> int:
         return self._length

@@ -19,7 +19,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from vrpopt.arguments import (
+from vrpopt.history import History
+from vrpopt.methods import DEFAULT_METHOD, read_method
+from vrpopt.methods.protocol import Settings, Task
+from vrpopt.problem.arguments import (
     as_column,
     as_count,
     as_definite,
@@ -29,19 +32,16 @@ from vrpopt.arguments import (
     as_number,
     as_positive,
 )
-from vrpopt.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
-from vrpopt.constraints import Constraints
-from vrpopt.events import Limits, Saved, Started, Told, has_failed
-from vrpopt.history import History
-from vrpopt.methods import DEFAULT_METHOD, read_method
-from vrpopt.methods.protocol import Settings, Task
-from vrpopt.printing import as_html, as_text
-from vrpopt.problem import Problem
+from vrpopt.problem.constraints import Constraints
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import FLOAT, Point, Space
+from vrpopt.problem.variable import Variable, read_variables
 from vrpopt.result import make_result
-from vrpopt.run import Run
-from vrpopt.space import FLOAT, Point, Space
-from vrpopt.stopping import Status, Stopping
-from vrpopt.variable import Variable, read_variables
+from vrpopt.run.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
+from vrpopt.run.events import Limits, Saved, Started, Told, has_failed
+from vrpopt.run.state import Run
+from vrpopt.run.stopping import Status, Stopping
+from vrpopt.text.printing import as_html, as_text
 
 # The optimizers of this process that write a checkpoint.
 _writers: weakref.WeakValueDictionary[Path, VRPOptimizer] = weakref.WeakValueDictionary()
@@ -141,18 +141,18 @@ class VRPOptimizer:
             self._open(options, problem, as_generator(seed), limits)
 
     def _adopt(self, run: Run, fingerprint: Any = None, *, resumed: bool = False) -> None:
-        self._run, self._ledger, self._space = run, run.ledger, run.problem.space
-        self._stopping = Stopping(run.problem, run.ledger, resumed=resumed)
+        self._run, self._record, self._space = run, run.record, run.problem.space
+        self._stopping = Stopping(run.problem, run.record, resumed=resumed)
         self._fingerprint = fingerprint
         self._lock = threading.RLock()
         self._lent: dict[int, Point] = {}  # the very arrays and dicts that `ask` returned, by id
         # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
-        self._seeded = Counter(_content(told) for told in run.ledger.told if resumed and told.id is None)
+        self._seeded = Counter(_content(told) for told in run.record.told if resumed and told.id is None)
 
     def _open(self, options: Checkpoint, problem: Problem, rng: np.random.Generator, limits: Limits) -> None:
         path = locate(options.path)
         # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
-        if (earlier := _writers.get(path)) is not None and earlier.done and not earlier._ledger.out:
+        if (earlier := _writers.get(path)) is not None and earlier.done and not earlier._record.out:
             earlier.close()
         journal = Journal(path, options.wait)
         try:
@@ -160,14 +160,14 @@ class VRPOptimizer:
             run = Run(problem, rng, stored)
             run.set_limits(limits)
             if stored is None:
-                journal.create(problem.identity(), options.fingerprint, run.ledger.events)
-            journal.write(run.ledger.events)
+                journal.create(problem.identity(), options.fingerprint, run.record.events)
+            journal.write(run.record.events)
         except BaseException:
             journal.close()
             raise
         run.journal = journal
         if options.reoffer:
-            run.ledger.waiting = list(run.ledger.pending)
+            run.record.waiting = list(run.record.pending)
         self._adopt(run, stored.fingerprint if stored else options.fingerprint, resumed=options.reoffer)
         _writers[path] = self
 
@@ -185,7 +185,7 @@ class VRPOptimizer:
             RuntimeError: No point is left in the budget or on the grid; `done` is then true.
         """
         with self._lock:
-            pending = self._ledger.pending
+            pending = self._record.pending
             if k is None:
                 (id,) = self._issue(1)
                 x = self._lent[id] = self._space.present(pending[id])
@@ -226,13 +226,13 @@ class VRPOptimizer:
             # Most calls return one array as it was asked, which needs no further checks.
             if type(x) is np.ndarray and x.dtype is FLOAT and x.ndim == 1 and asked is None:
                 key = x.tobytes()
-                if (id := self._ledger.pending_ids.get(key)) is not None:
+                if (id := self._record.pending_ids.get(key)) is not None:
                     self._run.tell([self._evaluation(id, key, y, constraints, notes)])
                     self._lent.pop(id, None)
                     return
 
             keys, single = self._space.read("x", x)
-            ids = self._ledger.match(keys) if asked is None else self._pending_ids("asked", asked)
+            ids = self._record.match(keys) if asked is None else self._pending_ids("asked", asked)
             if len(ids) != len(keys):
                 raise ValueError(f"asked has {len(ids)} points, but x has {len(keys)}")
             self._refuse_overwritten({key for id, key in zip(ids, keys, strict=True) if id is None})
@@ -268,7 +268,7 @@ class VRPOptimizer:
             max_evals: A new budget for the whole run, where the old one leaves too little.
         """
         with self._lock:
-            limits = dataclasses.replace(self._ledger.limits, measure_hess=True)
+            limits = dataclasses.replace(self._record.limits, measure_hess=True)
             if max_evals is not None:
                 limits.max_evals = as_count("max_evals", max_evals, 1)
             self._run.set_limits(limits)
@@ -277,7 +277,7 @@ class VRPOptimizer:
     def pending(self) -> Any:
         """The points asked and not yet told, oldest first: rows of an array, or a list of dicts."""
         with self._lock:
-            return self._space.present_all(list(self._ledger.pending.values()))
+            return self._space.present_all(list(self._record.pending.values()))
 
     @property
     def done(self) -> bool:
@@ -289,7 +289,7 @@ class VRPOptimizer:
     def history(self) -> History:
         """Every evaluation so far, in the user's units."""
         with self._lock:
-            return History(self._run.problem, self._ledger)
+            return History(self._run.problem, self._record)
 
     @property
     def result(self) -> OptimizeResult:
@@ -324,7 +324,7 @@ class VRPOptimizer:
             state = run.search.state()
             journal = Journal(log)
             try:
-                events = [*self._ledger.events, Saved(self._ledger.waiting)]
+                events = [*self._record.events, Saved(self._record.waiting)]
                 journal.create(run.problem.identity(), self._fingerprint, events)
                 journal.snapshot(state)
             finally:
@@ -345,8 +345,8 @@ class VRPOptimizer:
         problem = Problem.rebuild(stored.problem, tunings[-1] if tunings else {})
         run = Run(problem, np.random.default_rng(), stored)
         last = stored.events[-1] if stored.events else None
-        run.ledger.waiting = [
-            id for id in run.ledger.pending if not isinstance(last, Saved) or id in last.waiting
+        run.record.waiting = [
+            id for id in run.record.pending if not isinstance(last, Saved) or id in last.waiting
         ]
         optimizer = cls.__new__(cls)
         optimizer._adopt(run, stored.fingerprint)
@@ -376,11 +376,11 @@ class VRPOptimizer:
 
     def __repr__(self) -> str:
         with self._lock:
-            ledger, status = self._ledger, self._stopping.status()
-            best = "" if ledger.best is None else f", best {ledger.told[ledger.best].fun:.6g}"
+            record, status = self._record, self._stopping.status()
+            best = "" if record.best is None else f", best {record.told[record.best].fun:.6g}"
             return (
                 f"<VRPOptimizer of {self._space.n} variables, {status.name}: "
-                f"{len(ledger.told)} told, {len(ledger.pending)} pending{best}>"
+                f"{len(record.told)} told, {len(record.pending)} pending{best}>"
             )
 
     def __str__(self) -> str:
@@ -396,18 +396,18 @@ class VRPOptimizer:
     def _ask_numbered(self) -> tuple[int, Point]:
         with self._lock:
             id = self._issue(1)[0]
-            return id, self._space.present(self._ledger.pending[id])
+            return id, self._space.present(self._record.pending[id])
 
     def _pending_by_id(self) -> dict[int, Point]:
         with self._lock:
-            return {id: self._space.present(key) for id, key in self._ledger.pending.items()}
+            return {id: self._space.present(key) for id, key in self._record.pending.items()}
 
     def _tell_numbered(
         self, id: int, y: Any, constraints: Any = None, x: Any = None, notes: Mapping[str, Any] | None = None
     ) -> None:
         with self._lock:
             self._check_pending(id)
-            (key,) = [self._ledger.pending[id]] if x is None else self._space.read("x", x)[0]
+            (key,) = [self._record.pending[id]] if x is None else self._space.read("x", x)[0]
             self._run.tell([self._evaluation(id, key, y, constraints, notes)])
 
     def _abandon_numbered(self, id: int) -> None:
@@ -418,17 +418,17 @@ class VRPOptimizer:
     def _awaits_results(self) -> bool:
         """Whether a further point would only stand in for one that is being evaluated."""
         with self._lock:
-            ledger, measurement = self._ledger, self._run.search.measurement
-            return bool(ledger.measuring and measurement and measurement.waiting and not ledger.waiting)
+            record, measurement = self._record, self._run.search.measurement
+            return bool(record.measuring and measurement and measurement.waiting and not record.waiting)
 
     def _result(self, ending: Status | None = None) -> OptimizeResult:
         """`ending` is why the driver stopped, should the run itself not be over."""
         with self._lock:
             status = self._stopping.status()
-            if ending is not None and (status is Status.RUNNING or self._ledger.out):
+            if ending is not None and (status is Status.RUNNING or self._record.out):
                 status = ending
             run, estimate = self._run, self._run.search.method.estimate()
-            return make_result(run.problem, self._ledger, self._stopping, status, estimate, run.finding)
+            return make_result(run.problem, self._record, self._stopping, status, estimate, run.finding)
 
     def _issue(self, count: int) -> list[int]:
         room = self._stopping.room()
@@ -436,11 +436,11 @@ class VRPOptimizer:
             return self._run.ask(count)
         if room > 0:
             return self._run.ask(int(room))
-        ledger = self._ledger
-        cause = "the grid" if ledger.unused == set() else f"max_evals={ledger.limits.max_evals}"
+        record = self._record
+        cause = "the grid" if record.unused == set() else f"max_evals={record.limits.max_evals}"
         raise RuntimeError(
-            f"no point is left to ask: {cause} is used up, with {len(ledger.told)} evaluations told "
-            f"and {ledger.out} pending"
+            f"no point is left to ask: {cause} is used up, with {len(record.told)} evaluations told "
+            f"and {record.out} pending"
         )
 
     def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
@@ -457,7 +457,7 @@ class VRPOptimizer:
 
     def _refuse_overwritten(self, strangers: set[bytes]) -> None:
         """An objective that writes into its argument would have its value recorded at the wrong point."""
-        pending = self._ledger.pending
+        pending = self._record.pending
         self._lent = {id: x for id, x in self._lent.items() if id in pending}
         for id, x in self._lent.items() if strangers else ():
             with contextlib.suppress(TypeError, ValueError):  # it may no longer be a point at all
@@ -482,7 +482,7 @@ class VRPOptimizer:
 
     def _pending_ids(self, argument: str, points: Any) -> list[int]:
         keys, _ = self._space.read(argument, points)
-        ids = self._ledger.match(keys)
+        ids = self._record.match(keys)
         if None in ids:
             raise ValueError(
                 f"{argument} must be pending, but {self._space.present(keys[ids.index(None)])} is not"
@@ -490,7 +490,7 @@ class VRPOptimizer:
         return [id for id in ids if id is not None]
 
     def _check_pending(self, id: int) -> None:
-        if id not in self._ledger.pending:
+        if id not in self._record.pending:
             raise ValueError(f"no point with the id {id!r} is pending")
 
 

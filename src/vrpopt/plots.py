@@ -23,10 +23,10 @@ except ModuleNotFoundError as error:
 
 from vrpopt.curvature.uncertainty import correlation_of
 from vrpopt.history import History, problem_of
-from vrpopt.markup import printable
 from vrpopt.methods.protocol import Array
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.space import Space
+from vrpopt.problem.space import Space
+from vrpopt.text.markup import printable
 
 __all__ = ["correlations", "paths", "progress", "spectrum"]
 

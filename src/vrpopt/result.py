@@ -8,14 +8,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from vrpopt.curvature.hessian import hessian_fields
-from vrpopt.events import Measured
 from vrpopt.history import History
-from vrpopt.ledger import Ledger
 from vrpopt.methods.protocol import Estimate
-from vrpopt.printing import as_html, as_text
-from vrpopt.problem import Problem
-from vrpopt.space import key_of
-from vrpopt.stopping import Status, Stopping
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import key_of
+from vrpopt.run.events import Measured
+from vrpopt.run.record import Record
+from vrpopt.run.stopping import Status, Stopping
+from vrpopt.text.printing import as_html, as_text
 
 
 class Result(OptimizeResult):
@@ -30,19 +30,19 @@ class Result(OptimizeResult):
 
 def make_result(
     problem: Problem,
-    ledger: Ledger,
+    record: Record,
     stopping: Stopping,
     status: Status,
     estimate: Estimate,
     measured: Measured | None,
 ) -> OptimizeResult:
     space, constraints = problem.space, problem.constraints
-    x = None if ledger.best is None else np.frombuffer(ledger.told[ledger.best].key)
+    x = None if record.best is None else np.frombuffer(record.told[record.best].key)
     result = Result(
         x=space.present(key_of(space.start)),
         fun=math.nan,
-        nfev=len(ledger.told),
-        nfail=len(ledger.told) - ledger.successes,
+        nfev=len(record.told),
+        nfail=len(record.told) - record.successes,
         success=stopping.is_success(status),
         status=status,
         message=stopping.message(status),
@@ -53,12 +53,12 @@ def make_result(
         x_fit=None,
         fun_fit=None,
         noise=None,
-        **hessian_fields(problem, x, estimate.hessian, measured, wanted=ledger.limits.measure_hess),
-        history=History(problem, ledger),
+        **hessian_fields(problem, x, estimate.hessian, measured, wanted=record.limits.measure_hess),
+        history=History(problem, record),
     )
-    if ledger.best is None or x is None:
+    if record.best is None or x is None:
         return result
-    best = ledger.told[ledger.best]
+    best = record.told[record.best]
     outside = float(np.maximum(space.lower - x, x - space.upper).max())
     result.update(
         x=space.present(best.key),

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from vrpopt.arguments import as_array, as_count, as_definite, as_finite, as_positive
 from vrpopt.methods.protocol import Array
+from vrpopt.problem.arguments import as_array, as_count, as_definite, as_finite, as_positive
 
 __all__ = [
     "condition_bound",

@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import tables
-from benchmarks.output import at_least, at_most, replace_section
+from benchmarks.harness import tables
+from benchmarks.harness.output import at_least, at_most, replace_section
+from benchmarks.harness.scoring import Scores
 from benchmarks.problems.problem import Problem
-from benchmarks.scoring import Scores
 
 A = Problem("a", np.sum, np.zeros(1), np.ones(1), budget=100)
 B = replace(A, name="b", x0=np.zeros(3), step=np.ones(3))

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
-from benchmarks import trial as trial_module
-from benchmarks.ours import Ours
-from benchmarks.peers import CONSTRAINED_PEERS
+from benchmarks.harness import trial as trial_module
+from benchmarks.harness.ours import Ours
+from benchmarks.harness.schedule import Schedule
+from benchmarks.harness.trial import EXACT, Mode, Run, Solver, Trial
+from benchmarks.peers.local import CONSTRAINED_PEERS
 from benchmarks.problems.problem import Constraints, Problem
 from benchmarks.problems.tracing import Flattened
-from benchmarks.schedule import Schedule
-from benchmarks.trial import EXACT, Mode, Run, Solver, Trial
 
 LINE = Problem("line", lambda x: x[0], np.array([9.0]), np.ones(1), budget=5)
 

@@ -44,7 +44,7 @@ class Scatter:
             observe = abandon = verdict = restore = lambda *_: None
             state = dict
 
-            def propose(self, ticket):
+            def propose(self, id):
                 z = rng.uniform(task.lower, task.upper)
                 return np.array([task.grids[i].nearest(v) if i in task.grids else v for i, v in enumerate(z)])
 

@@ -9,10 +9,10 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from vrpopt.curvature.differences import in_steps
 from vrpopt.curvature.site import Site
-from vrpopt.events import Measured
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Array
-from vrpopt.problem import Problem
+from vrpopt.problem.definition import Problem
+from vrpopt.run.events import Measured
 
 _MESSAGES = {
     "unwanted": "Set measure_hess to have it measured.",

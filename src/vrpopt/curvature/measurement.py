@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 from vrpopt.curvature import differences as arithmetic
 from vrpopt.curvature.batch import Batch
 from vrpopt.curvature.site import Site
-from vrpopt.events import Measured
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Array, State
-from vrpopt.problem import Problem
-from vrpopt.space import Space
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import Space
+from vrpopt.run.events import Measured
 
 # The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
 _AGREEMENT = 0.07

@@ -10,8 +10,8 @@ from scipy.linalg import null_space
 
 from vrpopt.curvature.differences import in_steps
 from vrpopt.methods.protocol import Array
-from vrpopt.problem import Problem
-from vrpopt.space import Space
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import Space
 
 # In steps. A search that has converged onto a bound is no farther from it than this.
 _AT_BOUND = 1e-6

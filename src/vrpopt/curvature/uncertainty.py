@@ -10,9 +10,9 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.curvature.site import at_bound
 from vrpopt.history import problem_of
-from vrpopt.layout import Table, wrap
-from vrpopt.markup import tag
 from vrpopt.methods.protocol import Array
+from vrpopt.text.layout import Table, wrap
+from vrpopt.text.markup import tag
 
 # The rise of the objective at one standard error.
 _RISES = {"chi2": 1.0, "nll": 0.5}

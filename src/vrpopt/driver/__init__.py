@@ -2,6 +2,6 @@
 
 from vrpopt.driver.api import minimize
 from vrpopt.driver.loop import drive
-from vrpopt.outcome import Outcome
+from vrpopt.run.outcome import Outcome
 
 __all__ = ["Outcome", "drive", "minimize"]

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.arguments import as_count
-from vrpopt.checkpoint import Checkpoint, read_fingerprint
 from vrpopt.driver.loop import Executor, OnError, check_options, drive
 from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
 from vrpopt.driver.progress import Progress, is_interactive
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.space import Point, Space, key_of
-from vrpopt.variable import read_variables
+from vrpopt.problem.arguments import as_count
+from vrpopt.problem.space import Point, Space, key_of
+from vrpopt.problem.variable import read_variables
+from vrpopt.run.checkpoint import Checkpoint, read_fingerprint
 
 
 def minimize(

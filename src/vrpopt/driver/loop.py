@@ -12,14 +12,14 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 from scipy.optimize import OptimizeResult
 
-from vrpopt.arguments import as_count
 from vrpopt.driver.signals import SignalGate
 from vrpopt.driver.workers import Processes
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.outcome import Outcome
-from vrpopt.space import Point
-from vrpopt.stopping import Status
+from vrpopt.problem.arguments import as_count
+from vrpopt.problem.space import Point
+from vrpopt.run.outcome import Outcome
+from vrpopt.run.stopping import Status
 
 OnError: TypeAlias = Literal["raise", "fail"]
 

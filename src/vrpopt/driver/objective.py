@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from vrpopt.arguments import as_array, as_number
-from vrpopt.constraints import check_sides
 from vrpopt.driver.loop import OnError
-from vrpopt.events import json_numbers
 from vrpopt.methods.protocol import Array
-from vrpopt.outcome import Outcome
-from vrpopt.space import Point
+from vrpopt.problem.arguments import as_array, as_number
+from vrpopt.problem.constraints import check_sides
+from vrpopt.problem.space import Point
+from vrpopt.run.events import json_numbers
+from vrpopt.run.outcome import Outcome
 
 
 @dataclass

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from vrpopt.driver import minimize
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.stopping import Status
+from vrpopt.run.stopping import Status
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "tol": "xtol", "disp": "progress"}
 _CALLER = 4  # the stack level of the user's line, seen from a helper of scipy_method

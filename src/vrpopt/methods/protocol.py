@@ -7,12 +7,15 @@ state machine: the same calls in the same order, with the same generator, give t
 from __future__ import annotations
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from vrpopt.methods.formula import Formula
+from vrpopt.methods.state import saved
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -53,12 +56,14 @@ class Task:
     linear: LinearRows | None = None
     equalities: tuple[bool, ...] = ()  # one for each evaluated constraint: c == 0 if true, else c <= 0
     ctol: float = 1e-6  # the violation up to which a constraint counts as met
+    formula: Formula = field(default_factory=Formula)  # its link takes scaled points
 
     @property
     def n(self) -> int:
         return len(self.start)
 
 
+@saved
 class Verdict(enum.Enum):
     """Why a method has nothing more to gain. All but STALLED are evidence of a minimum."""
 
@@ -77,22 +82,38 @@ class Estimate:
     point: Array | None = None  # the best point by the fit, which under noise is not the lowest told
     value: float | None = None
     noise: float | None = None  # the standard deviation of one evaluation there
+    jacobian: Array | None = None  # of the outputs at the best point, a row for each
+
+
+@dataclass(slots=True)
+class Observation:
+    """One evaluation. A NaN `value` is a failure, and its arrays mean nothing; otherwise all is finite."""
+
+    z: Array  # where the function was evaluated, which can be a rounded form of the proposal
+    value: float
+    constraints: Array
+    outputs: Array  # from which the task's formula makes the value and the constraints
+
+    @classmethod
+    def plain(cls, z: Array, value: float, constraints: Sequence[float] = ()) -> Observation:
+        """For a task whose outputs are the value and the constraints themselves."""
+        outputs = np.array((value, *constraints))
+        return cls(z, value, outputs[1:], outputs)
 
 
 class Method(Protocol):
-    """One run of a method. The caller numbers the proposals with tickets and serializes all calls."""
+    """One run of a method. Points have the ids that the run gives them, and all calls are serialized."""
 
-    def propose(self, ticket: int) -> Array:
-        """A finite point inside the bounds, whatever is pending. After a verdict the search goes on."""
+    def propose(self, id: int) -> Array:
+        """A finite point inside the bounds, whatever is pending. After a verdict the search goes on.
 
-    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
-        """Learn from one evaluation. A NaN `value` is a failure; otherwise all numbers are finite.
-
-        `z` is where the function was evaluated, which can be a rounded form of the proposal. The ticket
-        is None for a point that was not proposed: it can come at any time and lie outside the bounds.
+        An id comes again if its proposal was a known point, once that has been observed or abandoned.
         """
 
-    def abandon(self, ticket: int) -> None:
+    def observe(self, id: int | None, observation: Observation) -> None:
+        """The id is None for a point that was not proposed: it can come at any time and lie anywhere."""
+
+    def abandon(self, id: int) -> None:
         """This proposal will not be observed."""
 
     def verdict(self) -> Verdict | None:
@@ -102,7 +123,7 @@ class Method(Protocol):
         """Can be called at any time. Changes no state."""
 
     def state(self) -> State:
-        """A copy of all that `restore` needs, but for the generator. Its size is bounded in a long run."""
+        """A copy of all that `restore` needs, but for the generator. `methods/state.py` makes one."""
 
     def restore(self, state: State) -> None:
         """Continue, on a method freshly started with the same settings and task, exactly from `state`."""

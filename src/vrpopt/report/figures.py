@@ -11,7 +11,7 @@ from typing import Literal
 from scipy.optimize import OptimizeResult
 
 from vrpopt.history import problem_of
-from vrpopt.markup import Html, tag
+from vrpopt.text.markup import Html, tag
 
 Plot = Literal["progress", "paths", "spectrum", "correlations"]
 

@@ -9,9 +9,9 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.curvature.uncertainty import correlation_of
 from vrpopt.history import problem_of
-from vrpopt.layout import Table
-from vrpopt.markup import Html, tag
 from vrpopt.report.figures import figure
+from vrpopt.text.layout import Table
+from vrpopt.text.markup import Html, tag
 
 _TEST_MOVE = 0.1  # in steps: short enough for the curvature to hold
 _STRONG_CORRELATION = 0.8

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from scipy.optimize import OptimizeResult
 
 from vrpopt.history import Evaluation, cause_of, problem_of
-from vrpopt.layout import Table, counted
-from vrpopt.markup import Html, tag
-from vrpopt.printing import describe_bounds, describe_range
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
 from vrpopt.report.style import STYLE
-from vrpopt.stopping import Status
+from vrpopt.run.stopping import Status
+from vrpopt.text.layout import Table, counted
+from vrpopt.text.markup import Html, tag
+from vrpopt.text.printing import describe_bounds, describe_range
 from vrpopt.version import __version__
 
 _MOST_CAUSES = 20

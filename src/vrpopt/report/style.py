@@ -1,6 +1,6 @@
 """The report's style sheet."""
 
-from vrpopt.markup import Html
+from vrpopt.text.markup import Html
 
 STYLE = Html("""
 :root { color-scheme: light; }

@@ -10,11 +10,11 @@ from typing import IO
 
 from vrpopt import VRPOptimizer
 from vrpopt.history import Evaluation, cause_of
-from vrpopt.outcome import Outcome
+from vrpopt.run.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
-from vrpopt.simulator.evaluator import failed, judge
-from vrpopt.simulator.study import NUMBER_NAME, Study
-from vrpopt.simulator.tables import Row, Table, as_text_cell
+from vrpopt.simulator.execution.attempt import failed, judge
+from vrpopt.simulator.files.tables import Row, Table, as_text_cell
+from vrpopt.simulator.study.definition import NUMBER_NAME, Study
 
 CSV_ENCODING = "utf-8-sig"  # without the mark, Excel assumes the local code page
 _OBJECTIVE, _FAILURE = "objective", "failure"

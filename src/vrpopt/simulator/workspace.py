@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from vrpopt import CheckpointError, VRPOptimizer
-from vrpopt.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
-from vrpopt.simulator import fingerprint, locks
+from vrpopt.run.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.jobs import Jobs, write_whole
+from vrpopt.simulator.execution import locks
+from vrpopt.simulator.execution.jobs import Jobs, write_whole
 from vrpopt.simulator.results import CSV_ENCODING, write_csv
-from vrpopt.simulator.study import Study
+from vrpopt.simulator.study import fingerprint
+from vrpopt.simulator.study.definition import Study
 
 QUEUE_SECONDS = 600  # how long `ask` and `tell` wait for their turn
 GLANCE_SECONDS = 1.0  # whoever only looks at the run's lock has let go of it within this time

@@ -14,12 +14,12 @@ def model(noise=1.0, noisy=True):
 def after(*differences):
     twins = Twins()
     twins.discount(model(), 1.0)
-    for ticket, difference in enumerate(differences):
+    for id, difference in enumerate(differences):
         assert twins.is_due(1.0)
-        twins.ask(ticket, 5.0)
+        twins.ask(id, 5.0)
         assert not twins.is_due(1.0)
         twins.observe(5.0 + difference)
-        twins.ticket = None
+        twins.id = None
     return twins
 
 

@@ -11,13 +11,12 @@ from scipy.optimize import lsq_linear, rosen
 from scipy.stats import ortho_group
 
 from vrpopt import RandomPursuit
-from vrpopt.methods.protocol import Task, Verdict
+from vrpopt.methods.protocol import Observation, Task, Verdict
 
 HESSIANS = ("fixed", "plain", "projected", "corr", "store")
 LINE_SEARCHES = ("es", "exact", "bracket")
 COMBINATIONS = list(itertools.product(HESSIANS, LINE_SEARCHES))
 MINIMUM = (Verdict.X_TOLERANCE, Verdict.F_TOLERANCE)
-NONE = np.empty(0)
 
 
 class Quadratic:
@@ -37,21 +36,21 @@ class Run:
         self.settings = RandomPursuit(hessian=hessian, line_search=line_search, **settings or {})
         self.task = Task(task.pop("start", np.zeros(n)), np.full(n, -box), np.full(n, box), **task)
         self.method = self.settings._start(self.task, self.rng)
-        self.tickets, self.pending, self.points, self.values = itertools.count(), [], [], []
+        self.ids, self.pending, self.points, self.values = itertools.count(), [], [], []
 
     def ask(self):
-        ticket = next(self.tickets)
-        z = self.method.propose(ticket)
+        id = next(self.ids)
+        z = self.method.propose(id)
         assert np.isfinite(z).all()
         assert np.abs(z).max() <= self.box
-        self.pending.append((ticket, z))
+        self.pending.append((id, z))
         return z
 
     def tell(self, index=0, alter=np.copy):
-        ticket, z = self.pending.pop(index)
+        id, z = self.pending.pop(index)
         self.points.append(z := alter(z))
         self.values.append(self.f(z))
-        self.method.observe(ticket, z, self.values[-1], NONE)
+        self.method.observe(id, Observation.plain(z, self.values[-1]))
 
     def go(self, budget, target=None, workers=1, alter=np.copy):
         """Until the target if there is one, and else until a verdict."""
@@ -230,9 +229,9 @@ def test_rounded_values_end_at_their_floor_and_still_teach_the_metric(rounded):
 def test_a_foreign_point_becomes_the_start_unless_it_is_outside_the_bounds():
     f = Quadratic(3, 10)
     run = Run(lambda x: f(x - 50), 3, box=100.0)
-    run.method.observe(None, f.minimum + 50.1, f(f.minimum + 0.1), NONE)
-    run.method.observe(None, np.full(3, 200.0), -1.0, NONE)
-    run.method.observe(None, np.ones(3), math.nan, NONE)
+    run.method.observe(None, Observation.plain(f.minimum + 50.1, f(f.minimum + 0.1)))
+    run.method.observe(None, Observation.plain(np.full(3, 200.0), -1.0))
+    run.method.observe(None, Observation.plain(np.ones(3), math.nan))
     assert np.abs(np.array(run.go(20).points[1:]) - f.minimum - 50).max() < 3
 
 

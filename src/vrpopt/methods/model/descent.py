@@ -19,11 +19,11 @@ from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.progress import Ending, Progress, steepness
 from vrpopt.methods.model.region import ROUNDING, Region
 from vrpopt.methods.model.samples import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Forecast, Trial
 from vrpopt.methods.model.twins import TWIN_DISTANCE, Twins
 from vrpopt.methods.model.wall import find_wall
 from vrpopt.methods.protocol import Array, Task
+from vrpopt.methods.state import saved
 
 LADDER = (1.0, 2.0)  # lengths of the step that are tried side by side while points are pending
 SAME_STEP = 0.5  # a step this close to a pending one, relative to its length, would tell nothing new
@@ -79,21 +79,21 @@ class Descent:
         centre = region.nearest(region.reduce(start))
         return cls(task, rng, region, size, noisy_size, samples, metric, centre, merit)
 
-    def propose(self, ticket: int) -> Array:
+    def propose(self, id: int) -> Array:
         try:
-            trial = self._choose(ticket)
+            trial = self._choose(id)
             require_finite(trial.point)
         except np.linalg.LinAlgError:
             self._recover()
-            trial = Trial(ticket, self._place(random_direction(self.region.size, self.rng)), self.centre)
+            trial = Trial(id, self._place(random_direction(self.region.size, self.rng)), self.centre)
         self.crowd = max(self.crowd, len(self.pending))
         self.pending.append(trial)
         return trial.point
 
-    def observe(self, ticket: int | None, x: Array, outputs: Array) -> None:
-        if ticket is not None and ticket == self.twins.ticket:
+    def observe(self, id: int | None, x: Array, outputs: Array) -> None:
+        if id is not None and id == self.twins.id:
             self.twins.observe(float(outputs[0]))
-        trial = self.abandon(ticket)
+        trial = self.abandon(id)
         if trial is None and not self.region.spans(x):
             return
         w = self.region.reduce(x)
@@ -113,16 +113,16 @@ class Descent:
                 self.progress = Progress(self.centre, self.levels, self.samples.count, steep)
             self.progress.note(self.task, self.plan, self.centre, self.levels, self.samples.count)
 
-    def abandon(self, ticket: int | None) -> Trial | None:
-        if ticket == self.twins.ticket:
-            self.twins.ticket = None
+    def abandon(self, id: int | None) -> Trial | None:
+        if id == self.twins.id:
+            self.twins.id = None
         for index, trial in enumerate(self.pending):
-            if trial.ticket == ticket:
+            if trial.id == id:
                 return self.pending.pop(index)
         return None
 
-    def awaits(self, ticket: int) -> bool:
-        return any(trial.ticket == ticket for trial in self.pending)
+    def awaits(self, id: int) -> bool:
+        return any(trial.id == id for trial in self.pending)
 
     def ending(self) -> Ending | None:
         if self.plan is None or self.progress is None:
@@ -144,20 +144,20 @@ class Descent:
             return self.progress.point, self.progress.outputs
         return self.centre, self.levels
 
-    def _choose(self, ticket: int) -> Trial:
+    def _choose(self, id: int) -> Trial:
         if self.samples.count > self.fitted:
             self._move_metric()
             self._refit()
         if self.plan is None:
-            return Trial(ticket, self._place(self._opening()), self.centre)
+            return Trial(id, self._place(self._opening()), self.centre)
         if self.progress and len(exits := self.progress.untried_exits(self.plan, self.samples.count)):
             self.progress.exits_tried += 1
             z = self.plan.limits.nearest(self._probe_length(self.plan) * exits[0])
-            return Trial(ticket, self._place(z), self.centre)
+            return Trial(id, self._place(z), self.centre)
         if self.twins.is_due(self._stall()):
-            return self._twin(ticket, self.plan)
+            return self._twin(id, self.plan)
         unsure = self.pace.wants_probe(self.plan.doubt.size, self.plan.hidden_by_noise, self.region.size)
-        return self._step(ticket, self.plan, unsure) or self._probe(ticket, self.plan, unsure)
+        return self._step(id, self.plan, unsure) or self._probe(id, self.plan, unsure)
 
     def _move_metric(self) -> None:
         news = self.samples.count - self.fitted
@@ -221,17 +221,17 @@ class Descent:
         moves = np.vstack([self.samples.points[: self.samples.count], *taken]) - self.centre
         return opening_move(self.openings - 2, limits, moves @ self.metric.inverse.T, self.rng)
 
-    def _step(self, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
+    def _step(self, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """The model's step or a longer one, unless a probe is worth more."""
         if (unsure and not self.pending) or not length(plan.step.z):
             return None
         for rung in LADDER[plan.steps_asked : None if self.pending else 1]:
             plan.steps_asked += 1
-            if trial := self._step_at(rung, ticket, plan, unsure):
+            if trial := self._step_at(rung, id, plan, unsure):
                 return trial
         return None
 
-    def _step_at(self, rung: float, ticket: int, plan: Plan, unsure: bool) -> Trial | None:
+    def _step_at(self, rung: float, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """None if it promises nothing, or a point like it is known or pending."""
         x = self._place_step(plan, plan.step.z if rung == 1 else plan.step_within(rung * length(plan.step.z)))
         w = self.region.reduce(x)
@@ -243,9 +243,9 @@ class Descent:
             if length(self.metric.inverse @ (self.region.reduce(other.point) - w)) <= SAME_STEP * length(z):
                 return None
         self.pace.probes = 0
-        return Trial(ticket, x, self.centre, forecast)
+        return Trial(id, x, self.centre, forecast)
 
-    def _probe(self, ticket: int, plan: Plan, unsure: bool) -> Trial:
+    def _probe(self, id: int, plan: Plan, unsure: bool) -> Trial:
         """A random direction in the metric, drawn toward what is least known."""
         direction = plan.doubt.direction(self.rng)
         if direction @ (plan.lagrangian.slope if plan.wall is None else plan.wall) > 0:
@@ -262,14 +262,14 @@ class Descent:
         plan.doubt.count_as_known(direction)
         self.pace.probes += 1
         x = self._place(plan.limits.move(base, direction, radius))
-        return Trial(ticket, x, self.centre + self.metric.axes @ base)
+        return Trial(id, x, self.centre + self.metric.axes @ base)
 
-    def _twin(self, ticket: int, plan: Plan) -> Trial:
+    def _twin(self, id: int, plan: Plan) -> Trial:
         assert self.levels is not None
         n, radius = self.region.size, TWIN_DISTANCE * plan.noise_radius(1 / self.twins.share)
         x = self._place(plan.limits.move(np.zeros(n), random_direction(n, self.rng), radius))
-        self.twins.ask(ticket, float(self.levels[0]))
-        return Trial(ticket, x, self.centre)
+        self.twins.ask(id, float(self.levels[0]))
+        return Trial(id, x, self.centre)
 
     def _stall(self) -> float:
         return (self.samples.count - self.progress.count) / (self.region.size + 2) if self.progress else 0.0

@@ -17,9 +17,9 @@ from vrpopt._kernels.model_variances import floored, learned
 from vrpopt.methods.model.numerics import TINY, middle, require_finite
 from vrpopt.methods.model.quadratic import Quadratic, least_squares
 from vrpopt.methods.model.samples import Window, coefficient_count, exact_fit_size
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Candidates, Warp
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 # The components, in the kernel's order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale;
 # each variable by itself; a remainder that is independent from point to point; and two kinds of noise.

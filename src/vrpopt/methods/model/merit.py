@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 
 @saved

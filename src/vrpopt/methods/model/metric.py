@@ -8,8 +8,8 @@ import numpy as np
 
 from vrpopt._kernels.model_metric import bent, inverted, scaled_along
 from vrpopt.methods.model.numerics import TINY, largest, length
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 # The share of the fitted Hessian's shape that one evaluation moves into the metric. A faster metric
 # chases the errors of the fit.

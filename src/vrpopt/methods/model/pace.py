@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from vrpopt.methods.model.state import saved
+from vrpopt.methods.state import saved
 
 MISSED, GOOD = 0.1, 0.5  # shares of its promise that a step kept
 SHRINK, GROW = 0.75, 2.0  # of the step's length; a miss also improves the model, so little need be given up

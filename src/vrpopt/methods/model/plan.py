@@ -13,9 +13,9 @@ from vrpopt.methods.model.merit import Merit
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
 from vrpopt.methods.model.probe import Doubt
 from vrpopt.methods.model.quadratic import Quadratic
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.step import Limits, Step
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 
 @saved

@@ -9,9 +9,9 @@ import numpy as np
 from vrpopt._kernels.geometry import normalize
 from vrpopt._kernels.model_probe import favoured, measured, rescale, weighted_by_cost
 from vrpopt.methods.model.numerics import length
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.step import Step
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 LEAST_CURVATURE = 0.1  # as a share of the slope: keeps one flat direction from outweighing all others
 KNOWN_SHARE = 0.97  # of the error along a pending probe; the rest keeps the matrix at full rank

@@ -8,9 +8,9 @@ from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import EPSILON, largest, length
 from vrpopt.methods.model.pace import REGION_NOISE_MARGIN
 from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.step import ON_BALL
 from vrpopt.methods.protocol import Array, Task, Verdict
+from vrpopt.methods.state import saved
 
 XTOL = 1e-8  # in first steps: about where the values of a smooth function stop telling points apart
 VALUE_ROUNDING = 16 * EPSILON  # relative error of a value that is computed in many operations

@@ -9,9 +9,9 @@ from scipy.linalg import lapack
 
 from vrpopt._kernels.model_step import quadratic_change
 from vrpopt.methods.model.numerics import length, middle, row_squares
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Warp
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 
 @saved

@@ -10,9 +10,9 @@ from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, row_squares
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.step import Limits
 from vrpopt.methods.protocol import Array, Task
+from vrpopt.methods.state import saved
 
 ROUNDING = 100 * EPSILON  # relative error of a point that was computed to lie on a limit
 OFF_SUBSPACE = 1e-9  # relative distance at which a point that was not asked for breaks the equalities

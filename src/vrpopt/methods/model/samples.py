@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from vrpopt._kernels.model_window import find_row, highest_rise, nearest_first
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 POINTS_PER_VARIABLE = 6
 AMPLE_POINTS = 150  # a larger window costs time and saves no evaluations, given the least for each variable

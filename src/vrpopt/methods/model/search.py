@@ -10,8 +10,8 @@ from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.model.belief import believe
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.starts import Starts
-from vrpopt.methods.model.state import pack, unpack
-from vrpopt.methods.protocol import Array, Estimate, State, Task, Verdict
+from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.methods.state import pack, unpack
 
 CLEAR_GAIN = 3.0  # standard deviations of the noise
 
@@ -25,22 +25,23 @@ class Search:
         self._doubted: Descent | None = None  # one whose verdict the present descent is checking
         self._verdict: Verdict | None = None
 
-    def propose(self, ticket: int) -> Array:
+    def propose(self, id: int) -> Array:
         with np.errstate(all="ignore"), one_blas_thread():
             if self._verdict is not None:
                 self._best, self._doubted, self._verdict = self._leader(), None, None
                 self._descent = self._starts.restart(self._restarts, self._best)
                 self._restarts += 1
-            return self._descent.propose(ticket)
+            return self._descent.propose(id)
 
-    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+    def observe(self, id: int | None, observation: Observation) -> None:
+        z, value, constraints = observation.z, observation.value, observation.constraints
         # What an earlier descent asked for would only pull this one back to the same minimum.
         descent = self._descent
-        if ticket is None or descent.awaits(ticket):
+        if id is None or descent.awaits(id):
             others = [value] * len(self._task.equalities) if math.isnan(value) else constraints.tolist()
             outputs = np.array([value, *others])
             with np.errstate(all="ignore"), one_blas_thread():
-                descent.observe(ticket, z, outputs)
+                descent.observe(id, z, outputs)
                 ending = descent.ending()
                 if ending is None or ending.sure:
                     self._verdict = ending.verdict if ending else None
@@ -51,8 +52,8 @@ class Search:
                     self._best, self._doubted, self._verdict = self._leader(), descent, None
                     self._descent = self._starts.check_of(descent)
 
-    def abandon(self, ticket: int) -> None:
-        self._descent.abandon(ticket)
+    def abandon(self, id: int) -> None:
+        self._descent.abandon(id)
 
     def verdict(self) -> Verdict | None:
         return self._verdict

@@ -8,8 +8,8 @@ import numpy as np
 
 from vrpopt._kernels.model_step import ball_step
 from vrpopt.methods.model.numerics import length, row_squares
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 HELD = 1e-7  # a point this close to a limit, in the metric, is on it
 ON_BALL = 0.99  # a step this long, as a share of the radius, is held by the trust region

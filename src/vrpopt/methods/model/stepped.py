@@ -15,9 +15,9 @@ from vrpopt.methods.model.plan import Plan
 from vrpopt.methods.model.probe import LEAST_CURVATURE
 from vrpopt.methods.model.progress import PATIENCE_ROUNDS, Ending
 from vrpopt.methods.model.region import Region
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.trial import Trial
 from vrpopt.methods.protocol import Array, Verdict
+from vrpopt.methods.state import saved
 
 PATIENCE_PER_VARIABLE = 4  # evaluations in which the stepped variables stay, before they count as settled
 LONGEST_STEP = 2.0  # in the metric, after rounding
@@ -34,36 +34,36 @@ class SteppedDescent(Descent):
     polish: Descent | None = None
     polished: str | None = None  # the name of the verdict on the centre's slice
     unasked: list[Array] = field(default_factory=list)  # of the centre's neighbours
-    checking: list[int] = field(default_factory=list)  # the tickets of those that are pending
+    checking: list[int] = field(default_factory=list)  # the ids of those that are pending
 
-    def propose(self, ticket: int) -> Array:
+    def propose(self, id: int) -> Array:
         if self.polish is None and self.polished is None and self._settled():
             self._begin_polish()
         if self.polish is not None and self.polished is None:
-            return self.polish.propose(ticket)
+            return self.polish.propose(id)
         if self.unasked:
-            self.checking.append(ticket)
-            self.pending.append(Trial(ticket, self.unasked.pop(0), self.centre))
+            self.checking.append(id)
+            self.pending.append(Trial(id, self.unasked.pop(0), self.centre))
             return self.pending[-1].point
-        return super().propose(ticket)
+        return super().propose(id)
 
-    def observe(self, ticket: int | None, x: Array, outputs: Array) -> None:
-        if self.polish is not None and ticket is not None and self.polish.awaits(ticket):
-            self.polish.observe(ticket, x, outputs)
+    def observe(self, id: int | None, x: Array, outputs: Array) -> None:
+        if self.polish is not None and id is not None and self.polish.awaits(id):
+            self.polish.observe(id, x, outputs)
             if self.polished is None and (ending := self.polish.ending()):
                 self._end_polish(ending.verdict)
             return
         before = self._stepped_values()
-        super().observe(ticket, x, outputs)
+        super().observe(id, x, outputs)
         if (self._stepped_values() != before).any():
             self.moved, self.polish, self.polished, self.unasked = self.samples.count, None, None, []
 
-    def abandon(self, ticket: int | None) -> Trial | None:
-        self.checking = [other for other in self.checking if other != ticket]
-        return super().abandon(ticket) or (self.polish.abandon(ticket) if self.polish else None)
+    def abandon(self, id: int | None) -> Trial | None:
+        self.checking = [other for other in self.checking if other != id]
+        return super().abandon(id) or (self.polish.abandon(id) if self.polish else None)
 
-    def awaits(self, ticket: int) -> bool:
-        return super().awaits(ticket) or (self.polish is not None and self.polish.awaits(ticket))
+    def awaits(self, id: int) -> bool:
+        return super().awaits(id) or (self.polish is not None and self.polish.awaits(id))
 
     def ending(self) -> Ending | None:
         if self.polished is None or self.unasked or self.checking:

@@ -9,9 +9,9 @@ import numpy as np
 from vrpopt.methods.model.merit import Merit
 from vrpopt.methods.model.numerics import TINY
 from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.model.warp import Warp
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 NOISE_ALLOWANCE = 2.0  # standard deviations by which a step may fall short and still have kept its promise
 
@@ -47,7 +47,7 @@ class Forecast:
 @saved
 @dataclass(frozen=True)
 class Trial:
-    ticket: int
+    id: int
     point: Array  # in the task's coordinates
     base: Array  # where the step or probe set out from, in the region's
     forecast: Forecast | None = None  # for a step

@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass, replace
 
 from vrpopt.methods.model.quadratic import Quadratic
-from vrpopt.methods.model.state import saved
+from vrpopt.methods.state import saved
 
 # Of the distance at which the function rises by its noise. Much closer, an adaptive solver looks smooth too.
 TWIN_DISTANCE = 0.03
@@ -32,7 +32,7 @@ class Twins:
     share: float = 1.0  # of that, which the search goes by
     tested: float = 0.0  # the noise when the latest twin was asked
     agreeing: int = 0  # twins in a row
-    ticket: int | None = None  # of a pending twin
+    id: int | None = None  # of a pending twin
     level: float = 0.0  # the value of its centre
 
     @property
@@ -46,7 +46,7 @@ class Twins:
 
     @property
     def upheld(self) -> bool:
-        return self.tested > 0 and not self.agreeing and self.ticket is None
+        return self.tested > 0 and not self.agreeing and self.id is None
 
     def discount(self, model: Quadratic, stall: float) -> Quadratic:
         """Takes each new model of the objective, and returns the one to go by."""
@@ -58,13 +58,13 @@ class Twins:
         return replace(model, noise=self.share * model.noise)
 
     def is_due(self, stall: float) -> bool:
-        if not self.noise or stall < 1 or self.ticket is not None:
+        if not self.noise or stall < 1 or self.id is not None:
             return False
         known_scale = self.tested / NEW_SCALE < self.noise < self.tested * NEW_SCALE
         return 0 < self.agreeing < WITNESSES or not known_scale
 
-    def ask(self, ticket: int, level: float) -> None:
-        self.ticket, self.level, self.tested = ticket, level, self.noise
+    def ask(self, id: int, level: float) -> None:
+        self.id, self.level, self.tested = id, level, self.noise
 
     def observe(self, value: float) -> None:
         """Equal values have been rounded, and that is true noise."""

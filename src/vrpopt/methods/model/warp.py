@@ -8,8 +8,8 @@ import numpy as np
 
 from vrpopt._kernels.model_warp import candidates, likeliest_row, normalized, warped
 from vrpopt.methods.model.numerics import largest, middle
-from vrpopt.methods.model.state import saved
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 SHIFTS = np.array([1e-3, 1e-2, 1e-1, 1.0])  # tried for the root and the logarithm, in typical rises
 _LOWEST = 1e-2  # keeps values below the pole defined

@@ -24,13 +24,13 @@ class Agenda:
         for offset in offsets:
             self.ready.append((line, offset))
 
-    def issue(self, ticket: int) -> Array:
+    def issue(self, id: int) -> Array:
         line, offset = self.ready.popleft()
         z = line.direction * offset
         z += line.anchor
         if self._face.bounded:
             z = self._face.clip(z)
-        self.pending[ticket] = (line, offset, z)
+        self.pending[id] = (line, offset, z)
         return z
 
     def state(self) -> State:
@@ -39,10 +39,10 @@ class Agenda:
         return {
             "lines": [dataclasses.asdict(line) for line in lines],
             "ready": [[number[line], offset] for line, offset in self.ready],
-            "pending": [[ticket, number[line], t, z.copy()] for ticket, (line, t, z) in self.pending.items()],
+            "pending": [[id, number[line], t, z.copy()] for id, (line, t, z) in self.pending.items()],
         }
 
     def restore(self, state: State) -> None:
         lines = [Line(**fields) for fields in copy.deepcopy(state["lines"])]
         self.ready = deque((lines[k], offset) for k, offset in state["ready"])
-        self.pending = {ticket: (lines[k], offset, z.copy()) for ticket, k, offset, z in state["pending"]}
+        self.pending = {id: (lines[k], offset, z.copy()) for id, k, offset, z in state["pending"]}

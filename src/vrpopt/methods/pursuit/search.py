@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Array, Estimate, Task, Verdict
+from vrpopt.methods.protocol import Array, Estimate, Observation, Task, Verdict
 from vrpopt.methods.pursuit.agenda import Agenda
 from vrpopt.methods.pursuit.convergence import Convergence, Situation
 from vrpopt.methods.pursuit.edge import Edge
@@ -74,23 +74,24 @@ class Search(Stateful):
         self._verdict: str | None = None
         self._agenda.plan(Line(SCOUT, self._start, math.inf, np.zeros(task.n), 1.0), [0.0])
 
-    def propose(self, ticket: int) -> Array:
+    def propose(self, id: int) -> Array:
         if self._verdict is not None:
             self._verdict = None
             if self._convergence.exhausted:
                 self._pace.revive()
         while not self._agenda.ready:
             self._open()
-        return self._agenda.issue(ticket)
+        return self._agenda.issue(id)
 
-    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+    def observe(self, id: int | None, observation: Observation) -> None:
+        z, value = observation.z, observation.value
         value = math.inf if value != value else float(value)
         if self._precision.coarse and value < math.inf:
             self._precision.see_value(value)
-        if ticket is None:
+        if id is None:
             self._observe_foreign(np.array(z, dtype=float), value)
             return
-        line, offset, proposal = self._agenda.pending.pop(ticket)
+        line, offset, proposal = self._agenda.pending.pop(id)
         if z.tobytes() != proposal.tobytes():
             proposal, offset = self._locate(line, proposal, z)
         line.offsets.append(offset)
@@ -103,8 +104,8 @@ class Search(Stateful):
         if not line.waiting:
             self._close(line)
 
-    def abandon(self, ticket: int) -> None:
-        line = self._agenda.pending.pop(ticket)[0]
+    def abandon(self, id: int) -> None:
+        line = self._agenda.pending.pop(id)[0]
         line.intact = False
         line.waiting -= 1
         if not line.waiting:
@@ -297,16 +298,16 @@ class Search(Stateful):
 class LargeSearch(Search):
     """A run in so many variables that BLAS would start threads."""
 
-    def propose(self, ticket: int) -> Array:
+    def propose(self, id: int) -> Array:
         if self._agenda.ready:
-            return super().propose(ticket)
+            return super().propose(id)
         with one_blas_thread():
-            return super().propose(ticket)
+            return super().propose(id)
 
-    def observe(self, ticket: int | None, z: Array, value: float, constraints: Array) -> None:
+    def observe(self, id: int | None, observation: Observation) -> None:
         with one_blas_thread():
-            super().observe(ticket, z, value, constraints)
+            super().observe(id, observation)
 
-    def abandon(self, ticket: int) -> None:
+    def abandon(self, id: int) -> None:
         with one_blas_thread():
-            super().abandon(ticket)
+            super().abandon(id)

@@ -1,0 +1,1 @@
+"""What the experiments share: runs and their cache, scores, tables and figures."""

@@ -1,0 +1,48 @@
+"""Markdown tables, and their places in docs/benchmarks.md."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = DOCS / "benchmarks.md"
+FIGURES = DOCS / "figures"
+GOALS_HEADER = ("", "measured", "goal", "met")
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+
+
+def at_most(what: str, measured: float, limit: float, form: str = ".2f", whose: str = "") -> list[str]:
+    """A row under GOALS_HEADER."""
+    return [
+        what,
+        format(measured, form),
+        f"≤ {limit:{form}}{whose}",
+        "yes" if measured <= limit else "**no**",
+    ]
+
+
+def at_least(what: str, measured: float, limit: float, form: str = ".1f", whose: str = "") -> list[str]:
+    """A row under GOALS_HEADER."""
+    met = round(measured - limit, 9) >= 0  # means over seeds carry rounding errors
+    return [what, format(measured, form), f"≥ {limit:{form}}{whose}", "yes" if met else "**no**"]
+
+
+def replace_section(page: str, name: str, text: str) -> str:
+    opening, closing = f"<!-- generated: {name} -->", "<!-- end -->"
+    pattern = f"{re.escape(opening)}.*?{closing}"
+    page, found = re.subn(pattern, lambda _: f"{opening}\n\n{text}\n\n{closing}", page, flags=re.DOTALL)
+    if not found:
+        raise ValueError(f"the page has no line {opening}")
+    return page
+
+
+def publish(name: str, text: str, to_docs: bool, page: Path = PAGE) -> None:
+    print(text, end="\n\n", flush=True)
+    if to_docs:
+        page.write_text(replace_section(page.read_text("utf-8"), name, text), "utf-8")

@@ -1,0 +1,77 @@
+"""The tables that compare solvers by their evaluations to target."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from ..problems.problem import Problem
+from .output import at_least, table
+from .scoring import Scores
+from .suites import Suite
+
+LOSSES_SHOWN = 5  # of each suite
+
+
+def solved_goal(what: str, scores: Scores, peer: str | None = None) -> list[str]:
+    """We should solve as many problems as this peer, by default the one that solves most."""
+    peer = peer or max(scores.peers, key=scores.solved)
+    what = f"{what}: problems solved, of {len(scores.counts)}"
+    return at_least(what, scores.solved(scores.ours), scores.solved(peer), whose=f" ({peer})")
+
+
+def summary(columns: Mapping[str, Scores]) -> str:
+    """Each solver's ratio to each problem's best peer, and in brackets the problems that it solved."""
+
+    def cell(solver: str, scores: Scores) -> str:
+        if solver not in scores.solvers:
+            return "–"
+        tried = "" if scores.is_complete(solver) else f" of {len(scores.attempted(solver))} run"
+        return f"{scores.ratio(solver):.2f} ({scores.solved(solver):.3g}{tried})"
+
+    first = next(iter(columns.values()))
+    solvers = dict.fromkeys([first.ours, *sorted(first.peers, key=first.ratio)])
+    solvers |= dict.fromkeys(solver for scores in columns.values() for solver in scores.solvers)
+    header = ["", *(f"{name} ({len(scores.counts)})" for name, scores in columns.items())]
+    return table(header, ([solver, *(cell(solver, s) for s in columns.values())] for solver in solvers))
+
+
+def gaps(suites: Mapping[Suite, Sequence[Problem]]) -> str:
+    """Says which of the peers' runs the tables had to do without."""
+    missing = defaultdict(list)
+    for suite, problems in suites.items():
+        for peer in suite.peers:
+            runs = [run for problem in problems for run in suite.runs(peer, problem)]
+            if absent := sum(run.cached() is None for run in runs):
+                missing[peer.label].append(f"{suite.name} {absent} of {len(runs)}")
+    if not missing:
+        return "Every run of every peer is included."
+    lines = (f"- {peer}: {', '.join(parts)}" for peer, parts in missing.items())
+    return "\n".join(
+        ["These runs of the peers have not been made. A run is one problem and one seed.", "", *lines]
+    )
+
+
+def by_problem(scores: Scores) -> str:
+    rows = (
+        [
+            p.name,
+            p.n,
+            f"{scores.ratio_on(scores.ours, p):.2f}",
+            *(scores.describe(s, p) for s in scores.solvers),
+        ]
+        for p in scores.counts
+    )
+    return table(["", "n", "ratio", *scores.solvers], rows)
+
+
+def losses(columns: Mapping[str, Scores]) -> str:
+    """The problems on which we are furthest behind."""
+    rows = []
+    for name, scores in columns.items():
+        ratios = {problem: scores.ratio_on(scores.ours, problem) for problem in scores.counts}
+        lost = sorted((problem for problem in ratios if ratios[problem] > 1), key=ratios.get, reverse=True)
+        for rank, problem in enumerate(lost[:LOSSES_SHOWN]):
+            peer = scores.best_peer(problem)
+            heading = "" if rank else f"{name}: behind on {len(lost)} of {len(ratios)}"
+            ours, theirs = scores.describe(scores.ours, problem), scores.describe(peer, problem)
+            rows.append([heading, problem.name, ours, f"{peer}, {theirs}", f"{ratios[problem]:.1f}"])
+    return table(["", "problem", "vrpopt", "best peer", "ratio"], rows)

@@ -1,0 +1,1 @@
+"""The other optimizers, each from its own package."""

@@ -1,0 +1,68 @@
+"""How the outputs of an evaluation make the value and the constraints."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Array: TypeAlias = NDArray[np.float64]
+
+Link: TypeAlias = Callable[[_Array, _Array], Sequence[_Array]]
+
+
+class Term(enum.Enum):
+    """One way to make a number from a vector of pieces. All are convex, and a method knows their kinks."""
+
+    SUM = enum.auto()
+    SQUARES = enum.auto()
+    HINGES = enum.auto()  # the squares of the positive pieces
+    ABS = enum.auto()
+    MAX = enum.auto()
+
+    def __call__(self, pieces: _Array) -> float:
+        if self is Term.SUM:
+            return float(pieces.sum())
+        if self is Term.MAX:
+            return float(pieces.max())
+        if self is Term.ABS:
+            return float(np.abs(pieces).sum())
+        counted = pieces if self is Term.SQUARES else np.maximum(pieces, 0)
+        return float(np.square(counted).sum())
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The minimized value is the sum of the terms, each applied to its own pieces.
+
+    Attributes:
+        terms: Without a link there is one, and its pieces are the objective's outputs themselves.
+        link: A cheap function of the point and the objective's outputs. It returns a flat array of pieces
+            for each term, and then one for each derived constraint; their sizes never change. It should be
+            smooth. It is also called at predicted outputs, and gives NaN where it is undefined.
+        derived: How many of the leading constraints follow from the outputs. Such an inequality is the
+            largest of its pieces, and such an equality has one piece. Each other constraint is an output
+            of its own, and these come last in the vector of outputs.
+    """
+
+    terms: tuple[Term, ...] = (Term.SUM,)
+    link: Link | None = None
+    derived: int = 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the objective has one output, which is the value."""
+        return self.link is None and self.terms == (Term.SUM,)
+
+    def pieces(self, point: _Array, outputs: _Array, n_constraints: int) -> list[_Array]:
+        """One array for each term, and then one for each constraint."""
+        own = len(outputs) - (n_constraints - self.derived)
+        linked = [outputs[:own]] if self.link is None else self.link(point, outputs[:own])
+        return [*linked, *outputs[own:, None]]
+
+    def value(self, pieces: Sequence[_Array]) -> float:
+        return sum(term(each) for term, each in zip(self.terms, pieces, strict=False))

@@ -1,0 +1,1 @@
+"""What is to be optimized: variables, their scaling, constraints, and how outputs combine."""

@@ -1,0 +1,107 @@
+"""All that is settled before a search begins, as a method's task and as JSON."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vrpopt.methods import describe_method, rebuild_method
+from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
+from vrpopt.problem.constraints import Constraints
+from vrpopt.problem.space import Space
+from vrpopt.problem.variable import Variable
+from vrpopt.run.events import Told, json_numbers
+
+_VARIABLE_FIELDS = ("start", "lower", "upper", "log", "integer", "values")
+
+
+@dataclass(frozen=True)
+class Problem:
+    space: Space
+    constraints: Constraints
+    sign: float  # what is minimized is sign * f
+    method: Settings
+    xtol: float | None
+    ftol: float | None
+    hess: Array | None
+
+    def task(self) -> Task:
+        space = self.space
+        hessian = None
+        if self.hess is not None:
+            slopes = space.slopes(space.start)
+            hessian = self.hess[np.ix_(space.free, space.free)] * np.outer(slopes, slopes)
+        return Task(
+            start=space.z_start.copy(),
+            lower=space.z_lower.copy(),
+            upper=space.z_upper.copy(),
+            hessian=hessian,
+            xtol=None if self.xtol is None else self.xtol / float(space.scale.max()),
+            ftol=self.ftol,
+            grids=space.grids,
+            linear=self.constraints.scaled_rows(space),
+            equalities=self.constraints.equalities,
+            ctol=self.constraints.ctol,
+        )
+
+    def rank(self, told: Told) -> tuple[float, float, float]:
+        """Lower is better. Points that could have been asked come first, then those that are feasible."""
+        stray = told.id is None and not self.space.allows(np.frombuffer(told.key))
+        violation = 0.0
+        if self.constraints:
+            violation = self.constraints.violation(np.frombuffer(told.key), told.constraints)
+        return stray, violation if violation > self.constraints.ctol else 0.0, self.sign * told.fun
+
+    def identity(self) -> dict[str, Any]:
+        """What must stay the same for a checkpoint to be resumed."""
+        identity: dict[str, Any] = {
+            "names": self.space.names,
+            "variables": [
+                {field: getattr(variable, field) for field in _VARIABLE_FIELDS}
+                for variable in self.space.variables
+            ],
+            "maximize": self.sign < 0,
+        }
+        if self.constraints.equalities:
+            identity["constraints"] = ["==" if equal else "<=" for equal in self.constraints.equalities]
+        if (rows := self.constraints.linear) is not None:
+            lower, upper = json_numbers(rows.lower), json_numbers(rows.upper)
+            identity["linear_constraints"] = {"matrix": rows.matrix.tolist(), "lower": lower, "upper": upper}
+        return identity
+
+    def tuning(self) -> dict[str, Any]:
+        """What may change between two runs on a checkpoint, at the price of restarting the method."""
+        return {
+            "method": describe_method(self.method),
+            "step": [variable.step for variable in self.space.variables],
+            "xtol": self.xtol,
+            "ftol": self.ftol,
+            "ctol": self.constraints.ctol,
+            "hess": None if self.hess is None else self.hess.tolist(),
+        }
+
+    @classmethod
+    def rebuild(cls, identity: dict[str, Any], tuning: dict[str, Any]) -> Problem:
+        """The inverse of `identity` and `tuning`. Without a tuning the steps are arbitrary."""
+        names, variables = identity["names"], identity["variables"]
+        steps = tuning.get("step", [1.0] * len(variables))
+        space = Space(
+            None if names is None else tuple(names),
+            [Variable(**fields, step=step) for fields, step in zip(variables, steps, strict=True)],
+        )
+        linear = None
+        if rows := identity.get("linear_constraints"):
+            linear = LinearRows(**{part: np.array(numbers, dtype=float) for part, numbers in rows.items()})
+        equalities = tuple(kind == "==" for kind in identity.get("constraints", ()))
+        hess = tuning.get("hess")
+        return cls(
+            space,
+            Constraints(equalities, linear, tuning.get("ctol", Task.ctol)),
+            sign=-1.0 if identity["maximize"] else 1.0,
+            method=rebuild_method(tuning.get("method", {})),
+            xtol=tuning.get("xtol"),
+            ftol=tuning.get("ftol"),
+            hess=None if hess is None else np.array(hess),
+        )

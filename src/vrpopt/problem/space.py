@@ -1,0 +1,184 @@
+"""The user's variables, and the scaled free coordinates that a method searches.
+
+`x` is an array of all variables in the user's units, `z` one of the free variables in steps. Inside the
+package a point is kept as its `key`, the bytes of `x`: these are compact, hashable and cannot be altered.
+"""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from vrpopt.methods.protocol import Array
+from vrpopt.problem.arguments import as_array, as_number
+from vrpopt.problem.axis import Axis, SteppedAxis
+from vrpopt.problem.variable import Variable, limits
+
+# An array, or a dict where the variables have names. Which one is known only at run time.
+Point: TypeAlias = Any
+
+# A pending point may be settled by a rounded form of it that keeps three significant digits, or that is
+# within a small part of a step. Anything coarser is more likely another point.
+_COARSEST_RELATIVE_ROUNDING = 1e-2
+_COARSEST_ROUNDING_IN_STEPS = 0.05
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+
+FLOAT = np.dtype(float)
+_MINUS_ZERO = np.float64(-0.0).tobytes()
+
+
+def key_of(x: Array) -> bytes:
+    key = x.tobytes()
+    return (x + 0.0).tobytes() if _MINUS_ZERO in key else key  # the sum turns -0.0 into 0.0
+
+
+def rows_of(keys: Sequence[bytes], n: int) -> Array:
+    return np.frombuffer(bytearray().join(keys)).reshape(len(keys), n)
+
+
+class Space:
+    def __init__(self, names: tuple[str, ...] | None, variables: Sequence[Variable]) -> None:
+        self.names = names
+        self.variables = variables
+        self.n = len(variables)
+        self.start = np.array([variable.start for variable in variables])
+        self.lower, self.upper = np.array([limits(variable) for variable in variables]).T.copy()
+        self.free = np.flatnonzero(self.lower < self.upper)
+        self._fixed = np.flatnonzero(self.lower == self.upper)
+        self._any_fixed = len(self._fixed) > 0
+        self._steps = np.array([variable.step for variable in variables])
+        self._integers = [i for i, variable in enumerate(variables) if variable.integer]
+
+        axes = [
+            SteppedAxis(variable) if variable.integer or variable.values else Axis(variable)
+            for variable in (variables[i] for i in self.free.tolist())
+        ]
+        self.scale = np.array([axis.scale for axis in axes])
+        self.logs = {j: axis for j, axis in enumerate(axes) if axis.log}
+        self.grids = {j: axis for j, axis in enumerate(axes) if isinstance(axis, SteppedAxis)}
+        self._low, self._high = self.lower[self.free], self.upper[self.free]
+        self._bounded = bool(np.isfinite([self._low, self._high]).any())
+
+        # Scaling and unscaling can change the last bit. At these points that must not happen.
+        marks = (self.start, self.lower, self.upper)
+        self.z_start, self.z_lower, self.z_upper = z_marks = [self.scaled(x) for x in marks]
+        self._exact = [
+            (z, x[self.free])
+            for z, x in zip(z_marks, marks, strict=True)
+            if (np.isfinite(z) & (self._stretch(z) != x[self.free])).any()
+        ]
+
+    def scaled(self, x: Array) -> Array:
+        free = x[self.free]
+        z = free / self.scale
+        for j, axis in self.logs.items():
+            z[j] = axis.scaled(free[j])
+        return z
+
+    def unscaled(self, z: Array) -> Array:
+        """The allowed point for `z`: inside the bounds and on the grids."""
+        free = self._stretch(z)
+        for z_mark, x_mark in self._exact:
+            np.putmask(free, z == z_mark, x_mark)
+        if self._bounded:
+            free = np.minimum(np.maximum(free, self._low), self._high)
+        if self.grids:
+            for j, grid in self.grids.items():
+                free[j] = grid.value_near(z[j])
+        if not self._any_fixed:
+            return free
+        x = self.start.copy()
+        x[self.free] = free
+        return x
+
+    def _stretch(self, z: Array) -> Array:
+        free = z * self.scale
+        if self.logs:
+            for j, axis in self.logs.items():
+                free[j] = axis.unscaled(z[j])
+        return free
+
+    def slopes(self, x: Array) -> Array:
+        """dx/dz of each free variable at `x`."""
+        slopes = self.scale.copy()
+        for j in self.logs:
+            slopes[j] *= x[self.free[j]]
+        return slopes
+
+    def label(self, index: int) -> str:
+        return f"x[{index}]" if self.names is None else self.names[index]
+
+    def is_pinned(self, x: Array) -> bool:
+        """Whether the fixed variables have their values in `x`."""
+        return bool((x[self._fixed] == self.start[self._fixed]).all())
+
+    def allows(self, x: Array) -> bool:
+        """Whether `x` is inside the bounds and on the grids."""
+        if (x < self.lower).any() or (x > self.upper).any() or any(x[self.free[j]] <= 0 for j in self.logs):
+            return False
+        stepped = ((x[self.free[j]], grid) for j, grid in self.grids.items())
+        return all(grid.value_near(grid.scaled(value)) == value for value, grid in stepped)
+
+    def original_of(self, key: bytes, candidates: Sequence[bytes]) -> bytes | None:
+        """The nearest of the `candidates` that can have become `key` by losing digits."""
+        x, originals = np.frombuffer(key), rows_of(candidates, self.n)
+        error, size = np.abs(x - originals), np.abs(originals)
+        coarsest = np.maximum(_COARSEST_RELATIVE_ROUNDING * size, _COARSEST_ROUNDING_IN_STEPS * self._steps)
+        written = np.minimum([_last_digit(value) for value in x], coarsest)
+        possible = np.flatnonzero((error <= np.maximum(written, _SINGLE_PRECISION * size)).all(axis=1))
+        if not len(possible):
+            return None
+        return candidates[possible[np.argmin((error[possible] / self._steps).max(axis=1))]]
+
+    def present(self, key: bytes) -> Point:
+        """A point as the user gets it."""
+        x = np.frombuffer(key, FLOAT)
+        if self.names is None:
+            return x.copy()
+        values = x.tolist()
+        for i in self._integers:
+            if values[i].is_integer():
+                values[i] = int(values[i])
+        return dict(zip(self.names, values, strict=True))
+
+    def present_all(self, keys: Sequence[bytes]) -> Any:
+        return rows_of(keys, self.n) if self.names is None else [self.present(key) for key in keys]
+
+    def read(self, argument: str, given: Any) -> tuple[list[bytes], bool]:
+        """The keys of one point or of several from the user, and whether it was one."""
+        if isinstance(given, Mapping):
+            x = self._read_named(argument, given)
+        elif isinstance(given, Sequence) and given and isinstance(given[0], Mapping):
+            x = np.array([self._read_named(argument, point) for point in given])
+        else:
+            x = np.atleast_1d(as_array(argument, given))
+        if x.shape == (0,):
+            return [], False
+        if x.ndim > 2 or x.shape[-1] != self.n:
+            raise ValueError(f"{argument} must have shape ({self.n},) or (k, {self.n}), not {x.shape}")
+        if not np.isfinite(x).all():
+            raise ValueError(f"{argument} must be finite, not {reprlib.repr(given)}")
+        return [key_of(row) for row in np.atleast_2d(x)], x.ndim == 1
+
+    def _read_named(self, argument: str, point: Mapping[str, Any]) -> Array:
+        if self.names is None:
+            raise TypeError(f"{argument} must be an array, since the variables in x0 have no names")
+        missing = [name for name in self.names if name not in point]
+        if missing or len(point) != self.n:
+            unknown = [name for name in point if name not in self.names]
+            raise ValueError(
+                f"{argument} must name the variables of x0; missing: {missing}, unknown: {unknown}"
+            )
+        return np.array([as_number(f"{argument}[{name!r}]", point[name]) for name in self.names])
+
+
+def _last_digit(value: float) -> float:
+    """The worth of the last digit that is needed to write `value`."""
+    if value == 0:
+        return math.inf
+    digits, _, exponent = np.format_float_scientific(value).partition("e")
+    return 10.0 ** (int(exponent) - len(digits.partition(".")[2]))

@@ -1,0 +1,108 @@
+"""Points not yet used, for when a method has nothing new to propose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+from vrpopt.methods.protocol import Array, LinearRows
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import key_of, rows_of
+
+# Up to this many points a grid is listed in full, at a few megabytes. No run uses up a larger one.
+_LARGEST_LISTED_GRID = 50_000
+
+# The random search for an unused point begins so close, in steps, that the point can stand in for the
+# proposal, and widens until it has passed any gap in a grid or between floating-point numbers.
+_FIRST_RADIUS = 1e-3
+_WIDENING = 1.1
+_TRIES = 500
+
+
+def enumerate_grid(problem: Problem) -> set[bytes] | None:
+    """The keys of all points that may be asked, or None if they are too many."""
+    space = problem.space
+    grids = space.grids.values()
+    if (
+        len(grids) < len(space.free)
+        or (size := math.prod(grid.size for grid in grids)) > _LARGEST_LISTED_GRID
+    ):
+        return None
+    points = np.tile(space.start, (int(size), 1))
+    for index, column in zip(space.free, np.meshgrid(*(grid.values() for grid in grids)), strict=True):
+        points[:, index] = column.ravel()
+    points = points[problem.constraints.linear_violation(points) == 0]
+    if not len(points):
+        raise ValueError("no combination of the variables' allowed values meets the linear constraints")
+    return set(map(key_of, points))
+
+
+def nearest_listed(problem: Problem, z: Array, unused: set[bytes]) -> bytes:
+    space = problem.space
+    keys = list(unused)
+    points = rows_of(keys, space.n)[:, space.free]
+    for j in space.logs:
+        points[:, j] = np.log(points[:, j])
+    distances = np.square(points / space.scale - z).sum(axis=1)
+    # The order of a set differs between processes, so it must not decide a tie.
+    return min(keys[i] for i in np.flatnonzero(distances == distances.min()))
+
+
+def random_nearby(problem: Problem, z: Array, used: Container[bytes], rng: np.random.Generator) -> bytes:
+    """An unused point near `z` that meets the linear constraints or, failing that, comes closest."""
+    space, constraints = problem.space, problem.constraints
+    rows = constraints.scaled_rows(space)
+    everything = np.arange(len(z))
+    continuous = np.setdiff1d(everything, list(space.grids))
+    spacing = np.spacing(np.abs(z))
+    found: list[tuple[float, bytes]] = []
+    for attempt in range(_TRIES):
+        radius = np.maximum(_FIRST_RADIUS, spacing) * _WIDENING**attempt
+        # Beyond the width of the box, clipping would give nothing but its corners.
+        radius = np.minimum(radius, space.z_upper - space.z_lower)
+        trial = np.clip(z + radius * rng.standard_normal(len(z)), space.z_lower, space.z_upper)
+        if rows is not None:
+            trial = _project(trial, everything, rows, space.z_lower, space.z_upper)
+            if 0 < len(continuous) < len(z):
+                on_grid = space.scaled(space.unscaled(trial))
+                trial = _project(on_grid, continuous, rows, space.z_lower, space.z_upper)
+        x = space.unscaled(trial)
+        key, violation = key_of(x), float(constraints.linear_violation(x))
+        if key not in used:
+            if violation == 0:
+                return key
+            found.append((violation, key))
+    if not found:
+        raise RuntimeError("every point within the bounds and the linear constraints has been asked")
+    return min(found)[1]
+
+
+def _project(z: Array, movable: NDArray[np.intp], rows: LinearRows, lower: Array, upper: Array) -> Array:
+    """The nearest point within the rows and bounds that differs from `z` only in `movable`; else `z`.
+
+    This is least distance programming by nonnegative least squares (Lawson and Hanson, Solving Least
+    Squares Problems, chapter 23): minimize |d| subject to normals @ d >= needs.
+    """
+    matrix = np.vstack([rows.matrix, np.eye(len(z))])
+    sums = matrix @ z
+    normals = np.vstack([matrix, -matrix])[:, movable]
+    needs = np.concatenate([np.r_[rows.lower, lower] - sums, sums - np.r_[rows.upper, upper]])
+    lengths = np.linalg.norm(normals, axis=1)
+    kept = np.isfinite(needs) & (lengths > 0)
+    if not (needs[kept] > 0).any():
+        return z
+    system = np.vstack([normals[kept].T, needs[kept]]) / lengths[kept]
+    unit = np.r_[np.zeros(len(movable)), 1.0]
+    try:
+        residual = system @ nnls(system, unit)[0] - unit
+    except (RuntimeError, np.linalg.LinAlgError):
+        return z
+    if not -residual[-1] > np.finfo(float).eps:  # the constraints contradict each other
+        return z
+    moved = z.copy()
+    moved[movable] -= residual[:-1] / residual[-1]
+    return moved

@@ -1,0 +1,221 @@
+"""`Variable`, and the reading of `x0`, `step` and `bounds` into a list of them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from vrpopt.problem.arguments import as_array, as_finite, as_number, as_positive
+
+_RELATIVE_STEP = 0.3  # of the start; also the step itself at zero
+_LOG_STEP = math.log(2)  # a log variable first moves by a factor of two
+_STEPS_IN_RANGE = 3  # so that a step to either side fits from most starts
+
+# A start says nothing of its variable's scale when it is this small beside the other starts (the
+# rounding residue of an earlier computation) or beside its own range (a guard against dividing by zero).
+_NEGLIGIBLE_BESIDE_OTHERS = 1e-13
+_NEGLIGIBLE_IN_RANGE = 1e-6
+
+# At zero only a wide range hints at a large scale. It is a weak hint, and none from the width at which
+# bounds are a way to write infinity.
+_WIDE_RANGE_STEP = 1e-4
+_ENDLESS_RANGE = 1e15
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable of the problem, for use in `x0`.
+
+    Args:
+        start: Where the search begins. A stepped variable begins at the nearest allowed value.
+        lower: No point asked lies below it. Equal bounds fix the variable.
+        upper: No point asked lies above it.
+        step: The size of a first move that makes sense, in the variable's own units. It takes
+            precedence over the optimizer's `step`.
+        log: Search on a logarithmic scale, for a positive quantity that may change by factors.
+        integer: Allow whole numbers only.
+        values: Allow these numbers only, such as a series of standard resistors.
+
+    Raises:
+        ValueError: The start is outside the bounds, or the arguments contradict each other.
+    """
+
+    start: float
+    lower: float | None = None
+    upper: float | None = None
+    _: KW_ONLY
+    step: float | None = None
+    log: bool = False
+    integer: bool = False
+    values: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        start = as_finite("start", self.start)
+        lower, upper = _as_bound("lower", self.lower, -math.inf), _as_bound("upper", self.upper, math.inf)
+        checked: dict[str, Any] = {"start": start, "lower": lower, "upper": upper}
+        checked |= {"log": bool(self.log), "integer": bool(self.integer)}
+        if self.step is not None:
+            checked["step"] = as_positive("step", self.step)
+        if self.values is not None:
+            checked["values"] = _as_values(self.values)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+        low, high = limits(self)
+        if low > high:
+            raise ValueError(f"the lower bound {low} is above the upper bound {high}")
+        if not low <= start <= high:
+            raise ValueError(f"the start {start} is outside the bounds [{low}, {high}]")
+        if self.log and min(start, start if lower is None else lower, *(self.values or ())) <= 0:
+            raise ValueError("on a log scale the start, the lower bound and any values must be positive")
+        if self.values is not None:
+            if self.integer and not all(float(value).is_integer() for value in self.values):
+                raise ValueError("integer=True contradicts values that are not whole numbers")
+            if not any(low <= value <= high for value in self.values):
+                raise ValueError(f"none of the values lies within the bounds [{low}, {high}]")
+        elif self.integer and np.ceil(low) > high:
+            raise ValueError(f"no whole number lies within the bounds [{low}, {high}]")
+
+
+def limits(variable: Variable) -> tuple[float, float]:
+    """The bounds, infinite where there is none."""
+    return (
+        -math.inf if variable.lower is None else variable.lower,
+        math.inf if variable.upper is None else variable.upper,
+    )
+
+
+def read_variables(x0: Any, step: Any, bounds: Any) -> tuple[tuple[str, ...] | None, list[Variable]]:
+    """The names, if any, and the variables: each with a step, and with start and bounds on its grid."""
+    names = tuple(x0) if isinstance(x0, Mapping) else None
+    if names is not None and not all(isinstance(name, str) for name in names):
+        raise TypeError("the names in x0 must be strings")
+    entries = list(x0.values()) if names is not None else _entries(x0)
+    if not entries:
+        raise ValueError("x0 must have at least one variable")
+    n = len(entries)
+    steps, pairs = _steps(step, names, n), _pairs(bounds, names, n)
+    variables = []
+    for i, key in enumerate(names or range(n)):
+        try:
+            variables.append(_on_grid(_combine(entries[i], steps[i], pairs[i])))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"x0[{key!r}]: {error}") from None
+    largest = max(abs(variable.start) for variable in variables)
+    return names, [replace(variable, step=_choose_step(variable, largest)) for variable in variables]
+
+
+def _as_bound(name: str, given: Any, absent: float) -> float | None:
+    bound = absent if given is None else as_number(f"the {name} bound", given)
+    if math.isnan(bound):
+        raise ValueError(f"the {name} bound is NaN; write None for no bound")
+    return None if bound == absent else bound
+
+
+def _as_values(given: Any) -> tuple[float, ...]:
+    listed = list(given) if np.iterable(given) else given
+    array = as_array("values", listed)
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise ValueError("values must be a list of finite numbers, with at least one")
+    kind = int if all(isinstance(value, numbers.Integral) for value in listed) else float
+    return tuple(kind(value) for value in np.unique(array))
+
+
+def _entries(x0: Any) -> list[Any]:
+    array = np.atleast_1d(np.array(x0, dtype=object))
+    if array.ndim != 1:
+        raise ValueError(f"x0 must be one-dimensional, but it has shape {array.shape}")
+    return list(array)
+
+
+def _by_name(argument: str, given: Mapping[str, Any], names: tuple[str, ...] | None) -> list[Any]:
+    unknown = [name for name in given if name not in (names or ())]
+    if unknown or names is None:
+        raise ValueError(f"{argument} names variables that x0 does not: {unknown}")
+    return [given.get(name) for name in names]
+
+
+def _steps(step: Any, names: tuple[str, ...] | None, n: int) -> list[Any]:
+    if isinstance(step, Mapping):
+        return _by_name("step", step, names)
+    steps = np.array(step, dtype=object)
+    if steps.shape not in ((), (1,), (n,)):
+        raise ValueError(f"step must be one number or one for each of {n} variables, not shape {steps.shape}")
+    return list(np.broadcast_to(steps, n))
+
+
+def _pairs(bounds: Any, names: tuple[str, ...] | None, n: int) -> list[Any]:
+    if bounds is None:
+        return [None] * n
+    if isinstance(bounds, Mapping):
+        return _by_name("bounds", bounds, names)
+    if isinstance(bounds, Bounds):
+        pairs = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub), strict=True))
+        pairs *= n if len(pairs) == 1 else 1
+    else:
+        pairs = list(bounds) if np.iterable(bounds) else []
+    if len(pairs) != n:
+        raise ValueError(
+            f"bounds must have one (lower, upper) pair for each of {n} variables, not {bounds!r}"
+        )
+    return pairs
+
+
+def _combine(entry: Any, step: Any, pair: Any) -> Variable:
+    variable = entry if isinstance(entry, Variable) else Variable(entry)
+    if variable.step is None and step is not None:
+        variable = replace(variable, step=step)
+    if pair is None:
+        return variable
+    if np.array(pair, dtype=object).shape != (2,):
+        raise ValueError(f"bounds must hold a (lower, upper) pair for it, not {pair!r}")
+    given = Variable(variable.start, *pair)
+    lowers, uppers = zip(limits(variable), limits(given), strict=True)
+    return replace(variable, lower=max(lowers), upper=min(uppers))
+
+
+def _on_grid(variable: Variable) -> Variable:
+    low, high = limits(variable)
+    if variable.values is not None:
+        values = [value for value in variable.values if low <= value <= high]
+        start = min(values, key=lambda value: abs(value - variable.start))
+        integer = variable.integer or isinstance(start, int)
+        return replace(
+            variable, start=start, lower=values[0], upper=values[-1], values=values, integer=integer
+        )
+    if variable.integer:
+        low, high = np.ceil(max(low, 1) if variable.log else low), np.floor(high)
+        return replace(variable, start=min(max(round(variable.start), low), high), lower=low, upper=high)
+    return variable
+
+
+def _choose_step(variable: Variable, largest_start: float) -> float:
+    step = variable.step or _default_step(variable, largest_start)
+    # A move shorter than the gap to the next allowed value would go nowhere.
+    if variable.values is not None:
+        gaps = [abs(value - variable.start) for value in variable.values if value != variable.start]
+        return max(step, min(gaps, default=0))
+    return max(step, 1) if variable.integer else step
+
+
+def _default_step(variable: Variable, largest_start: float) -> float:
+    low, high = limits(variable)
+    if low == high:
+        return 1.0
+    if variable.log:
+        width = math.log(high / low) if low > 0 else math.inf
+        return variable.start * math.expm1(min(_LOG_STEP, width / _STEPS_IN_RANGE))
+    width = high - low
+    negligible = _NEGLIGIBLE_BESIDE_OTHERS * min(1, largest_start)
+    least = _RELATIVE_STEP
+    if width < _ENDLESS_RANGE:
+        negligible = _NEGLIGIBLE_IN_RANGE * min(1, width)
+        least = max(least, _WIDE_RANGE_STEP * width)
+    size = abs(variable.start)
+    return min(_RELATIVE_STEP * size if size > negligible else least, width / _STEPS_IN_RANGE)

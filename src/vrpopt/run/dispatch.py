@@ -1,0 +1,143 @@
+"""A running method, seen in the user's units, and the guard that keeps it from repeating a point."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from vrpopt.curvature.measurement import Measurement
+from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Verdict
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import key_of
+from vrpopt.problem.substitutes import nearest_listed, random_nearby
+from vrpopt.run.events import Told
+from vrpopt.run.record import Record
+
+# Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
+_ATTEMPTS = range(20)
+
+
+class Dispatcher:
+    """Reads the record and never writes to it."""
+
+    def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
+        self._problem, self._space, self._record, self._rng = problem, problem.space, record, rng
+        self.method: Method = (
+            problem.method._start(problem.task(), rng) if len(self._space.free) else _Pinned()
+        )
+        self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
+        self.measurement: Measurement | None = None  # the latest; the method sees its points as foreign
+        self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
+
+    def begin_measurement(self) -> None:
+        assert self._record.best is not None
+        x, estimate = np.frombuffer(self._record.told[self._record.best].key), self.method.estimate()
+        self.measurement = Measurement(self._problem, x, self._rng)
+        self.measurement.begin(estimate.metric if estimate.hessian is None else estimate.hessian)
+
+    def propose(self, id: int) -> bytes:
+        """The key of a point that has been neither asked nor told."""
+        self.passing_verdict = None
+        used = self._record.used
+        while self._record.measuring and self.measurement and not self.measurement.finished:
+            x = self.measurement.propose(id)
+            if key_of(x) not in used:
+                return key_of(x)
+            self.measurement.observe(id, x, math.nan)
+
+        for attempt in _ATTEMPTS:
+            z = self.method.propose(id).copy()
+            key = key_of(self._space.unscaled(z))
+            if key not in used:
+                self._proposals[id] = key, self._scaled(key) if self._space.grids else z
+                return key
+            if (known := used[key]) is not None:
+                self._observe_in_place(id, known)
+                self.passing_verdict = self.method.verdict() or self.passing_verdict
+            elif attempt != _ATTEMPTS[-1]:
+                self.method.abandon(id)
+
+        if self._record.unused:
+            key = nearest_listed(self._problem, z, self._record.unused)
+        else:
+            key = random_nearby(self._problem, z, used, self._rng)
+        if known is None:
+            # The method insists on a point that it cannot have, so the stand-in will be its answer.
+            self._proposals[id] = key, self._scaled(key)
+        return key
+
+    def observe(self, told: Told) -> None:
+        id = None
+        if self.measurement:
+            self.measurement.observe(told.id, np.frombuffer(told.key), self._value(told))
+        if told.id in self._proposals:
+            id, (key, z) = told.id, self._proposals.pop(told.id)
+            if key == told.key:
+                self._observe(id, z, told)
+                return
+        # A fixed variable may have been rounded on its way through a file, but must not have been set freely.
+        if told.id is not None or self._space.is_pinned(np.frombuffer(told.key)):
+            self._observe_in_place(id, told)
+
+    def abandon(self, id: int) -> None:
+        if self.measurement:
+            self.measurement.abandon(id)
+        if self._proposals.pop(id, None):
+            self.method.abandon(id)
+
+    def _scaled(self, key: bytes) -> Array:
+        return self._space.scaled(np.frombuffer(key))
+
+    def _observe_in_place(self, id: int | None, told: Told) -> None:
+        z = self._scaled(told.key)
+        if np.isfinite(z).all():
+            self._observe(id, z, told)
+        elif id is not None:  # a log variable was rounded down to zero
+            self.method.abandon(id)
+
+    def _observe(self, id: int | None, z: Array, told: Told) -> None:
+        self.method.observe(id, Observation.plain(z, self._value(told), told.constraints))
+
+    def _value(self, told: Told) -> float:
+        return math.nan if told.failed else self._problem.sign * told.fun
+
+    def state(self) -> State:
+        return {
+            "method": self.method.state(),
+            "measurement": self.measurement and self.measurement.state(),
+            "generator": self._rng.bit_generator.state,
+            "proposals": [[id, z.copy()] for id, (_, z) in self._proposals.items()],
+        }
+
+    def restore(self, state: State) -> None:
+        self.method.restore(state["method"])
+        if state["measurement"]:
+            self.measurement = Measurement.restored(self._problem, state["measurement"], self._rng)
+        self._rng.bit_generator.state = state["generator"]
+        self._proposals = {id: (self._record.pending[id], z) for id, z in state["proposals"]}
+
+
+class _Pinned:
+    """The method for a problem whose variables are all fixed."""
+
+    def propose(self, id: int) -> Array:
+        return np.empty(0)
+
+    def observe(self, id: int | None, observation: Observation) -> None:
+        pass
+
+    def abandon(self, id: int) -> None:
+        pass
+
+    def verdict(self) -> Verdict | None:
+        return None
+
+    def estimate(self) -> Estimate:
+        return Estimate(metric=np.empty((0, 0)))
+
+    def state(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:
+        pass

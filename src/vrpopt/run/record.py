@@ -1,0 +1,150 @@
+"""What follows from the events of a run, whatever the method: what is told, pending, used and best."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from vrpopt.curvature.measurement import reserve
+from vrpopt.methods.protocol import Verdict
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.substitutes import enumerate_grid
+from vrpopt.run.events import (
+    Abandoned,
+    Asked,
+    Converged,
+    Event,
+    Limits,
+    Measured,
+    Measuring,
+    Spectrum,
+    Started,
+    Told,
+)
+
+
+class Record:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._space = problem, problem.space
+        self.events: list[Event] = []
+        self.told: list[Told] = []
+        self.spectra: list[Spectrum] = []
+        self.limits = Limits()
+        self.started: Started | None = None
+
+        self.next_id = 0
+        self.pending: dict[int, bytes] = {}
+        self.pending_ids: dict[bytes, int] = {}
+        self.waiting: list[int] = []  # pending points that were lost with a process, to be offered again
+        self.used: dict[bytes, Told | None] = {}  # every point asked or told, with its evaluation if any
+        self.unused = enumerate_grid(problem)  # None unless there are only a few points to choose from
+        self.abandoned: set[bytes] = set()  # given up, and not told after all
+
+        self.best: int | None = None  # an index into `told`
+        self.feasible = False  # whether the best is
+        self._best_rank = (math.inf, math.inf, math.inf)
+        self.successes = 0
+        self.last_success = 0  # the number of evaluations when the latest succeeded
+        self.flat = True  # whether all evaluations that succeeded gave the same numbers
+        self.verdict: Verdict | None = None
+        self.best_at_verdict: int | None = None
+
+        self.measuring = False  # whether points are asked for the Hessian, not for the search
+        self.paused = False  # a measurement was switched off, and can go on as long as nothing else is asked
+        self.first_measuring_id = 0
+        self.measured: Measured | None = None
+        self.told_when_measured = 0
+        self._reserve = 0
+
+    @property
+    def out(self) -> int:
+        """The number of points that someone is evaluating."""
+        return len(self.pending) - len(self.waiting)
+
+    @property
+    def at_target(self) -> bool:
+        target, sign = self.limits.target, self._problem.sign
+        return target is not None and self.feasible and self._best_rank[2] <= sign * target
+
+    @property
+    def at_reserve(self) -> bool:
+        """Whether what is left of the budget belongs to the measurement."""
+        budget = self.limits.max_evals
+        if not (self._reserve and budget and self.feasible):
+            return False
+        return len(self.told) + self.out >= budget - self._reserve
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Asked):
+            self.add_asked(event)
+        elif isinstance(event, Told):
+            self.add_told(event)
+        else:
+            self.events.append(event)
+            self._note(event)
+
+    def add_asked(self, asked: Asked) -> None:
+        self.events.append(asked)
+        self.next_id, self.paused = asked.id + 1, False
+        self.pending[asked.id] = asked.key
+        self.pending_ids[asked.key] = asked.id
+        self.used[asked.key] = None
+        if self.unused:
+            self.unused.discard(asked.key)
+
+    def add_told(self, told: Told) -> None:
+        self.events.append(told)
+        self.told.append(told)
+        self.used[told.key] = told
+        if told.id in self.pending:
+            self.used[self._settle(told.id)] = told
+        if self.unused:
+            self.unused.discard(told.key)
+        if self.abandoned:
+            self.abandoned.discard(told.key)
+        if told.failed:
+            return
+        self.successes += 1
+        self.last_success = len(self.told)
+        if self.flat and self.best is not None:
+            best = self.told[self.best]
+            self.flat = told.fun == best.fun and told.constraints == best.constraints
+        rank = self._problem.rank(told)
+        if rank < self._best_rank:
+            self.best, self._best_rank, self.feasible = len(self.told) - 1, rank, rank[:2] == (0, 0)
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, Abandoned) and event.id in self.pending:
+            self.abandoned.add(self._settle(event.id))
+        elif isinstance(event, Started):
+            self.started = event
+        elif isinstance(event, Limits):
+            self.limits, begun = event, self.measuring or self.paused
+            self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
+            self._reserve = reserve(self._space, event.max_evals or 0) if event.measure_hess else 0
+        elif isinstance(event, Measuring):
+            if not self.measuring:
+                self.measuring, self.first_measuring_id = True, self.next_id
+        elif isinstance(event, Measured):
+            self.measuring, self.measured, self.told_when_measured = False, event, len(self.told)
+        elif isinstance(event, Converged):
+            self.verdict = None if event.verdict is None else Verdict[event.verdict]
+            self.best_at_verdict = self.best
+        elif isinstance(event, Spectrum):
+            self.spectra.append(event)
+
+    def _settle(self, id: int) -> bytes:
+        key = self.pending.pop(id)
+        self.pending_ids.pop(key, None)
+        if self.waiting and id in self.waiting:
+            self.waiting.remove(id)
+        return key
+
+    def match(self, keys: Sequence[bytes]) -> list[int | None]:
+        """For each point the id of the pending one that it is, or is a rounded form of. No id comes twice."""
+        unclaimed = dict(self.pending_ids)
+        ids = [unclaimed.pop(key, None) for key in keys]
+        for i, key in enumerate(keys):
+            if ids[i] is None and unclaimed and (original := self._space.original_of(key, list(unclaimed))):
+                ids[i] = unclaimed.pop(original)
+        return ids

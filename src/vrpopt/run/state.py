@@ -1,0 +1,267 @@
+"""A run: the record and the search kept in step with each other and with the checkpoint."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vrpopt.curvature.hessian import covers
+from vrpopt.methods.protocol import Verdict
+from vrpopt.problem.definition import Problem
+from vrpopt.run.checkpoint.files import CheckpointError
+from vrpopt.run.checkpoint.journal import Journal, Stored
+from vrpopt.run.dispatch import Dispatcher
+from vrpopt.run.events import (
+    Abandoned,
+    Asked,
+    Converged,
+    Limits,
+    Measured,
+    Measuring,
+    Spectrum,
+    Started,
+    Told,
+)
+from vrpopt.run.record import Record
+from vrpopt.version import __version__
+
+# The metric's spectrum is recorded whenever the count of evaluations has grown by this factor, which makes
+# about 100 records in 1e5 evaluations; and no more than once in n, since it takes O(n³) operations.
+_SPECTRUM_SPACING = 1.1
+_SPECTRUM_DIGITS = 4
+
+# A verdict is withdrawn when the search has gone on to a better point this many steps away.
+_ANOTHER_MINIMUM = 0.01
+
+
+class Run:
+    def __init__(self, problem: Problem, rng: np.random.Generator, stored: Stored | None = None) -> None:
+        self.problem, self._rng = problem, rng
+        self.record = Record(problem)
+        self.journal: Journal | None = None
+        self._search: Dispatcher | None = None  # None after an interruption left the method half updated
+        if stored is not None:
+            self._resume(stored)
+        self._next_spectrum = self._spectrum_due()
+        if self._search is None:
+            self._restart()
+        self._tend_measurement()
+
+    @property
+    def search(self) -> Dispatcher:
+        return self._search or self._restart()
+
+    @property
+    def finding(self) -> Measured | None:
+        """What the latest measurement has found, or has found so far."""
+        measurement = self.search.measurement
+        return measurement.finding if self.record.measuring and measurement else self.record.measured
+
+    def set_limits(self, limits: Limits) -> None:
+        if limits != self.record.limits:
+            self.record.add(limits)
+            self._tend_measurement()
+
+    def ask(self, count: int) -> list[int]:
+        """The ids of `count` pending points that nobody is evaluating."""
+        record, search = self.record, self._search or self._restart()
+        if self.journal:
+            self.journal.check_open()
+        ids: list[int] = []
+        if record.waiting:
+            ids, record.waiting = record.waiting[:count], record.waiting[count:]
+        try:
+            while len(ids) < count:
+                id = record.next_id
+                self._search = None
+                record.add_asked(Asked(id, search.propose(id)))
+                self._search = search
+                ids.append(id)
+                if search.passing_verdict:
+                    self._judge(search.passing_verdict)
+                if record.limits.measure_hess:
+                    self._tend_measurement()
+            if self.journal:
+                self.journal.write(record.events)
+        except BaseException:
+            record.waiting[:0] = ids
+            raise
+        return ids
+
+    def tell(self, evaluations: Sequence[Told]) -> None:
+        """If the checkpoint cannot be written, this raises and nothing has changed."""
+        record, search = self.record, self._search or self._restart()
+        if self.journal:
+            self.journal.write(record.events, evaluations)
+        self._search = None
+        for told in evaluations:
+            record.add_told(told)
+        for told in evaluations:
+            search.observe(told)
+        self._search = search
+
+        verdict = search.method.verdict()
+        if verdict or record.verdict:
+            self._judge(verdict)
+        if record.limits.measure_hess:
+            self._tend_measurement()
+        if len(record.told) >= self._next_spectrum:
+            self._record_spectrum()
+        if self.journal:
+            with contextlib.suppress(OSError):  # the evaluations are safe, and the rest can wait
+                self.flush(snapshot=self.journal.snapshot_due)
+
+    def abandon(self, ids: Sequence[int]) -> None:
+        events, search = [Abandoned(id) for id in ids], self.search
+        if self.journal:
+            self.journal.write(self.record.events, events)
+        self._search = None
+        for event in events:
+            self.record.add(event)
+            search.abandon(event.id)
+        self._search = search
+
+    def flush(self, *, snapshot: bool) -> None:
+        assert self.journal is not None
+        self.journal.write(self.record.events)
+        if snapshot and self._search is not None:
+            self.journal.snapshot(self._search.state())
+
+    def close(self) -> None:
+        if self.journal is not None and self.journal.is_open:
+            # Every evaluation is on disk already.
+            with contextlib.closing(self.journal), contextlib.suppress(OSError, CheckpointError):
+                self.flush(snapshot=True)
+
+    def _judge(self, verdict: Verdict | None) -> None:
+        """A method's verdict lasts until its next proposal. The run's lasts until it is proved wrong."""
+        record, space = self.record, self.problem.space
+        if record.best is None:
+            return
+        if verdict is not None:
+            if record.verdict is None or (
+                record.verdict is Verdict.STALLED and verdict is not Verdict.STALLED
+            ):
+                record.add(Converged(verdict.name))
+        elif record.best_at_verdict is not None and record.best != record.best_at_verdict:
+            then, now = (np.frombuffer(record.told[i].key) for i in (record.best_at_verdict, record.best))
+            if np.abs(space.scaled(now) - space.scaled(then)).max() > _ANOTHER_MINIMUM:
+                record.add(Converged(None))
+
+    def _tend_measurement(self) -> None:
+        """Begin a measurement where one is due, and record one that has finished."""
+        record, search = self.record, self.search
+        if self._is_measurement_due():
+            self._search = None
+            search.begin_measurement()
+            record.add(Measuring())
+            self._search = search
+        if record.measuring and search.measurement and search.measurement.finished:
+            record.add(search.measurement.finding)
+
+    def _is_measurement_due(self) -> bool:
+        """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
+        record, measurement = self.record, self.search.measurement
+        if not (record.limits.measure_hess and record.feasible):
+            return False
+        assert record.best is not None
+        best = record.told[record.best]
+        if record.measuring and measurement:
+            is_own = best.id is not None and best.id >= record.first_measuring_id
+            return not (is_own or measurement.covers(np.frombuffer(best.key)))
+        if not (record.at_target or ((record.verdict or record.at_reserve) and not record.flat)):
+            return False
+        if record.measured is None:
+            return True
+        is_later = record.best >= record.told_when_measured
+        return is_later and not covers(self.problem, record.measured, np.frombuffer(best.key))
+
+    def _spectrum_due(self) -> float:
+        n, spectra = len(self.problem.space.free), self.record.spectra
+        last = spectra[-1].nfev if spectra else 0
+        return max(last + n, last * _SPECTRUM_SPACING) if n else math.inf
+
+    def _record_spectrum(self) -> None:
+        eigenvalues = np.linalg.eigvalsh(self.search.method.estimate().metric).tolist()
+        rounded = [float(f"{value:.{_SPECTRUM_DIGITS}g}") for value in eigenvalues]
+        self.record.add(Spectrum(len(self.record.told), rounded))
+        self._next_spectrum = self._spectrum_due()
+
+    def _restart(self) -> Dispatcher:
+        """Start the method afresh, from all evaluations so far."""
+        started = Started(__version__, self._tuning(), dict(self._rng.bit_generator.state))
+        self._search = self._begin()
+        self.record.add(started)
+        return self._search
+
+    def _begin(self) -> Dispatcher:
+        search = Dispatcher(self.problem, self.record, self._rng)
+        for told in self.record.told:
+            search.observe(told)
+        if self.record.measuring or self.record.paused:
+            search.begin_measurement()
+        return search
+
+    def _tuning(self) -> dict[str, Any]:
+        return json.loads(json.dumps(self.problem.tuning()))
+
+    def _resume(self, stored: Stored) -> None:
+        """Fill the record and, if that is possible, bring the method to exactly where it was."""
+        events, record = stored.events, self.record
+        starts = [(i + 1, event) for i, event in enumerate(events) if isinstance(event, Started)]
+        retuned = False
+        if starts:
+            position, started = starts[-1]
+            changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
+            # The same settings can read differently in another release.
+            retuned = bool(changed if started.release == __version__ else changed - {"method"})
+            if not changed and started.release == __version__:
+                with contextlib.suppress(Exception):  # whatever goes wrong, a restart mends it
+                    self._search = self._replay(stored, position, started)
+        for event in events[len(record.events) :]:
+            record.add(event)
+        if retuned and record.verdict:
+            record.add(Converged(None))
+        if self._search is not None and (verdict := self._search.method.verdict()):
+            self._judge(verdict)  # the process may have died between a tell and its verdict
+
+    def _replay(self, stored: Stored, position: int, started: Started) -> Dispatcher | None:
+        """None if the method does not ask what it asked before, as on a machine that rounds differently."""
+        record, state = self.record, None
+        # Without a snapshot the replay is longer, but no less exact.
+        if stored.snapshot is not None and stored.snapshot[0] >= position:
+            position, state = stored.snapshot
+        for event in stored.events[:position]:
+            record.add(event)
+        self._rng.bit_generator.state = started.generator
+        if state is None:
+            search = self._begin()
+        else:
+            search = Dispatcher(self.problem, record, self._rng)
+            search.restore(state)
+        for event in stored.events[position:]:
+            if isinstance(event, Asked) and search.propose(event.id) != event.key:
+                return None
+            record.add(event)
+            if isinstance(event, Told):
+                search.observe(event)
+            elif isinstance(event, Abandoned):
+                search.abandon(event.id)
+            elif isinstance(event, Measuring):
+                search.begin_measurement()
+        return search
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no checkpoint, since that has one writer."""
+        state = self.search.state()
+        return self.__dict__ | {"journal": None, "_search": state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._search = Dispatcher(self.problem, self.record, self._rng)
+        self._search.restore(state["_search"])

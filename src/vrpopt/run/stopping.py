@@ -1,0 +1,197 @@
+"""When a run is over, and what to tell the user about it."""
+
+from __future__ import annotations
+
+import enum
+import math
+import time
+
+import numpy as np
+
+from vrpopt.problem.definition import Problem
+from vrpopt.run.record import Record
+
+# A step may be wrong by many powers of ten, and values may be scaled by 1e100, but not by this much.
+_DIVERGED_STEPS = 1e20
+_DIVERGED_VALUE = 1e250
+
+
+def _flat_patience(n: int) -> int:
+    """Evaluations that give a method the time to widen its search beyond a plateau."""
+    return 30 + 10 * n
+
+
+def _failure_patience(n: int, any_success: bool) -> int:
+    """Failures in a row that end a run.
+
+    Without any success the setup is probably broken, and that should be known soon. Later on, long
+    streaks are normal at the edge of a failing region.
+    """
+    return 100 + 10 * n if any_success else min(20 + 2 * n, 50)
+
+
+class Status(enum.IntEnum):
+    """Why a run has ended: the `status` of a result. Its `message` says what to do next.
+
+    Attributes:
+        RUNNING: No stopping rule has fired.
+        TARGET: A feasible point reached `target`. Success.
+        X_TOLERANCE: The point has converged. Success.
+        F_TOLERANCE: The value has converged. Success.
+        NOISE_FLOOR: What is left to gain is hidden by noise or rounding. Success.
+        EXHAUSTED: Every allowed point has been asked. Success once all have been told.
+        MAX_EVALS: The budget is used up, counting points that are pending.
+        MAX_TIME: The wall time is used up.
+        FLAT: All values are the same.
+        STALLED: The method makes no progress, and has no evidence of a minimum.
+        DIVERGED: The objective seems to improve without limit.
+        ALL_FAILED: All evaluations failed, or a long run of the latest ones.
+        INFEASIBLE: The search ended without a point that meets the constraints.
+        INTERRUPTED: `minimize` was stopped by Ctrl-C.
+        CALLBACK: `minimize` was stopped by its callback.
+    """
+
+    RUNNING = -1
+    TARGET = 0
+    X_TOLERANCE = 1
+    F_TOLERANCE = 2
+    NOISE_FLOOR = 3
+    EXHAUSTED = 4
+    MAX_EVALS = 5
+    MAX_TIME = 6
+    FLAT = 7
+    STALLED = 8
+    DIVERGED = 9
+    ALL_FAILED = 10
+    INFEASIBLE = 11
+    INTERRUPTED = 12
+    CALLBACK = 99  # as in SciPy
+
+    def __str__(self) -> str:
+        return self.name
+
+
+_SUCCESSES = {Status.TARGET, Status.X_TOLERANCE, Status.F_TOLERANCE, Status.NOISE_FLOOR, Status.EXHAUSTED}
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not finished; this is the best point so far.",
+    Status.TARGET: "The target was reached. Set a more ambitious one, or none, to go further.",
+    Status.X_TOLERANCE: "Converged: the point no longer moves. Set a smaller xtol to go further.",
+    Status.F_TOLERANCE: "Converged: the value no longer improves. Set a smaller ftol to go further.",
+    Status.NOISE_FLOOR: (
+        "Converged as far as the noise in the values allows. To go further, make the evaluations more "
+        "precise: tighter solver tolerances, more samples or more printed digits."
+    ),
+    Status.EXHAUSTED: "Every allowed point has been asked. Allow more values to go further.",
+    Status.MAX_EVALS: "The budget of evaluations is used up. Raise max_evals to go on.",
+    Status.MAX_TIME: "The time is used up. Resume from a checkpoint, or raise max_time, to go on.",
+    Status.FLAT: (
+        "Every evaluation gave the same value. Check that the variables reach the function and that its "
+        "output has enough digits, or try a larger step."
+    ),
+    Status.STALLED: (
+        "The search stalled without evidence of a minimum. Look for jumps, kinks or failures near the best "
+        "point, or start again from it with another step."
+    ),
+    Status.DIVERGED: (
+        "The objective improves without limit. Check its sign, and add the bounds or constraints it lacks."
+    ),
+    Status.ALL_FAILED: "{failures} failed. Check that the function works at {place}, or try a smaller step.",
+    Status.INFEASIBLE: (
+        "The search ended without meeting the constraints; this is the point that comes closest. Check that "
+        "they can all hold within the bounds, or try another start or a larger ctol."
+    ),
+    Status.INTERRUPTED: "The run was interrupted. If it has a checkpoint, run it again to resume.",
+    Status.CALLBACK: "The callback stopped the run. If it has a checkpoint, run it again to resume.",
+}
+
+
+class Stopping:
+    """The stopping rules. They read the record and have no influence on the points asked."""
+
+    def __init__(self, problem: Problem, record: Record, *, resumed: bool = False) -> None:
+        self._problem, self._record = problem, record
+        self._began = time.time()
+        # Whoever resumes a run may have mended what made it fail.
+        self._forgiven = len(record.told) if resumed else 0
+        self._checked_best: int | None = None
+        self._diverged = False
+
+    def room(self) -> float:
+        """How many more points can be asked: a whole number, or infinity."""
+        record = self._record
+        budget = record.limits.max_evals
+        room = math.inf if budget is None else budget - len(record.told) - record.out
+        return room if record.unused is None else min(room, len(record.unused) + len(record.waiting))
+
+    def status(self) -> Status:
+        record, n = self._record, len(self._problem.space.free)
+        if record.measuring and self.room() > 0 and not self._is_out_of_time():
+            return Status.RUNNING  # it has its own limit to failures
+        if record.feasible:
+            assert record.best is not None
+            if record.at_target:
+                return Status.TARGET
+            if self._has_diverged(record.best):
+                return Status.DIVERGED
+        failures = len(record.told) - max(record.last_success, self._forgiven)
+        if failures >= _failure_patience(n, record.successes > 0):
+            return Status.ALL_FAILED
+
+        if record.unused is not None and not record.unused and not record.waiting:
+            status = Status.EXHAUSTED
+        elif (
+            record.flat and record.successes > 1 and (record.verdict or record.successes >= _flat_patience(n))
+        ):
+            return Status.FLAT
+        elif record.verdict and record.successes:
+            status = Status[record.verdict.name]
+        elif self.room() <= 0 or (record.at_reserve and not record.measuring and not record.flat):
+            status = Status.MAX_EVALS
+        elif self._is_out_of_time():
+            status = Status.MAX_TIME
+        else:
+            return Status.RUNNING
+
+        if record.told and not record.successes and not record.out:
+            return Status.ALL_FAILED
+        if record.successes and not record.feasible and status not in (Status.MAX_EVALS, Status.MAX_TIME):
+            return Status.INFEASIBLE
+        return status
+
+    def _is_out_of_time(self) -> bool:
+        max_time = self._record.limits.max_time
+        return max_time is not None and time.time() - self._began >= max_time
+
+    def _has_diverged(self, best: int) -> bool:
+        if best != self._checked_best:
+            space, told = self._problem.space, self._record.told[best]
+            distance = np.abs(space.scaled(np.frombuffer(told.key)) - space.z_start).max(initial=0)
+            self._diverged = distance > _DIVERGED_STEPS or self._problem.sign * told.fun < -_DIVERGED_VALUE
+            self._checked_best = best
+        return self._diverged
+
+    def is_success(self, status: Status) -> bool:
+        record = self._record
+        if status is Status.EXHAUSTED and (record.pending or record.abandoned):
+            return False
+        return status in _SUCCESSES and record.feasible
+
+    def message(self, status: Status) -> str:
+        record, message = self._record, _MESSAGES[status]
+        if status is Status.ALL_FAILED:
+            count = len(record.told) - record.last_success
+            if record.successes:
+                message = message.format(failures=f"The last {count} evaluations", place="the best point")
+            else:
+                failures = f"All {count} evaluations" if count > 1 else "The only evaluation"
+                message = message.format(failures=failures, place="the start")
+            if cause := (record.told[-1].notes or {}).get("error"):
+                message += f" The last error: {cause}"
+        elif status is Status.RUNNING and record.measuring:
+            message = "The search has ended, and the Hessian at its best point is being measured."
+        elif status is Status.MAX_EVALS and record.at_reserve:
+            message += " Its last part was set aside for measure_hess."
+        elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
+            message += " No point so far meets the constraints."
+        return message

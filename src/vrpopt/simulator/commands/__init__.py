@@ -1,0 +1,1 @@
+"""What each `vrpopt` command does."""

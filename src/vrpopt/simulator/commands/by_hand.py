@@ -1,0 +1,122 @@
+"""`vrpopt ask` and `vrpopt tell`: the loop for evaluations that someone else runs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from vrpopt import VRPOptimizer
+from vrpopt.run.outcome import Outcome
+from vrpopt.simulator.errors import EvaluationFailed, StudyError
+from vrpopt.simulator.execution.attempt import failed, judge
+from vrpopt.simulator.files.numerals import parse_number
+from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.names import find_name, suggest
+from vrpopt.simulator.results import tell_earlier
+from vrpopt.simulator.study.definition import NUMBER_NAME, Study
+from vrpopt.simulator.workspace import Workspace
+
+_NO_VALUE = re.compile(r"[+-]?(?:nan|inf|infinity)|\*+|", re.IGNORECASE)
+
+
+def ask(study: Study, count: int) -> tuple[list[Point], str]:
+    """Up to `count` new points, each with its number, and why there are no more if they are fewer."""
+    with _open(study) as optimizer:
+        asked: dict[int, Point] = {}
+        while len(asked) < count and not optimizer.done:
+            number, x = optimizer._ask_numbered()
+            asked[number] = x
+        reason = optimizer.result.message if len(asked) < count else ""
+    return [{NUMBER_NAME: number, **x} for number, x in asked.items()], reason
+
+
+def pending(study: Study) -> list[Point]:
+    with _open(study) as optimizer:
+        return [{NUMBER_NAME: number, **x} for number, x in optimizer._pending_by_id().items()]
+
+
+def tell(study: Study, pairs: Sequence[str], failure: str | None) -> Outcome:
+    """Record one evaluation, given as "name=number" texts, with the cause if it has failed."""
+    values = _read_pairs(study, pairs)
+    number = values.pop(NUMBER_NAME, None)
+    with _open(study) as optimizer:
+        asked = {} if number is None else _pending_point(optimizer, number)
+        outcome = _outcome(study, {**asked, **values}, failure)
+        try:
+            if number is None:
+                optimizer.tell(outcome.x, outcome.value, outcome.constraints, notes=outcome.notes)
+            else:
+                optimizer._tell_numbered(
+                    int(number), outcome.value, outcome.constraints, outcome.x, outcome.notes
+                )
+        except ValueError as error:
+            raise StudyError(str(error)) from None
+    return outcome
+
+
+def give_up(study: Study, pairs: Sequence[str]) -> None:
+    number = _read_pairs(study, pairs).get(NUMBER_NAME)
+    if number is None:
+        raise StudyError(f"say which one to give up, as {NUMBER_NAME}=NUMBER")
+    with _open(study) as optimizer:
+        _pending_point(optimizer, number)
+        optimizer._abandon_numbered(int(number))
+
+
+def _open(study: Study) -> VRPOptimizer:
+    workspace = Workspace(study.path)
+    workspace.refuse_if_running()
+    optimizer = workspace.open(study, by_hand=True)
+    try:
+        for path in study.earlier:
+            tell_earlier(optimizer, study, path)
+    except BaseException:
+        optimizer.close()
+        raise
+    return optimizer
+
+
+def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, float | None]:
+    """None stands for an output that has no value."""
+    names = [NUMBER_NAME, *study.variables, *study.outputs]
+    values: dict[str, float | None] = {}
+    for pair in pairs:
+        typed, sign, spelling = pair.rpartition("=")
+        name = find_name(typed, names)
+        if not sign:
+            raise StudyError(f"{pair!r} is not of the form NAME=NUMBER. The names are: {', '.join(names)}.")
+        if name is None:
+            raise StudyError(f"{typed!r} is neither a variable nor an output. {suggest(typed, names)}")
+        if name in values:
+            raise StudyError(f"{name} is given twice")
+        try:
+            missing = name in study.outputs and _NO_VALUE.fullmatch(spelling.strip())
+            values[name] = None if missing else parse_number(spelling)
+        except ValueError as error:
+            raise StudyError(f"{name}: {error}") from None
+    return values
+
+
+def _pending_point(optimizer: VRPOptimizer, number: float) -> Point:
+    for pending_number, x in optimizer._pending_by_id().items():
+        if pending_number == number:
+            return x
+    told = any(evaluation.id == number for evaluation in optimizer.history)
+    problem = (
+        "has been told already" if told else "is not pending. `vrpopt ask --pending` lists those that are"
+    )
+    raise StudyError(f"evaluation {number:g} {problem}.")
+
+
+def _outcome(study: Study, values: dict[str, float | None], failure: str | None) -> Outcome:
+    if missing := [name for name in study.variables if name not in values]:
+        raise StudyError(f"give {NUMBER_NAME}=NUMBER as `vrpopt ask` printed it, or a value of {missing[0]}")
+    numbers = {name: value for name, value in values.items() if value is not None}
+    point = {name: numbers.pop(name) for name in study.variables}
+    if failure is None and None in values.values():
+        failure = "no value"
+    if failure is not None:
+        return failed(point, EvaluationFailed(failure or "no value"), outputs=numbers)
+    if missing := [name for name in study.goal.names if name not in values]:
+        raise StudyError(f"give {missing[0]}=NUMBER, or --failed if there is none")
+    return judge(study.goal, point, numbers)

@@ -1,0 +1,58 @@
+"""Files for other readers: the report and the table of evaluations."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from pathlib import Path
+
+from vrpopt import VRPOptimizer
+from vrpopt.report import Subject, render
+from vrpopt.run.checkpoint.files import replacing
+from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.results import CSV_ENCODING
+from vrpopt.simulator.workspace import Workspace
+
+
+def write_report(source: Path, target: Path | None) -> Path:
+    """Returns the file's path. Its suffix is checked, so that a slip cannot overwrite a study or results."""
+    if target is None or target.is_dir():
+        target = (target or source.parent) / f"{source.stem}-report.html"
+    if target.suffix.lower() not in (".html", ".htm"):
+        raise StudyError(f"the report's name must end in .html, which {target} does not")
+    optimizer, subject = _read(source)
+    page = render(optimizer.result, subject)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(target) as file:
+        file.write(page.encode())
+    return target
+
+
+def write_table(workspace: Workspace, target: Path) -> None:
+    """Replaces only a CSV file, so that a slip cannot overwrite a study, a template or results."""
+    if target.is_file() and target.stat().st_size and target.suffix.lower() != ".csv":
+        raise StudyError(f"{target} exists and its name does not end in .csv, so it is left as it is")
+    table = io.StringIO()
+    workspace.export(table)
+    target.write_text(table.getvalue(), CSV_ENCODING, errors="replace")
+
+
+def _read(source: Path) -> tuple[VRPOptimizer, Subject]:
+    if _is_checkpoint(source):
+        return VRPOptimizer.load(source), Subject(source.stem)
+    workspace = Workspace(source)
+    optimizer, description = workspace.read(), workspace.description()
+    return optimizer, Subject(
+        source.stem,
+        description["objective"],
+        description["constraints"],
+        description["linear constraints"],
+        running=workspace.is_running(),
+    )
+
+
+def _is_checkpoint(source: Path) -> bool:
+    """It begins with a JSON object, which TOML cannot."""
+    with contextlib.suppress(OSError), source.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.read(1) == "{"
+    return False

@@ -1,0 +1,1 @@
+"""Running simulations, on this machine and on clusters."""

@@ -1,0 +1,87 @@
+"""Running the commands of one simulation, and saying why one failed."""
+
+from __future__ import annotations
+
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+
+from vrpopt.simulator.errors import EvaluationFailed, Stopped, excerpt
+from vrpopt.simulator.execution import processes
+from vrpopt.simulator.files import text
+from vrpopt.simulator.files.parameters import STDERR, STDOUT
+
+MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
+# A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes
+# within this time, and its end is no failure.
+SHUTDOWN_SECONDS = 0.5
+_SHUTDOWN_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+
+
+def run_commands(
+    commands: list[str | list[str]],
+    folder: Path,
+    environment: Mapping[str, str],
+    stdin: str | None,
+    timeout: float | None,
+    stop_requested: Callable[[], bool],
+) -> None:
+    """Raises EvaluationFailed if a command fails, and Stopped if it was ended on request."""
+    deadline = time.monotonic() + (timeout or float("inf"))
+    for command in commands:
+        code = _execute(
+            command, folder, environment, stdin, lambda: time.monotonic() > deadline or stop_requested()
+        )
+        if code in _SHUTDOWN_CODES:
+            time.sleep(SHUTDOWN_SECONDS)
+        if code != 0 and stop_requested():
+            raise Stopped
+        if code != 0:
+            raise EvaluationFailed(_cause(code), error_output(folder))
+
+
+def _execute(
+    command: str | list[str],
+    folder: Path,
+    environment: Mapping[str, str],
+    stdin: str | None,
+    must_end: Callable[[], bool],
+) -> int | None:
+    environment = {**environment, processes.MARK: str(folder), "PWD": str(folder)}
+    # Windows would look for a relative program from our folder, not from the one it is to run in.
+    if isinstance(command, list) and (folder / command[0]).is_file():
+        command = [str(folder / command[0]), *command[1:]]
+    with (folder / STDOUT).open("ab") as stdout, (folder / STDERR).open("ab") as stderr:
+        try:
+            with (folder / stdin).open("rb") if stdin else nullcontext() as source:
+                streams = (source or subprocess.DEVNULL, stdout, stderr)
+                return processes.run(command, folder, environment, streams, must_end)
+        except OSError as error:
+            raise EvaluationFailed("cannot start", f"{show_command(command)}: {error}") from None
+
+
+def show_command(command: str | list[str]) -> str:
+    if isinstance(command, str):
+        return command
+    return subprocess.list2cmdline(command) if sys.platform == "win32" else shlex.join(command)
+
+
+def error_output(folder: Path) -> str:
+    """The end of the standard error or, since many simulators complain there, of the standard output."""
+    for name in (STDERR, STDOUT):
+        if (folder / name).is_file() and (lines := text.last_lines(folder / name, MESSAGE_LINES)):
+            return "\n".join(map(excerpt, lines))
+    return ""
+
+
+def _cause(code: int | None) -> str:
+    if code is None:
+        return "timeout"
+    if code > 0:
+        return f"exit code {code}"
+    return "killed by " + next((known.name for known in signal.Signals if known == -code), f"signal {-code}")

@@ -1,0 +1,1 @@
+"""The files that a simulator reads and writes."""

@@ -1,0 +1,48 @@
+"""Tables and paragraphs, for a terminal and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from vrpopt.text.markup import Html, printable, tag
+
+_LINE_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: Collection[int] = ()  # the columns that are aligned to the right
+
+    def text(self) -> str:
+        lines = [[printable(cell) for cell in row] for row in [self.header, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.rjust(widths[j]) if j in self.numeric else cell.ljust(widths[j])
+                for j, cell in enumerate(line)
+            ).rstrip()
+            for line in lines
+        )
+
+    def html(self) -> Html:
+        def line(kind: str, cells: Sequence[str]) -> Html:
+            sides = ("right" if j in self.numeric else "left" for j in range(len(cells)))
+            styled = zip(cells, sides, strict=True)
+            return tag("tr", *(tag(kind, cell, style=f"text-align:{side}") for cell, side in styled))
+
+        body = (line("td", row) for row in self.rows)
+        return tag("table", tag("thead", line("th", self.header)), tag("tbody", *body))
+
+
+def wrap(text: str, label: str = "") -> str:
+    """A paragraph that hangs beside its label."""
+    indents = {"initial_indent": label, "subsequent_indent": " " * len(label)}
+    return textwrap.fill(printable(text), _LINE_WIDTH, **indents)  # type: ignore[arg-type]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
