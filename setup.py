@@ -7,8 +7,12 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-CHECKED = os.environ.get("VRPOPT_BOUNDSCHECK") == "1"
-BUILD = "build/checked" if CHECKED else "build/fast"  # apart, or one would reuse the other's files
+# Cython's bounds checks guard only memoryviews. AddressSanitizer (GCC or Clang) also guards raw pointers.
+SANITIZED = os.environ.get("VRPOPT_ASAN") == "1"
+CHECKED = SANITIZED or os.environ.get("VRPOPT_BOUNDSCHECK") == "1"
+
+# Each kind of build has its own folder, or one would reuse another's files.
+BUILD = "build/asan" if SANITIZED else "build/checked" if CHECKED else "build/fast"
 
 DIRECTIVES = {
     "language_level": 3,
@@ -17,7 +21,10 @@ DIRECTIVES = {
     "wraparound": False,
     "cdivision": True,
 }
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-math-errno"]
+SANITIZER = ["-fsanitize=address"] if SANITIZED else []
+# Without optimization the build is quick, no access is optimized away, and a report names its line.
+OPTIMIZATION = ["-O0", "-g1"] if SANITIZED else ["-O3", "-g0"]
+FLAGS = [] if sys.platform == "win32" else [*OPTIMIZATION, "-fno-math-errno", *SANITIZER]
 
 extensions = [
     Extension(
@@ -25,6 +32,7 @@ extensions = [
         [source.as_posix()],
         include_dirs=["vrp_ext"],
         extra_compile_args=FLAGS,
+        extra_link_args=SANITIZER,
     )
     for source in sorted(Path("vrp_ext").glob("*.pyx"))
 ]
