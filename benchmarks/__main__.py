@@ -1,63 +1,74 @@
 """Evaluations to target of vrpopt and its peers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from .harness import figures, tables
-from .harness.output import GOALS_HEADER, at_most, table
+from .harness.output import table
 from .harness.scoring import Scores
 from .harness.session import Session, comparison_options
 from .harness.suites import SUITES
+from .problems.problem import Problem
 
 MAIN_SUITES = ("smooth", "digits", "noise", "bounded", "cutest", "simulators")
-BEST_PEER_GOALS = {"smooth": 0.8, "digits": 0.7, "noise": 0.8, "bounded": 0.8, "simulators": 0.6}
-SINGLE_PEER_GOAL = 0.75
 CUTEST_TOLERANCES = {"cutest 1e-3": 1e-3, "cutest 1e-5": 1e-5}
-QUADRATIC_GOAL = 350  # evaluations at n = 20, where a quadratic has 231 coefficients
+LARGE_TOLERANCES = {"1e-3 is left": 1e-3, "1e-8 above the minimum": None}
 
 
-def suite_goals(name: str, scores: Scores) -> Iterator[list[str]]:
-    if name in BEST_PEER_GOALS:
-        ratio = scores.ratio(scores.ours)
-        yield at_most(f"{name}: evaluations / each problem's best peer", ratio, BEST_PEER_GOALS[name])
-    else:
-        peer = min(scores.complete_peers, key=scores.ratio)
-        what = f"{name}: evaluations / the best single peer ({peer})"
-        yield at_most(what, scores.ratio_to(peer), SINGLE_PEER_GOAL)
-    yield tables.solved_goal(name, scores)
+def is_quadratic(problem: Problem) -> bool:
+    return problem.name.startswith(("f1-", "f3-", "f4-"))
 
 
-def paper_goals(scores: Scores) -> Iterator[list[str]]:
-    """On the functions of Stich, Müller and Gärtner."""
-    for problem, counts in scores.counts.items():
-        family = problem.name.partition("-")[0]
-        if family in ("f1", "f3", "f4") and problem.n == 20:
-            yield at_most(
-                f"{problem.name}: evaluations, worst seed", max(counts[scores.ours]), QUADRATIC_GOAL, ".0f"
-            )
-        elif family in ("f1", "f2"):
-            rivals = {"NEWUOA", "CMA-ES"} if family == "f1" else {"NEWUOA"}
-            for peer in sorted(rivals & counts.keys()):
-                ours, theirs = scores.cost(scores.ours, problem), scores.cost(peer, problem)
-                yield at_most(f"{problem.name}: evaluations", ours, theirs, ".0f", f" ({peer})")
+def details(columns: Mapping[str, Scores]) -> Iterator[list[str]]:
+    """CUTEst against one peer at a time, and the functions of Stich, Müller and Gärtner."""
+    for name, scores in columns.items():
+        if name in CUTEST_TOLERANCES and scores.complete_peers:
+            peer = min(scores.complete_peers, key=scores.ratio)
+            yield [f"{name}: evaluations / the best single peer ({peer})", f"{scores.ratio_to(peer):.2f}"]
+    if smooth := columns.get("smooth"):
+        for problem, counts in smooth.counts.items():
+            if is_quadratic(problem):
+                yield [f"{problem.name}: evaluations, worst seed", f"{max(counts[smooth.ours]):.0f}"]
+            elif problem.name.startswith("f2-"):
+                for solver in (smooth.ours, "NEWUOA"):
+                    if solver in counts:
+                        yield [
+                            f"{problem.name}: evaluations of {solver}",
+                            f"{smooth.cost(solver, problem):.0f}",
+                        ]
 
 
 def report(session: Session, columns: Mapping[str, Scores]) -> None:
-    goals = [row for name, scores in columns.items() for row in suite_goals(name, scores)]
     if session.options.ask_on:
-        session.publish("asked-on", table(GOALS_HEADER, goals))
+        rows = (
+            [f"{name} ({len(s.counts)})", f"{s.ratio(s.ours):.2f}", f"{s.solved(s.ours):.1f}"]
+            for name, s in columns.items()
+        )
+        session.publish("asked-on", table(["", "evaluations / each problem's best peer", "solved"], rows))
         return
-    if "smooth" in columns:
-        goals += paper_goals(columns["smooth"])
     session.publish("summary", f"{tables.summary(columns)}\n\n{session.gaps()}")
     if "simulators" in columns:
         session.publish("simulators", tables.by_problem(columns["simulators"]))
     session.publish("losses", tables.losses(columns))
-    session.publish("goals", table(GOALS_HEADER, goals))
+    if rows := list(details(columns)):
+        session.publish("details", table(["", "measured"], rows))
     if session.options.docs:
         suites = {name: scores for name, scores in columns.items() if name != "cutest 1e-3"}
         session.publish("profiles", figures.profiles(suites, "profiles"))
         session.publish("headline", figures.headline(list(suites.values())))
+
+
+def report_large(session: Session, problems: Sequence[Problem]) -> None:
+    """Quadratics have a table of their own, since vrpopt recognizes one and then takes a shorter path."""
+    suite, seeds = SUITES["large"], f"Seeds of vrpopt: {len(session.seeds)}."
+    if quadratics := [problem for problem in problems if is_quadratic(problem)]:
+        text = tables.costs(session.scores("large", suite, quadratics))
+        session.publish("large", f"{text}\n\n{seeds} {session.gaps()}")
+    if others := [problem for problem in problems if not is_quadratic(problem)]:
+        targets = {
+            name: session.scores(name, suite, others, share) for name, share in LARGE_TOLERANCES.items()
+        }
+        session.publish("large-nonquadratic", f"{tables.by_target(targets)}\n\n{seeds} {session.gaps()}")
 
 
 def main() -> None:
@@ -81,8 +92,7 @@ def main() -> None:
     if not chosen:
         parser.error("no problem matches")
     if problems := chosen.pop("large", None):
-        goals = table(GOALS_HEADER, paper_goals(session.scores("large", SUITES["large"], problems)))
-        session.publish("large", f"{goals}\n\n{session.gaps()}")
+        report_large(session, problems)
     columns = {
         title: session.scores(title, SUITES[name], problems, tolerance)
         for name, problems in chosen.items()

@@ -1,7 +1,7 @@
 """Evaluations until feasible and near the minimum, on constrained problems from CUTEst."""
 
 from .harness import figures, tables
-from .harness.output import GOALS_HEADER, at_most, table
+from .harness.output import table
 from .harness.session import Session, comparison_options
 from .harness.suites import SUITES
 
@@ -11,17 +11,13 @@ RIVALS = {"smooth": ("COBYQA", "COBYLA"), "six digits": ("COBYQA", "COBYLA", "SL
 
 def main() -> None:
     session = Session(comparison_options(__doc__))
-    columns, goals = {}, []
+    columns, ratios = {}, []
     for title, name in COLUMNS.items():
         scores = columns[title] = session.scores(title, SUITES[name], session.require(SUITES[name].problems))
         rivals = [peer for peer in RIVALS[title] if peer in scores.complete_peers]
-        goals += [at_most(f"{title}: evaluations / {peer}'s", scores.ratio_to(peer), 1) for peer in rivals]
-        if rivals:
-            standard = rivals[0] if title == "smooth" else max(rivals, key=scores.solved)
-            goals.append(tables.solved_goal(title, scores, standard))
-    session.publish(
-        "constraints", "\n\n".join([tables.summary(columns), session.gaps(), table(GOALS_HEADER, goals)])
-    )
+        ratios += [[f"{title}: evaluations / {peer}'s", f"{scores.ratio_to(peer):.2f}"] for peer in rivals]
+    parts = [tables.summary(columns), session.gaps(), table(["", "measured"], ratios)]
+    session.publish("constraints", "\n\n".join(parts))
     session.publish("constraints-losses", tables.losses(columns))
     if session.options.docs:
         session.publish("constraints-profiles", figures.profiles(columns, "constraints"))

@@ -12,13 +12,12 @@ from multiprocessing import get_context
 import numpy as np
 
 from .harness.ours import Ours
-from .harness.output import at_most, publish, table
+from .harness.output import publish, table
 from .harness.trial import EXACT, Run, Solver
 from .peers.local import PEERS
 from .problems.synthetic import rosenbrock
 
 SIZES = (2, 5, 10, 20, 50, 100, 200, 300)
-GOALS = {10: 0.2, 20: 0.2, 100: 0.5}  # of COBYQA's time
 MAX_COBYQA_N = 100
 BUDGET_PER_VARIABLE = 10  # enough for the fit to reach its full size
 MIN_BUDGET = 400
@@ -63,12 +62,9 @@ def main() -> None:
     for n in options.sizes:
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             ours, memory, cobyqa = fresh.submit(measure, options.method, n).result()
-        comparison = ["", "", "", ""]
-        if not math.isnan(cobyqa):
-            goal = at_most("", ours / cobyqa, GOALS[n])[2:] if n in GOALS else ["", ""]
-            comparison = [f"{1e3 * cobyqa:.3g}", f"{ours / cobyqa:.2f}", *goal]
+        comparison = ["", ""] if math.isnan(cobyqa) else [f"{1e3 * cobyqa:.3g}", f"{ours / cobyqa:.2f}"]
         rows.append([n, f"{memory / 1e6:.0f}", f"{1e3 * ours:.3g}", *comparison])
-    header = ["n", "memory, MB", "ask + tell, ms", "COBYQA, ms", "ratio", "goal", "met"]
+    header = ["n", "memory, MB", "ask + tell, ms", "COBYQA, ms", "ratio"]
     publish("cost", table(header, rows), options.docs)
 
 

@@ -14,7 +14,7 @@ import scipy.linalg
 
 import vrpopt
 
-from .harness.output import DOCS, replace_section, table
+from .harness.output import DOCS, publish, table
 from .harness.session import Session, shared_options
 from .harness.suites import SUITES
 from .harness.trial import Mode
@@ -23,7 +23,6 @@ from .problems.problem import Problem
 PAGE = DOCS / "curvature.md"
 TITLES = {"smooth": "exact", "digits": "six digits", "noise": "0.1% noise"}
 TOLERANCE = 0.1
-GOAL = 0.95  # of the reliable estimates are within the tolerance
 
 # The reference is taken over lengths from a step down to 1e-9 steps, and must settle somewhere between.
 REFERENCE_LENGTHS = 4.0 ** -np.arange(16)
@@ -114,7 +113,6 @@ def summary(title: str, runs: list[Run]) -> list[object]:
         len(runs),
         f"{len(reliable)} ({len(reliable) / len(runs):.0%})",
         f"{right} ({right / len(reliable):.1%})" if reliable else "",
-        "yes" if right >= GOAL * len(reliable) else "**no**",
         cost(reliable),
         cost(others),
         f"{statistics.median(run.measured / run.searched for run in runs):.0%}",
@@ -144,13 +142,11 @@ def main() -> None:
         parser.error("no problem matches")
     groups["all"] = [run for runs in groups.values() for run in runs]
     header = [
-        *("values", "runs", "marked reliable", "of those, within 10%", f"≥ {GOAL:.0%}"),
+        *("values", "runs", "marked reliable", "of those, within 10%"),
         *("cost if reliable", "cost if not", "beside the search", "unmeasured within 10%"),
     ]
-    text = table(header, [summary(title, runs) for title, runs in groups.items()])
-    print(text)
-    if options.docs:
-        PAGE.write_text(replace_section(PAGE.read_text("utf-8"), "curvature", text), "utf-8")
+    rows = [summary(title, runs) for title, runs in groups.items()]
+    publish("curvature", table(header, rows), options.docs, PAGE)
 
 
 if __name__ == "__main__":

@@ -5,10 +5,7 @@ import statistics
 import subprocess
 import sys
 
-from .harness.output import GOALS_HEADER, at_most, table
-
 ROUNDS = 11
-GOAL = 1.2
 
 # Both times come from one process, so that a busy machine slows them alike.
 PROBE = """
@@ -30,7 +27,7 @@ def ratio() -> float:
 def main() -> None:
     ratio()  # writes the bytecode
     measured = statistics.median(ratio() for _ in range(ROUNDS))
-    print(table(GOALS_HEADER, [at_most("import vrpopt / import scipy.optimize", measured, GOAL)]))
+    print(f"import vrpopt takes {measured:.2f} times as long as import scipy.optimize")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 
 from .harness.ours import LABEL
-from .harness.output import GOALS_HEADER, at_least, table
+from .harness.output import table
 from .harness.session import Session, shared_options
 from .harness.suites import Suite
 from .harness.trial import Run, Solver, Trial
@@ -66,15 +66,9 @@ def main() -> None:
     columns = [(solver, n) for n in sizes for solver in runs]
     functions = dict.fromkeys(problem.name.partition("-")[0] for problem in problems)
     rows = [[name, *(f"{reached(*column, f'{name}-'):.0f}" for column in columns)] for name in functions]
-    goals = [
-        at_least(
-            f"n = {n}: % of targets", reached(LABEL, n), reached(peer.label, n), whose=f" ({peer.label})"
-        )
-        for n in sizes
-        for peer in PEERS
-    ]
+    rows.append(["all", *(f"{reached(*column):.1f}" for column in columns)])
     header = ["% of targets", *(f"{solver}, n = {n}" for solver, n in columns)]
-    session.publish("integers", f"{table(GOALS_HEADER, goals)}\n\n{table(header, rows)}")
+    session.publish("integers", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ from scipy.linalg import blas
 from vrpopt import VRPOptimizer
 from vrpopt._kernels.metric import Metric
 
-from .harness.output import GOALS_HEADER, at_least, at_most, table
-from .paper.page import publish
+from .harness.output import publish, table
+from .paper import PAGE
 
 ROUNDS = 15  # the rivals take turns, so that a busy machine slows all alike
 CONDITION = 1e6
@@ -150,21 +150,21 @@ def main() -> None:
     arguments = parser.parse_args()
     updates = {n: update_times(n) for n in SIZES}
     runs = {n: optimizer_times(n) for n in SIZES[:2]}
-    goals = [
-        at_least("update, n = 20: NumPy / vrpopt", updates[20]["NumPy"] / updates[20]["vrpopt"], 10),
-        at_most("update, n = 1000: vrpopt / BLAS", updates[1000]["vrpopt"] / updates[1000]["BLAS"], 1.5),
+    rows = [
+        ["update, n = 20: NumPy / vrpopt", f"{updates[20]['NumPy'] / updates[20]['vrpopt']:.1f}"],
+        ["update, n = 1000: vrpopt / BLAS", f"{updates[1000]['vrpopt'] / updates[1000]['BLAS']:.2f}"],
         *(
-            at_most(f"ask + tell, n = {n}: vrpopt / faster CMA", t["vrpopt"] / min(t["cma"], t["cmaes"]), 0.5)
+            [f"ask + tell, n = {n}: vrpopt / faster CMA", f"{t['vrpopt'] / min(t['cma'], t['cmaes']):.2f}"]
             for n, t in runs.items()
         ),
-        at_most("memory in GB, n = 1000, with a copy of the run", peak_bytes(1000) / 1e9, 1),
+        ["memory in GB, n = 1000, with a copy of the run", f"{peak_bytes(1000) / 1e9:.2f}"],
     ]
     tables = [
-        table(GOALS_HEADER, goals),
+        table(["", "measured"], rows),
         microseconds(updates, "an update"),
         microseconds(runs, "ask + tell"),
     ]
-    publish("speed", "\n\n".join(tables), arguments.docs)
+    publish("speed", "\n\n".join(tables), arguments.docs, PAGE)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from optuna.samplers import BaseSampler, CmaEsSampler, TPESampler
 from vrpopt.integrations.optuna import VRPSampler
 
 from .harness.ours import LABEL
-from .harness.output import DOCS, replace_section, table
+from .harness.output import DOCS, publish, table
 from .harness.suites import SUITES
 from .harness.trial import EXACT, Run, Solver, Trial
 from .problems.problem import Problem
@@ -87,9 +87,7 @@ def main() -> None:
         f"{table(header, rows)}\n\nBehind a peer on: {', '.join(dict.fromkeys(lost)) or 'none'}. "
         f"From `python -m benchmarks.optuna_samplers --max-n {options.max_n} --seeds {options.seeds}`."
     )
-    print(text)
-    if options.docs:
-        PAGE.write_text(replace_section(PAGE.read_text("utf-8"), "optuna", text), "utf-8")
+    publish("optuna", text, options.docs, PAGE)
 
 
 if __name__ == "__main__":

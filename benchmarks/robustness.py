@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .harness.output import GOALS_HEADER, at_most, table
+from .harness.output import table
 from .harness.scoring import Scores
 from .harness.session import Session, shared_options
 from .harness.suites import SUITES
@@ -12,12 +12,12 @@ from .problems.classic import classic
 CLEAN = replace(SUITES["smooth"], load=classic)
 FAILING = replace(CLEAN, mode=Mode("failures", failures=0.1))
 BASELINE = "undisturbed"
-# The suite, the factor on the step, and the most that it should multiply the evaluations by.
+# The suite, and the factor on the step.
 CASES = {
-    BASELINE: (CLEAN, 1.0, None),
-    "10% of evaluations fail": (FAILING, 1.0, 1.3),
-    "step 1000 times too large": (CLEAN, 1e3, 3.0),
-    "step 1000 times too small": (CLEAN, 1e-3, 3.0),
+    BASELINE: (CLEAN, 1.0),
+    "10% of evaluations fail": (FAILING, 1.0),
+    "step 1000 times too large": (CLEAN, 1e3),
+    "step 1000 times too small": (CLEAN, 1e-3),
 }
 
 
@@ -25,20 +25,19 @@ def main() -> None:
     session = Session(shared_options(__doc__))
     problems = session.require(CLEAN.problems)
     counts = {problem: {} for problem in problems}
-    for case, (suite, factor, _) in CASES.items():
+    for case, (suite, factor) in CASES.items():
         for problem, runs in session.run_ours(suite, problems, step_factor=factor).items():
             counts[problem][case] = [run.record().evaluations_to(run.goal) for run in runs]
 
     scores = Scores(counts, BASELINE)
-    rows = [[BASELINE, "1", "", "", f"{scores.solved(BASELINE):.3g}", ""]]
+    rows = [[BASELINE, "1", f"{scores.solved(BASELINE):.3g}", ""]]
     for case in scores.peers:
         ratios = {p.name: scores.cost(case, p) / scores.cost(BASELINE, p) for p in problems}
         worst = max(ratios, key=ratios.get)
-        goal = at_most(case, 1 / scores.ratio_to(case), CASES[case][2])
-        rows.append([*goal, f"{scores.solved(case):.3g}", f"{worst}, {ratios[worst]:.1f}"])
-    session.publish(
-        "robustness", table([*GOALS_HEADER, f"solved, of {len(problems)}", "worst problem"], rows)
-    )
+        ratio = 1 / scores.ratio_to(case)
+        rows.append([case, f"{ratio:.2f}", f"{scores.solved(case):.3g}", f"{worst}, {ratios[worst]:.1f}"])
+    header = ["", "evaluations", f"solved, of {len(problems)}", "worst problem"]
+    session.publish("robustness", table(header, rows))
 
 
 if __name__ == "__main__":

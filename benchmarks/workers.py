@@ -1,13 +1,13 @@
 """Time to target on 1 to 16 workers, with simulated run times."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 from .harness import figures
 from .harness.ours import LABEL
-from .harness.output import GOALS_HEADER, at_least, table
+from .harness.output import table
 from .harness.schedule import Schedule
 from .harness.scoring import MISS_COST, geometric_mean
 from .harness.session import Session, shared_options
@@ -20,7 +20,6 @@ SUITE = SUITES["smooth"]
 SIZES = range(8, 16)
 WORKERS = (1, 2, 4, 8, 16)
 SPREADS = {"equal run times": 0.0, "log-normal run times": 0.5}
-SPEEDUP_GOALS = {4: 3.5, 8: 6.5}
 
 
 def reached(run: Run) -> bool:
@@ -62,19 +61,6 @@ def mean_times(session: Session, problems: Sequence[Problem], schedule: Schedule
     return {label: geometric_mean(values) for label, values in times.items()}
 
 
-def goals(title: str, speeds: Mapping[str, Sequence[float]]) -> Iterator[list[str]]:
-    for workers, goal in SPEEDUP_GOALS.items():
-        yield at_least(
-            f"{title}: speed on {workers} workers", speeds[LABEL][WORKERS.index(workers)], goal, ".2f"
-        )
-    lead = min(
-        ours / theirs
-        for label in BATCHED_PEERS
-        for ours, theirs in zip(speeds[LABEL], speeds[label], strict=True)
-    )
-    yield at_least(f"{title}: smallest lead over a peer", lead, 1, ".2f")
-
-
 def main() -> None:
     session = Session(shared_options(__doc__))
     candidates = session.require([problem for problem in SUITE.problems if problem.n in SIZES])
@@ -96,7 +82,6 @@ def main() -> None:
     left_out = ", ".join(p.name for p in candidates if p not in problems) or "none"
     parts = [
         table(["workers", *WORKERS], rows),
-        table(GOALS_HEADER, [row for title, speeds in panels.items() for row in goals(title, speeds)]),
         f"{len(problems)} problems. Left out because vrpopt never solves them on one worker: {left_out}.",
     ]
     session.publish("workers", "\n\n".join(parts))

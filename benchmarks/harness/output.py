@@ -7,7 +7,6 @@ from pathlib import Path
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = DOCS / "benchmarks.md"
 FIGURES = DOCS / "figures"
-GOALS_HEADER = ("", "measured", "goal", "met")
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -15,22 +14,6 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
-
-
-def at_most(what: str, measured: float, limit: float, form: str = ".2f", whose: str = "") -> list[str]:
-    """A row under GOALS_HEADER."""
-    return [
-        what,
-        format(measured, form),
-        f"≤ {limit:{form}}{whose}",
-        "yes" if measured <= limit else "**no**",
-    ]
-
-
-def at_least(what: str, measured: float, limit: float, form: str = ".1f", whose: str = "") -> list[str]:
-    """A row under GOALS_HEADER."""
-    met = round(measured - limit, 9) >= 0  # means over seeds carry rounding errors
-    return [what, format(measured, form), f"≥ {limit:{form}}{whose}", "yes" if met else "**no**"]
 
 
 def replace_section(page: str, name: str, text: str) -> str:

@@ -11,7 +11,7 @@ from ..problems.classic import bounded, classic
 from ..problems.cutest import constrained, cutest
 from ..problems.problem import Problem
 from ..problems.simulators import simulators
-from ..problems.synthetic import bbob, paper, quadratic
+from ..problems.synthetic import bbob, large_nonquadratics, large_quadratics, paper
 from .trial import EXACT, NOISE, SIX_DIGITS, Mode, Run, Solver
 
 SEEDS = 5
@@ -53,7 +53,7 @@ class Suite:
         return _best_found(problem, self.judges) if problem.minimum is None else problem.minimum
 
     def target(self, problem: Problem, tolerance: float | None = None) -> float:
-        if problem.minimum is not None:
+        if problem.minimum is not None and tolerance is None:
             return problem.minimum + KNOWN_MINIMUM_GAP
         minimum = self.minimum(problem)
         return minimum + (tolerance or self.tolerance) * (problem.f0 - minimum)
@@ -96,10 +96,6 @@ class ConstrainedSuite(Suite):
         return minimum + (tolerance or self.tolerance) * (1.0 if level else abs(problem.f0 - minimum))
 
 
-def large() -> list[Problem]:
-    return [quadratic("f1", condition, n) for n in (50, 100) for condition in (1e2, 1e5)]
-
-
 SUITES = {
     suite.name: suite
     for suite in [
@@ -109,7 +105,7 @@ SUITES = {
         Suite("bounded", bounded, peers=BOX_PEERS),
         Suite("cutest", cutest, 1e-5, judges=ALL_JUDGES),
         DesignSuite("simulators", simulators, 0.05, peers=BOX_PEERS, judges=BOX_JUDGES),
-        Suite("large", large, peers=peers("newuoa", "cma")),
+        Suite("large", lambda: large_quadratics() + large_nonquadratics(), peers=peers("newuoa", "cma")),
         ConstrainedSuite("constrained", constrained, 1e-5, Mode("feasible", ctol=1e-6)),
         ConstrainedSuite(
             "constrained-digits", constrained, 1e-3, Mode("feasible-digits", digits=6, ctol=1e-4)

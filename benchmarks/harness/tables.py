@@ -4,18 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from ..problems.problem import Problem
-from .output import at_least, table
+from .output import table
 from .scoring import Scores
 from .suites import Suite
 
 LOSSES_SHOWN = 5  # of each suite
-
-
-def solved_goal(what: str, scores: Scores, peer: str | None = None) -> list[str]:
-    """We should solve as many problems as this peer, by default the one that solves most."""
-    peer = peer or max(scores.peers, key=scores.solved)
-    what = f"{what}: problems solved, of {len(scores.counts)}"
-    return at_least(what, scores.solved(scores.ours), scores.solved(peer), whose=f" ({peer})")
 
 
 def summary(columns: Mapping[str, Scores]) -> str:
@@ -61,6 +54,27 @@ def by_problem(scores: Scores) -> str:
         for p in scores.counts
     )
     return table(["", "n", "ratio", *scores.solvers], rows)
+
+
+def costs(scores: Scores) -> str:
+    """Each solver's evaluations on each problem, with a miss at its cost."""
+
+    def cell(solver: str, problem: Problem) -> str:
+        return f"{scores.cost(solver, problem):.0f}" if solver in scores.counts[problem] else "not run"
+
+    rows = ([p.name, *(cell(solver, p) for solver in scores.solvers)] for p in scores.counts)
+    return table(["evaluations", *scores.solvers], rows)
+
+
+def by_target(targets: Mapping[str, Scores]) -> str:
+    """The same runs, read at several targets."""
+    first = next(iter(targets.values()))
+    rows = (
+        [problem.name, target, *(scores.describe(solver, problem) for solver in first.solvers)]
+        for problem in first.counts
+        for target, scores in targets.items()
+    )
+    return table(["evaluations", "target", *first.solvers], rows)
 
 
 def losses(columns: Mapping[str, Scores]) -> str:

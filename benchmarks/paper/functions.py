@@ -58,7 +58,7 @@ def one_scale(condition: float, middle: float) -> np.ndarray:
     return np.array([1, *[middle] * (N - 2), condition])
 
 
-# The spectrum of f1 begins at e. It looks like a misprint for 1, but the paper's figures agree with it.
+# The spectrum of f1 begins at e, as printed. From 1, F-RP needs up to 2.5 times the paper's evaluations.
 SPECTRA = {f"f1, 1e{k}": np.geomspace(np.e, 10**k, N) for k in range(8)}
 SPECTRA |= {"f3, 1e7": two_scales(1e7), "f4, 1e7": one_scale(1e7, 1e7 / 2)}
 SPECTRA |= {"f4 with √ℓ": one_scale(1e7, 1e7**0.5)}

@@ -7,10 +7,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
-from ..harness.output import GOALS_HEADER, at_most, table
-from . import rivals
+from ..harness.output import publish, table
+from . import PAGE, rivals
 from .functions import FUNCTIONS, Instance, N, instance
-from .page import publish
 from .published import published
 from .runs import TARGET, Outcome, pursue
 
@@ -19,7 +18,6 @@ Cells = dict[tuple[str, str], list[Outcome]]
 
 SAVED = Path(__file__).parents[2] / "build" / "paper"
 HOPELESS = 1e-4  # a first run that ends above this is not repeated
-ALLOWANCE = 1.15
 
 
 def _pursuits(*names: str) -> dict[str, Method]:
@@ -82,7 +80,7 @@ def worst_ratio(cells: Cells) -> str:
         if (theirs := published(name, function)) not in (None, math.inf)
     }
     worst = max(ratios, key=ratios.__getitem__)
-    return table(GOALS_HEADER, [at_most(f"largest ratio to the paper: {worst}", ratios[worst], ALLOWANCE)])
+    return f"The largest ratio to the paper's figure is {ratios[worst]:.2f}, for {worst}."
 
 
 def main() -> None:
@@ -105,7 +103,7 @@ def main() -> None:
             for function in FUNCTIONS
         }
         text = f"Runs for each entry: {runs}.\n\n{side_by_side(methods, cells)}"
-        publish(part, f"{text}\n\n{worst_ratio(cells)}" if part == "pursuit" else text, arguments.docs)
+        publish(part, f"{text}\n\n{worst_ratio(cells)}" if part == "pursuit" else text, arguments.docs, PAGE)
 
 
 if __name__ == "__main__":

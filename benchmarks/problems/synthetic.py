@@ -1,12 +1,14 @@
-"""Rotated functions with a known minimum: those of Stich, Müller and Gärtner, and BBOB's."""
+"""Rotated functions with a known minimum: those of Stich, Müller and Gärtner, BBOB's, and large ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .problem import Problem
 
 BBOB_FUNCTIONS = (2, 6, 8, 9, 10, 11, 12, 13, 14)  # unimodal, without the sphere, the slope and the steps
+LARGE_SIZES = (50, 100)
 
 
 def _rotated(name: str, f: Callable[[np.ndarray], float], start: np.ndarray) -> Problem:
@@ -34,6 +36,31 @@ def rosenbrock(n: int) -> Problem:
         return float(np.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (z[:-1] - 1) ** 2))
 
     return _rotated("f2", f, np.zeros(n))
+
+
+def chained_rosenbrock(n: int) -> Problem:
+    """Toint's milder curved valley, in the form and from the start with which Powell tested NEWUOA."""
+
+    def f(z: np.ndarray) -> float:
+        return float(np.sum(4 * (z[:-1] - z[1:] ** 2) ** 2 + (1 - z[1:]) ** 2))
+
+    return _rotated("chrosen", f, -np.ones(n))
+
+
+def pseudo_huber(n: int) -> Problem:
+    """Convex: nearly linear at the start, and near its minimum a quadratic with the condition number 100."""
+    weights = np.logspace(0, 2, n)
+    return _rotated("huber", lambda z: float(np.sum(np.sqrt(1 + weights * z**2) - 1)), np.ones(n))
+
+
+def large_quadratics() -> list[Problem]:
+    return [quadratic("f1", condition, n) for n in LARGE_SIZES for condition in (1e2, 1e5)]
+
+
+def large_nonquadratics() -> list[Problem]:
+    """With CUTEst's budget of 100 n evaluations. At 60 n², one miss would take hours."""
+    families = (chained_rosenbrock, pseudo_huber)
+    return [replace(family(n), budget=100 * n) for n in LARGE_SIZES for family in families]
 
 
 def paper(n: int = 20) -> list[Problem]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.harness import tables
-from benchmarks.harness.output import at_least, at_most, replace_section
+from benchmarks.harness.output import replace_section
 from benchmarks.harness.scoring import Scores
 from benchmarks.problems.problem import Problem
 
@@ -46,14 +46,20 @@ def test_the_data_profile_counts_in_simplex_gradients(scores):
 
 
 def test_losses_list_only_the_problems_lost(scores):
-    (row,) = tables.losses({"suite": scores}).splitlines()[2:]
-    cells = [cell.strip() for cell in row.strip("|").split("|")]
-    assert cells == ["suite: behind on 1 of 2", "b", "50 (1/2)", "lucky, 25", "4.0"]
+    expected = ["suite: behind on 1 of 2", "b", "50 (1/2)", "lucky, 25", "4.0"]
+    assert cells(tables.losses({"suite": scores})) == [expected]
 
 
-def test_goals_are_judged_before_rounding():
-    assert [at_most("", ratio, 0.8)[-1] for ratio in (0.8, 0.801)] == ["yes", "**no**"]
-    assert [at_least("", solved, 29)[-1] for solved in (29, 28.99)] == ["yes", "**no**"]
+def cells(text):
+    return [[cell.strip() for cell in row.strip("|").split("|")] for row in text.splitlines()[2:]]
+
+
+def test_a_miss_is_priced_in_the_table_of_costs_and_named_in_that_of_targets(scores):
+    assert cells(tables.costs(scores)) == [
+        ["a", "20", "40", "60", "not run"],
+        ["b", "100", "200", "25", "80"],
+    ]
+    assert cells(tables.by_target({"near": scores}))[1] == ["b", "near", "50 (1/2)", "miss", "25", "80"]
 
 
 def test_a_table_replaces_only_its_own_section():
