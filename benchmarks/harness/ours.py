@@ -6,6 +6,7 @@ from functools import cache
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -38,13 +39,14 @@ class Ours:
     step_factor: float = 1.0
     schedule: Schedule = field(default_factory=Schedule)
     whole_budget: bool = False  # go on asking after the optimizer has declared convergence
+    told: Literal["value", "outputs"] = "value"
 
     @property
     def solver(self) -> Solver:
         variant = f"{source_hash()}-{hashlib.sha256(repr(self).encode()).hexdigest()[:8]}"
         return Solver(LABEL, "vrpopt", self.run, random=True, variant=variant)
 
-    def optimizer(self, trial: Trial) -> vrpopt.VRPOptimizer:
+    def arguments(self, trial: Trial) -> dict[str, object]:
         problem = trial.problem
         step = self.step_factor * problem.step
         options = {"x0": problem.x0, "step": step}
@@ -61,8 +63,20 @@ class Ours:
             options["equalities"] = np.flatnonzero(constraints.is_equality).tolist()
             options["linear_constraints"] = constraints.linear
             options["ctol"] = trial.mode.ctol
+        if self.told == "outputs":
+            options["combine"] = problem.outputs.combine
         method = vrpopt.ModelPursuit(**self.settings) if self.settings else self.method
-        return vrpopt.VRPOptimizer(**options, method=method, max_evals=problem.budget, seed=trial.seed)
+        return options | {"method": method, "max_evals": problem.budget, "seed": trial.seed}
+
+    def optimizer(self, trial: Trial) -> vrpopt.VRPOptimizer:
+        return vrpopt.VRPOptimizer(**self.arguments(trial))
+
+    def tell(self, optimizer: vrpopt.VRPOptimizer, trial: Trial, x: np.ndarray) -> None:
+        if self.told == "value":
+            value, constraints = trial.evaluate_all(x)
+            optimizer.tell(x, value, constraints=constraints or None)
+        else:
+            optimizer.tell(x, trial.evaluate_outputs(x))
 
     def run(self, trial: Trial) -> None:
         """Keeps the schedule's workers busy. Evaluations that end together are told before the next ask."""
@@ -79,5 +93,4 @@ class Ours:
                 return
             for _, number in ending:
                 if (x := running.pop(number, None)) is not None:
-                    value, constraints = trial.evaluate_all(x)
-                    optimizer.tell(x, value, constraints=constraints or None)
+                    self.tell(optimizer, trial, x)

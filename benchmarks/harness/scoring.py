@@ -1,7 +1,7 @@
 """From evaluations to target to the figures in the tables."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ class Scores:
 
     counts: Mapping[Problem, Mapping[str, Sequence[float]]]
     ours: str
+    references: Collection[str] | None = None  # the peers among which the best is chosen, if not all
 
     @property
     def solvers(self) -> list[str]:
@@ -53,7 +54,7 @@ class Scores:
         return sum(np.isfinite(self.counts[problem][solver]).mean() for problem in self.attempted(solver))
 
     def best_peer(self, problem: Problem) -> str:
-        peers = [solver for solver in self.counts[problem] if solver != self.ours]
+        peers = [solver for solver in self.counts[problem] if solver in (self.references or self.peers)]
         return min(peers, key=lambda peer: self.cost(peer, problem))
 
     def ratio_on(self, solver: str, problem: Problem) -> float:
@@ -64,7 +65,7 @@ class Scores:
         return geometric_mean([self.ratio_on(solver, problem) for problem in self.attempted(solver)])
 
     def ratio_to(self, peer: str) -> float:
-        """Our evaluations relative to this one peer."""
+        """Our evaluations relative to this one peer, on the problems that it was run on."""
         shared = self.attempted(peer)
         return geometric_mean(
             [self.cost(self.ours, problem) / self.cost(peer, problem) for problem in shared]

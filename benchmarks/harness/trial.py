@@ -27,6 +27,7 @@ class Mode:
     noise: float = 0.0  # relative standard deviation
     failures: float = 0.0  # probability of NaN
     ctol: float = 1e-9  # the largest violation of a constraint at a point that counts
+    each_output: bool = False  # distort a problem's outputs, and make the value from them
 
     @property
     def random(self) -> bool:
@@ -53,6 +54,7 @@ class Record:
     evaluations: int = 0
     seconds: float = 0.0  # of CPU, with the objective's
     error: str = ""  # what the solver raised, if anything
+    batches: list[int] = field(default_factory=list)  # their sizes, if the solver asks for points in batches
 
     @property
     def best(self) -> float:
@@ -84,11 +86,11 @@ class Trial:
 
     def evaluate_all(self, x: np.ndarray) -> tuple[float, list[float] | None]:
         """The objective, and the nonlinear constraints if there are constraints. One evaluation in all."""
-        record, problem = self.record, self.problem
-        if record.evaluations >= problem.budget or record.best <= record.goal:
-            raise Finished
-        record.evaluations += 1
-        if self.mode.failures and self.rng.random() < self.mode.failures:
+        problem = self.problem
+        if self.mode.each_output:
+            outputs = self.evaluate_outputs(x)
+            return math.nan if outputs is None else problem.outputs.value(x, outputs), None
+        if not self._start():
             return math.nan, None
         feasible, constraints = True, None
         with np.errstate(all="ignore"):
@@ -97,10 +99,35 @@ class Trial:
                 exact = problem.constraints.nonlinear(x)
                 feasible = problem.violation(x, exact) <= self.mode.ctol
                 constraints = [self.mode.distort(c, self.rng) for c in exact]
-        if feasible and -math.inf < value < record.best:
-            record.counts.append(record.evaluations)
-            record.values.append(value)
+        if feasible:
+            self._note(value)
         return self.mode.distort(value, self.rng), constraints
+
+    def evaluate_outputs(self, x: np.ndarray) -> np.ndarray | None:
+        """Each output distorted by itself, or None if the evaluation failed."""
+        if not self._start() or not np.isfinite(x).all():
+            return None
+        with np.errstate(all="ignore"):
+            outputs = self.problem.outputs.simulate(x)
+            if not np.isfinite(outputs).all():
+                return None
+            self._note(self.problem.outputs.value(x, outputs))
+        if self.mode.noise or self.mode.digits:
+            return np.array([self.mode.distort(output, self.rng) for output in outputs.tolist()])
+        return outputs
+
+    def _start(self) -> bool:
+        """Counts an evaluation, and says whether it escapes the mode's random failures."""
+        record = self.record
+        if record.evaluations >= self.problem.budget or record.best <= record.goal:
+            raise Finished
+        record.evaluations += 1
+        return not (self.mode.failures and self.rng.random() < self.mode.failures)
+
+    def _note(self, value: float) -> None:
+        if -math.inf < value < self.record.best:
+            self.record.counts.append(self.record.evaluations)
+            self.record.values.append(value)
 
 
 @dataclass(frozen=True)
@@ -110,10 +137,11 @@ class Solver:
     run: Callable[[Trial], None]
     random: bool = False
     variant: str = ""  # whatever else decides its results
+    release: str = ""  # the package's version, where it is not the one installed
 
     @cached_property
     def key(self) -> str:
-        return "-".join(filter(None, [self.label, version(self.package), self.variant]))
+        return "-".join(filter(None, [self.label, self.release or version(self.package), self.variant]))
 
 
 @dataclass(frozen=True)

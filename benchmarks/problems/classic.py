@@ -1,4 +1,4 @@
-"""Thirty sums of squares, most after Moré, Garbow and Hillstrom (1981). Solvers see only the sum."""
+"""Thirty sums of squares, most after Moré, Garbow and Hillstrom (1981)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from .problem import Problem, usual_step
+from .problem import Outputs, Problem, usual_step
 
 BUDGET_PER_VARIABLE = 500
 
@@ -226,11 +226,8 @@ def logistic(x: np.ndarray) -> ArrayLike:
 
 
 def _sum_of_squares(residuals: Callable[[np.ndarray], ArrayLike], x0: np.ndarray) -> Problem:
-    def f(x: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.square(residuals(x)).sum())
-
-    return Problem(f"{residuals.__name__}-{len(x0)}", f, x0, usual_step(x0), BUDGET_PER_VARIABLE * len(x0))
+    name, outputs = f"{residuals.__name__}-{len(x0)}", Outputs(lambda x: np.asarray(residuals(x)))
+    return Problem(name, outputs.f, x0, usual_step(x0), BUDGET_PER_VARIABLE * len(x0), outputs=outputs)
 
 
 def classic() -> list[Problem]:

@@ -20,6 +20,34 @@ class Constraints:
     linear: LinearConstraint | None = None
 
 
+NAMED_COMBINATIONS = {
+    "squares": lambda outputs: np.square(outputs).sum(),
+    "abs": lambda outputs: np.abs(outputs).sum(),
+    "max": np.max,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """The vector that an evaluation returns, and how it makes the value: as vrpopt's `combine` says."""
+
+    simulate: Callable[[np.ndarray], np.ndarray]
+    combine: str | Callable[[np.ndarray, np.ndarray], float] = "squares"
+
+    def value(self, x: np.ndarray, outputs: np.ndarray) -> float:
+        if callable(self.combine):
+            return self.combine(x, outputs)
+        return float(NAMED_COMBINATIONS[self.combine](outputs))
+
+    def f(self, x: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return self.value(x, self.simulate(x))
+
+    def residuals(self, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """A vector whose sum of squares is the value, for the solvers of least-squares problems."""
+        return outputs if self.combine == "squares" else self.combine.residuals(x, outputs)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     name: str
@@ -32,6 +60,7 @@ class Problem:
     minimum: float | None = None  # where it is known in advance
     constraints: Constraints | None = None
     integers: int = 0  # how many of the leading variables are whole numbers
+    outputs: Outputs | None = None  # where f is made from several
 
     @property
     def n(self) -> int:

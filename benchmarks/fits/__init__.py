@@ -1,0 +1,1 @@
+"""Benchmarks of vrpopt told every output. docs/benchmarks-fits.md describes each."""

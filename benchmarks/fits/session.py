@@ -1,0 +1,152 @@
+"""The options that the benchmarks of fits share, their runs, and their tables."""
+
+import argparse
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+from ..harness import tables
+from ..harness.ours import LABEL
+from ..harness.output import DOCS, publish, table
+from ..harness.scoring import Scores
+from ..harness.session import Session, comparison_options
+from ..harness.trial import Run, Solver
+from ..peers import released
+from ..problems import nist
+from ..problems.problem import Problem
+from .suites import FitSuite, Sample
+
+PAGE = DOCS / "benchmarks-fits.md"
+NIST_VARIABLE = "VRPOPT_NIST"
+
+
+def add_nist_option(parser: argparse.ArgumentParser) -> None:
+    text = f"the folder of NIST's 27 .dat files (default: ${NIST_VARIABLE})"
+    parser.add_argument("--nist", type=Path, default=os.environ.get(NIST_VARIABLE), metavar="DIR", help=text)
+
+
+def fit_options(description: str, *, baseline: bool = True) -> argparse.ArgumentParser:
+    parser = comparison_options(description)
+    add = parser.add_argument
+    add("--complete", action="store_true", help="run the costly peers on every problem and seed")
+    add("--peers-only", nargs="*", metavar="LABEL", help="fill the cache for these peers, or all, and stop")
+    if baseline:
+        add("--baseline", type=Path, metavar="DIR", help=f"a built checkout of {released.LABEL}")
+    return parser
+
+
+class FitSession(Session):
+    def __init__(self, parser: argparse.ArgumentParser) -> None:
+        super().__init__(parser)
+        self.ours = replace(self.ours, told="outputs")
+        self.checkout = getattr(self.options, "baseline", None)
+        self.baseline = released.Released(checkout=self.checkout).solver
+        self.omissions: dict[str, list[str]] = defaultdict(list)
+        if self.checkout:
+            try:
+                released.server(self.checkout, os.getpid())
+            except ValueError as error:
+                parser.error(str(error))
+
+    @cached_property
+    def datasets(self) -> list[nist.Dataset]:
+        if self.options.nist is None:
+            self.parser.error(f"name the folder of NIST's data sets with --nist or ${NIST_VARIABLE}")
+        try:
+            return nist.datasets(self.options.nist)
+        except ValueError as error:
+            self.parser.error(str(error))
+
+    @property
+    def peers_only(self) -> bool:
+        return self.options.peers_only is not None
+
+    def may_run(self, suite: FitSuite, peer: Solver) -> bool:
+        options = self.options
+        if options.cached_peers or (options.quick and peer.label in suite.samples):
+            return False
+        if peer.label == released.LABEL and not self.checkout:
+            return False
+        return not options.peers_only or peer.label in options.peers_only
+
+    def peer_runs(
+        self, suite: FitSuite, peer: Solver, problems: Sequence[Problem], title: str = ""
+    ) -> dict[Problem, list[Run]]:
+        """The runs of this peer that exist, once those that the options allow are made. Notes the rest."""
+        sample = Sample() if self.options.complete else suite.samples.get(peer.label, Sample())
+        seeds = self.seeds if sample == Sample() else self.seeds[: sample.seeds]
+        planned = {p: suite.runs(peer, p, seeds) for p in sample.of(suite.problems) if p in problems}
+        runs = [run for row in planned.values() for run in row]
+        if self.may_run(suite, peer):
+            self.perform(sorted(runs, key=lambda run: run.problem.n))
+        found = {problem: [run for run in row if run.cached()] for problem, row in planned.items()}
+        notes = [] if sample == Sample() else [str(sample)]
+        if absent := len(runs) - sum(map(len, found.values())):
+            notes.append(f"{absent} of {len(runs)} runs not made")
+        if notes:
+            self.omissions[f"{peer.label}: {', and '.join(notes)}"].append(title or suite.name)
+        return {problem: row for problem, row in found.items() if row}
+
+    def compare(
+        self, suite: FitSuite, problems: Sequence[Problem], variants: Mapping[str, Solver] | None = None
+    ) -> Scores | None:
+        """Ours, any further variants of it, and the suite's peers. With --peers-only there are no scores."""
+        runs = {peer.label: self.peer_runs(suite, peer, problems) for peer in (*suite.peers, *suite.others)}
+        if self.peers_only:
+            return None
+        references = [peer.label for peer in suite.peers]
+        if alone := [p.name for p in problems if not any(p in runs[label] for label in references)]:
+            self.parser.error(f"no peer has been run on {alone[0]}: leave out --cached-peers")
+        ours = {
+            label: {problem: suite.runs(solver, problem, self.seeds) for problem in problems}
+            for label, solver in {LABEL: self.ours.solver, **(variants or {})}.items()
+        }
+        self.perform(run for rows in ours.values() for row in rows.values() for run in row)
+        counts = {
+            problem: {
+                label: [run.record().evaluations_to(run.goal) for run in rows[problem]]
+                for label, rows in (ours | runs).items()
+                if problem in rows
+            }
+            for problem in problems
+        }
+        scores = Scores(counts, LABEL, references)
+        if self.options.verbose:
+            print(f"{suite.name}\n\n{tables.by_problem(scores)}\n", flush=True)
+        return scores
+
+    def gaps(self) -> str:
+        """Which of the peers' runs the tables since the last call have done without."""
+        omissions, self.omissions = self.omissions, defaultdict(list)
+        if not omissions:
+            return "Every run of every peer is included."
+        lines = (f"- {note} ({'; '.join(suites)})" for note, suites in omissions.items())
+        return "\n".join(["These solvers ran on a part only:", "", *lines])
+
+    def publish(self, name: str, text: str) -> None:
+        publish(name, text, self.options.docs, PAGE)
+
+    def report(self, name: str, columns: Mapping[str, Scores | None], *more: str) -> None:
+        if self.peers_only:
+            print(self.gaps())
+        else:
+            parts = [tables.summary(columns), head_to_head(columns), *more, self.gaps()]
+            self.publish(name, "\n\n".join(parts))
+
+
+def head_to_head(columns: Mapping[str, Scores]) -> str:
+    """Our evaluations over each other solver's, and the problems that both solved, on that solver's share."""
+
+    def cell(peer: str, scores: Scores) -> str:
+        if not (shared := scores.attempted(peer)):
+            return "–"
+        part = replace(scores, counts={problem: scores.counts[problem] for problem in shared})
+        solved = f"{part.solved(part.ours):.3g} : {part.solved(peer):.3g} of {len(shared)}"
+        return f"{part.ratio_to(peer):.2f} ({solved})"
+
+    peers = dict.fromkeys(peer for scores in columns.values() for peer in scores.peers)
+    rows = ([peer, *(cell(peer, scores) for scores in columns.values())] for peer in peers)
+    return table([f"{LABEL} over", *columns], rows)

@@ -1,0 +1,26 @@
+"""The sixty least-squares problems of Cartis and Roberts (2019), with n from 25 to 100, from optimagic."""
+
+import numpy as np
+
+from .problem import Outputs, Problem, usual_step
+
+BUDGET_PER_VARIABLE = 50
+
+
+def _problem(name: str, entry: dict) -> Problem:
+    x0, outputs = np.array(entry["start_x"], dtype=float), Outputs(entry["fun"])
+    return Problem(
+        f"{name}-{len(x0)}",
+        outputs.f,
+        x0,
+        usual_step(x0),
+        BUDGET_PER_VARIABLE * len(x0),
+        minimum=float(entry["solution_criterion"]),
+        outputs=outputs,
+    )
+
+
+def cartis_roberts() -> list[Problem]:
+    from optimagic.benchmarking.cartis_roberts import CARTIS_ROBERTS_PROBLEMS
+
+    return [_problem(name, entry) for name, entry in CARTIS_ROBERTS_PROBLEMS.items()]
