@@ -82,6 +82,7 @@ class PuppetMethod:
         self.belief = Estimate(np.eye(task.n))
         self.open_tickets = set()
         self.observed = []
+        self.latest = None
 
     def propose(self, id):
         self.claim = None
@@ -92,6 +93,7 @@ class PuppetMethod:
         if id is not None:
             self.open_tickets.remove(id)
         self.observed.append((id, observation.z, observation.value, observation.constraints))
+        self.latest = observation
 
     def abandon(self, id):
         self.open_tickets.remove(id)

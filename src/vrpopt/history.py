@@ -24,12 +24,13 @@ class Evaluation:
 
     Attributes:
         x: Where the function was evaluated: an array, or a dict for named variables.
-        fun: The value as it was told, with NaN for None.
+        fun: The value as it was told, with NaN for None. With `combine`, the combined value.
         constraints: The values of the evaluated constraints.
         failed: Whether the value or a constraint was NaN, infinite or None.
         notes: What was told as `notes`. `minimize` puts the cause of a failure under `"error"`.
         id: The point's number in the order of asking, from 0; None if it was never asked.
         time: When it was told, in seconds since 1970 like `time.time()`.
+        outputs: With `combine`, the outputs as they were told, in an array that cannot be changed.
     """
 
     x: Point
@@ -39,6 +40,7 @@ class Evaluation:
     notes: dict[str, Any]
     id: int | None
     time: float
+    outputs: Array | None = None
 
 
 class History(Sequence[Evaluation]):
@@ -56,6 +58,7 @@ class History(Sequence[Evaluation]):
         self._n_constraints = len(problem.constraints.equalities)
         # The record's lists only grow, so a length is as good as a copy.
         self._told, self._length = record.told, len(record.told)
+        self._output_shape = record.output_shape
         self._spectra = tuple(record.spectra)
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best
@@ -72,7 +75,8 @@ class History(Sequence[Evaluation]):
             return [self[i] for i in range(self._length)[index]]
         told = self._told[range(self._length)[index]]
         x, notes = self._space.present(told.key), copy.deepcopy(told.notes) if told.notes else {}
-        return Evaluation(x, told.fun, np.array(told.constraints), told.failed, notes, told.id, told.time)
+        constraints = np.array(told.constraints)
+        return Evaluation(x, told.fun, constraints, told.failed, notes, told.id, told.time, told.outputs)
 
     def __repr__(self) -> str:
         return f"<History of {self._length} evaluations>"
@@ -86,6 +90,20 @@ class History(Sequence[Evaluation]):
     def fun(self) -> Array:
         """The values."""
         return np.array([told.fun for told in self._entries()])
+
+    @cached_property
+    def outputs(self) -> Array | None:
+        """With `combine`, the outputs of each point along the first axis, with NaN where there are none.
+
+        None without `combine`, and until an evaluation has succeeded.
+        """
+        if (shape := self._output_shape) is None:
+            return None
+        outputs = np.full((self._length, *shape), np.nan)
+        for i, told in enumerate(self._entries()):
+            if told.outputs is not None and told.outputs.shape == shape:
+                outputs[i] = told.outputs
+        return outputs
 
     @cached_property
     def constraints(self) -> Array:

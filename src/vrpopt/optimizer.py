@@ -11,7 +11,7 @@ import threading
 import time
 import weakref
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from vrpopt.history import History
 from vrpopt.methods import DEFAULT_METHOD, read_method
-from vrpopt.methods.protocol import Settings, Task
+from vrpopt.methods.protocol import Array, Settings, Task
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
@@ -32,13 +32,15 @@ from vrpopt.problem.arguments import (
     as_number,
     as_positive,
 )
+from vrpopt.problem.combination import Combination, ValueOnly, read_outputs
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import FLOAT, Point, Space
 from vrpopt.problem.variable import Variable, read_variables
 from vrpopt.result import make_result
-from vrpopt.run.checkpoint.journal import Checkpoint, Journal, locate, read_checkpoint
-from vrpopt.run.events import Limits, Saved, Started, Told, has_failed
+from vrpopt.run.checkpoint.journal import Checkpoint, Journal, check_same, locate, read_checkpoint
+from vrpopt.run.checkpoint.outputs import reconcile_outputs
+from vrpopt.run.events import Saved, Started, StoppingCriteria, Told, has_failed
 from vrpopt.run.state import Run
 from vrpopt.run.stopping import Status, Stopping
 from vrpopt.text.printing import as_html, as_text
@@ -61,8 +63,13 @@ class VRPOptimizer:
             name. By default 0.3 |x0| (0.3 at zero), and at most a third of the range.
         bounds: A `(lower, upper)` pair for each variable with None for an open side, a dict of pairs by
             name, or a `scipy.optimize.Bounds`. They hold exactly for every point asked.
+        combine: Tell an array of outputs for each point, such as the residuals of a fit, in place of one
+            value. Each output is then modelled, which takes far fewer evaluations. The value is their sum
+            of `"squares"`, the sum of their sizes (`"abs"`), their `"max"`, or what a cheap function
+            `(x, outputs)` returns. That function is also called at predicted outputs, many times in an `ask`.
         method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
-        maximize: Look for the largest value. All values in and out keep their sign.
+        maximize: Look for the largest value. All values in and out keep their sign. With `combine`, this
+            needs a function.
         max_evals: The budget. Every evaluation told counts, failed and earlier ones too.
         target: Stop once a feasible point has this value or a better one.
         max_time: Stop this many seconds after the optimizer was created or resumed.
@@ -95,6 +102,7 @@ class VRPOptimizer:
         step: ArrayLike | Mapping[str, float] | None = None,
         *,
         bounds: Bounds | Iterable[Any] | None = None,
+        combine: str | Callable[[Point, Any], float] | Combination | None = None,
         method: str | Settings = DEFAULT_METHOD,
         maximize: bool = False,
         max_evals: int | None = None,
@@ -118,16 +126,18 @@ class VRPOptimizer:
                 raise ValueError("give hess or cov, not both")
             inverse = np.linalg.inv(as_definite("cov", cov, space.n))
             hess = (inverse + inverse.T) / 2
+        sign = -1.0 if maximize else 1.0
         problem = Problem(
             space,
             Constraints.read(space, n_constraints, equalities, linear_constraints, ctol),
-            sign=-1.0 if maximize else 1.0,
+            sign=sign,
             method=read_method(method),
             xtol=None if xtol is None else as_positive("xtol", xtol, or_zero=True),
             ftol=None if ftol is None else as_positive("ftol", ftol, or_zero=True),
             hess=None if hess is None else as_definite("hess", hess, space.n),
+            combination=Combination.read(combine, sign),
         )
-        limits = Limits(
+        limits = StoppingCriteria(
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
             target=None if target is None else as_finite("target", target),
             max_time=None if max_time is None else as_positive("max_time", max_time),
@@ -149,7 +159,9 @@ class VRPOptimizer:
         # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
         self._seeded = Counter(_content(told) for told in run.record.told if resumed and told.id is None)
 
-    def _open(self, options: Checkpoint, problem: Problem, rng: np.random.Generator, limits: Limits) -> None:
+    def _open(
+        self, options: Checkpoint, problem: Problem, rng: np.random.Generator, limits: StoppingCriteria
+    ) -> None:
         path = locate(options.path)
         # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
         if (earlier := _writers.get(path)) is not None and earlier.done and not earlier._record.out:
@@ -157,6 +169,8 @@ class VRPOptimizer:
         journal = Journal(path, options.wait)
         try:
             stored = journal.open(problem.identity(), options.fingerprint)
+            if stored is not None:
+                reconcile_outputs(path, stored, problem)
             run = Run(problem, rng, stored)
             run.set_limits(limits)
             if stored is None:
@@ -212,7 +226,9 @@ class VRPOptimizer:
 
         Args:
             x: Where the function was evaluated.
-            y: Its value. NaN, infinity or None mean that the evaluation failed.
+            y: Its value. NaN, infinity or None mean that the evaluation failed. With `combine`, its outputs:
+                up to a million numbers, in an array of the same shape each time. It failed if any of them is
+                not finite.
             constraints: The `n_constraints` constraint values. A failed evaluation needs none.
             notes: A small dict that JSON can hold, kept with the evaluation in history and checkpoint.
             asked: The pending point that this answers, if `x` is too far from it to be recognized.
@@ -247,6 +263,11 @@ class VRPOptimizer:
                     [None] * len(keys) if notes is None else as_column("notes", notes, len(keys)),
                 ]
                 evaluations = [self._evaluation(*row) for row in zip(ids, keys, *columns, strict=True)]
+                shapes = {
+                    told.outputs.shape for told in evaluations if told.outputs is not None and not told.failed
+                }
+                if len(shapes) > 1:
+                    raise ValueError(f"the outputs in y must all have one shape, not {sorted(shapes)}")
             self._run.tell(self._without_reseeded(evaluations) if self._seeded else evaluations)
 
     def abandon(self, x: Any) -> None:
@@ -298,6 +319,7 @@ class VRPOptimizer:
         | Field | Meaning |
         | --- | --- |
         | `x`, `fun` | The best feasible evaluation, else the least infeasible; at first the start and NaN. |
+        | `outputs`, `jac` | With `combine`: the outputs at `x`, and their Jacobian or None. |
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |
         | `status`, `message` | Why the run ended, as a `Status` and in words. |
@@ -331,18 +353,33 @@ class VRPOptimizer:
                 journal.close()
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        combine: str | Callable[[Point, Any], float] | Combination | None = None,
+    ) -> Self:
         """Read a checkpoint into a new optimizer, which does not write to it. This is safe during a run.
 
         After `save`, the copy continues exactly as the original would: its pending points are still yours
         to tell. From a file written through `checkpoint=`, it offers them again.
 
+        Args:
+            path: The checkpoint.
+            combine: The run's function, if it has one, since no function is stored. Without it the run can
+                be read, but cannot go on.
+
         Raises:
-            CheckpointError: The file is not a checkpoint, or has a newer format.
+            CheckpointError: The file is not a checkpoint, has a newer format, or had another `combine`.
         """
-        stored = read_checkpoint(locate(path))
+        log = locate(path)
+        stored = read_checkpoint(log)
         tunings = [event.tuning for event in stored.events if isinstance(event, Started)]
-        problem = Problem.rebuild(stored.problem, tunings[-1] if tunings else {})
+        problem = Problem.rebuild(stored.problem, tunings[-1] if tunings else {}, combine)
+        check_same(
+            log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
+        )
+        reconcile_outputs(log, stored, problem)
         run = Run(problem, np.random.default_rng(), stored)
         last = stored.events[-1] if stored.events else None
         run.record.waiting = [
@@ -444,16 +481,28 @@ class VRPOptimizer:
         )
 
     def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
-        fun = y if type(y) is float else as_number("y", y)
+        if self._run.problem.combination is None:
+            fun, outputs = y if type(y) is float else as_number("y", y), None
+        else:
+            fun, outputs = self._combine(self._run.problem.combination, key, y)
         if notes is not None:
             notes = as_notes(notes)
         known = self._run.problem.constraints
         if constraints is None and not known.equalities:
-            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun))
+            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs)
         if constraints is None and not math.isfinite(fun):
             constraints = [math.nan] * len(known.equalities)
         values = known.read_values(constraints)
-        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values))
+        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values), outputs)
+
+    def _combine(self, combination: Combination, key: bytes, y: Any) -> tuple[float, Array | None]:
+        combination.check_usable()
+        if isinstance(y, ValueOnly):
+            return as_number("y", y.value), None
+        outputs = read_outputs("y", y, self._record.output_shape)
+        if outputs is None or not np.isfinite(outputs).all():
+            return math.nan, outputs
+        return combination.value_at(self._space.present(key), outputs), outputs
 
     def _refuse_overwritten(self, strangers: set[bytes]) -> None:
         """An objective that writes into its argument would have its value recorded at the wrong point."""

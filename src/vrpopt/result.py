@@ -41,6 +41,8 @@ def make_result(
     result = Result(
         x=space.present(key_of(space.start)),
         fun=math.nan,
+        outputs=None,
+        jac=None,
         nfev=len(record.told),
         nfail=len(record.told) - record.successes,
         success=stopping.is_success(status),
@@ -68,6 +70,12 @@ def make_result(
         active=constraints.active(best.constraints),
         active_linear=constraints.active_linear(x),
     )
+    if best.outputs is not None:
+        result.outputs = best.outputs.copy()
+        if estimate.jacobian is not None and problem.models_outputs:
+            jacobian = np.full((best.outputs.size, space.n), math.nan)
+            jacobian[:, space.free] = estimate.jacobian[: len(jacobian)] / space.slopes(x)
+            result.jac = jacobian.reshape(*best.outputs.shape, space.n)
     if estimate.noise and estimate.point is not None and estimate.value is not None:
         result.update(
             x_fit=space.present(key_of(space.unscaled(estimate.point))),

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.driver.loop import Executor, OnError, check_options, drive
 from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
-from vrpopt.driver.progress import Progress, is_interactive
+from vrpopt.driver.progress import ProgressBar, is_interactive
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.arguments import as_count
@@ -42,7 +42,8 @@ def minimize(
 
     Args:
         fun: Takes a point and returns its value; NaN, infinity or None mean that the evaluation failed.
-            With `n_constraints` it returns `(value, constraints)`.
+            With `combine` it returns an array of outputs in place of the value. With `n_constraints` it
+            returns `(value, constraints)`.
         x0: The start, as for `VRPOptimizer`.
         step: The size of a first move that makes sense, as for `VRPOptimizer`.
         constraints: A `LinearConstraint`, a `NonlinearConstraint` or a dict as in `scipy.optimize.minimize`,
@@ -82,7 +83,7 @@ def minimize(
         bar = None
         if is_interactive() if progress is None else progress:
             bar = stack.enter_context(
-                contextlib.closing(Progress(optimizer.history, options.get("max_evals")))
+                contextlib.closing(ProgressBar(optimizer.history, options.get("max_evals")))
             )
 
         def report(evaluation: Evaluation) -> None:

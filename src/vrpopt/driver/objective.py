@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from vrpopt.driver.loop import OnError
 from vrpopt.methods.protocol import Array
-from vrpopt.problem.arguments import as_array, as_number
+from vrpopt.problem.arguments import as_array
 from vrpopt.problem.constraints import check_sides
 from vrpopt.problem.space import Point
 from vrpopt.run.events import json_numbers
@@ -124,4 +124,4 @@ class Objective:
 
 
 def _has_failed(value: Any) -> bool:
-    return not math.isfinite(as_number("the value of fun", value))
+    return not np.isfinite(as_array("the value of fun", value)).all()

@@ -16,7 +16,7 @@ def is_interactive() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class Progress:
+class ProgressBar:
     def __init__(self, history: History, max_evals: int | None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, which is fine

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from vrpopt.methods import describe_method, rebuild_method
+from vrpopt.methods.formula import Formula
 from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
+from vrpopt.problem.combination import Combination, Shape
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
@@ -26,9 +29,15 @@ class Problem:
     xtol: float | None
     ftol: float | None
     hess: Array | None
+    combination: Combination | None = None
 
-    def task(self) -> Task:
-        space = self.space
+    @property
+    def models_outputs(self) -> bool:
+        """Whether the method is given the outputs of each evaluation, and not only its value."""
+        return self.combination is not None and self.combination.value is not None
+
+    def task(self, output_shape: Callable[[], Shape] = tuple) -> Task:
+        space, combination = self.space, self.combination
         hessian = None
         if self.hess is not None:
             slopes = space.slopes(space.start)
@@ -44,6 +53,7 @@ class Problem:
             linear=self.constraints.scaled_rows(space),
             equalities=self.constraints.equalities,
             ctol=self.constraints.ctol,
+            formula=combination.scaled_formula(space, self.sign, output_shape) if combination else Formula(),
         )
 
     def rank(self, told: Told) -> tuple[float, float, float]:
@@ -64,6 +74,8 @@ class Problem:
             ],
             "maximize": self.sign < 0,
         }
+        if self.combination is not None and self.combination.name is not None:
+            identity["combine"] = self.combination.name
         if self.constraints.equalities:
             identity["constraints"] = ["==" if equal else "<=" for equal in self.constraints.equalities]
         if (rows := self.constraints.linear) is not None:
@@ -80,10 +92,11 @@ class Problem:
             "ftol": self.ftol,
             "ctol": self.constraints.ctol,
             "hess": None if self.hess is None else self.hess.tolist(),
+            "outputs": self.models_outputs,
         }
 
     @classmethod
-    def rebuild(cls, identity: dict[str, Any], tuning: dict[str, Any]) -> Problem:
+    def rebuild(cls, identity: dict[str, Any], tuning: dict[str, Any], combine: Any = None) -> Problem:
         """The inverse of `identity` and `tuning`. Without a tuning the steps are arbitrary."""
         names, variables = identity["names"], identity["variables"]
         steps = tuning.get("step", [1.0] * len(variables))
@@ -95,13 +108,14 @@ class Problem:
         if rows := identity.get("linear_constraints"):
             linear = LinearRows(**{part: np.array(numbers, dtype=float) for part, numbers in rows.items()})
         equalities = tuple(kind == "==" for kind in identity.get("constraints", ()))
-        hess = tuning.get("hess")
+        hess, sign = tuning.get("hess"), -1.0 if identity["maximize"] else 1.0
         return cls(
             space,
             Constraints(equalities, linear, tuning.get("ctol", Task.ctol)),
-            sign=-1.0 if identity["maximize"] else 1.0,
+            sign=sign,
             method=rebuild_method(tuning.get("method", {})),
             xtol=tuning.get("xtol"),
             ftol=tuning.get("ftol"),
             hess=None if hess is None else np.array(hess),
+            combination=Combination.read(combine, sign) or Combination.named(identity.get("combine")),
         )

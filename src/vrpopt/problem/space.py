@@ -81,14 +81,30 @@ class Space:
 
     def unscaled(self, z: Array) -> Array:
         """The allowed point for `z`: inside the bounds and on the grids."""
-        free = self._stretch(z)
-        for z_mark, x_mark in self._exact:
-            np.putmask(free, z == z_mark, x_mark)
+        free = self._stretch_exactly(z)
         if self._bounded:
             free = np.minimum(np.maximum(free, self._low), self._high)
         if self.grids:
             for j, grid in self.grids.items():
                 free[j] = grid.value_near(z[j])
+        return self._with_fixed(free)
+
+    def relaxed(self, z: Array) -> Array:
+        """Like `unscaled`, but smooth in `z`: it can leave the bounds and the grids."""
+        free = self._stretch_exactly(z)
+        for j, grid in self.grids.items():
+            # Unscaling can miss an allowed value by its last bit, and int(2.9999999999999996) is 2.
+            if math.isfinite(z[j]) and grid.scaled(value := grid.value_near(z[j])) == z[j]:
+                free[j] = value
+        return self._with_fixed(free)
+
+    def _stretch_exactly(self, z: Array) -> Array:
+        free = self._stretch(z)
+        for z_mark, x_mark in self._exact:
+            np.putmask(free, z == z_mark, x_mark)
+        return free
+
+    def _with_fixed(self, free: Array) -> Array:
         if not self._any_fixed:
             return free
         x = self.start.copy()

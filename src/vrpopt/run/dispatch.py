@@ -23,12 +23,31 @@ class Dispatcher:
 
     def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
         self._problem, self._space, self._record, self._rng = problem, problem.space, record, rng
-        self.method: Method = (
-            problem.method._start(problem.task(), rng) if len(self._space.free) else _Pinned()
-        )
+        self.method: Method = _Pinned()
+        self._derived = 0
+        if len(self._space.free):
+            task = problem.task(lambda: record.output_shape or ())
+            self.method, self._derived = problem.method._start(task, rng), task.formula.derived
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
         self.measurement: Measurement | None = None  # the latest; the method sees its points as foreign
         self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
+        # The latest best evaluation that lacked its outputs, and the id of the near copy that was asked for.
+        self._revisit: list[int | None] = [None, None]
+
+    def verdict(self) -> Verdict | None:
+        """The method's, unless it has yet to learn of the best point."""
+        verdict = self.method.verdict()
+        if verdict and (self._is_revisit_due() or self._revisit[1] in self._record.pending):
+            return None
+        return verdict
+
+    def _is_revisit_due(self) -> bool:
+        best = self._record.best
+        return (
+            best is not None
+            and best != self._revisit[0]
+            and self._record.lacks_outputs(self._record.told[best])
+        )
 
     def begin_measurement(self) -> None:
         assert self._record.best is not None
@@ -46,26 +65,36 @@ class Dispatcher:
                 return key_of(x)
             self.measurement.observe(id, x, math.nan)
 
+        if self._is_revisit_due():
+            assert self._record.best is not None
+            self._revisit = [self._record.best, id]
+            return self._stand_in(self._scaled(self._record.told[self._record.best].key))
+
         for attempt in _ATTEMPTS:
             z = self.method.propose(id).copy()
             key = key_of(self._space.unscaled(z))
             if key not in used:
                 self._proposals[id] = key, self._scaled(key) if self._space.grids else z
                 return key
-            if (known := used[key]) is not None:
+            if (known := used[key]) is not None and self._record.lacks_outputs(known):
+                known = None
+                break
+            if known is not None:
                 self._observe_in_place(id, known)
                 self.passing_verdict = self.method.verdict() or self.passing_verdict
             elif attempt != _ATTEMPTS[-1]:
                 self.method.abandon(id)
 
-        if self._record.unused:
-            key = nearest_listed(self._problem, z, self._record.unused)
-        else:
-            key = random_nearby(self._problem, z, used, self._rng)
+        key = self._stand_in(z)
         if known is None:
             # The method insists on a point that it cannot have, so the stand-in will be its answer.
             self._proposals[id] = key, self._scaled(key)
         return key
+
+    def _stand_in(self, z: Array) -> bytes:
+        if self._record.unused:
+            return nearest_listed(self._problem, z, self._record.unused)
+        return random_nearby(self._problem, z, self._record.used, self._rng)
 
     def observe(self, told: Told) -> None:
         id = None
@@ -97,7 +126,18 @@ class Dispatcher:
             self.method.abandon(id)
 
     def _observe(self, id: int | None, z: Array, told: Told) -> None:
-        self.method.observe(id, Observation.plain(z, self._value(told), told.constraints))
+        if not self._record.lacks_outputs(told):
+            self.method.observe(id, self._observation(z, told))
+        elif id is not None:
+            self.method.abandon(id)
+
+    def _observation(self, z: Array, told: Told) -> Observation:
+        if told.failed or told.outputs is None or not self._problem.models_outputs:
+            return Observation.plain(z, self._value(told), told.constraints)
+        constraints, outputs = np.array(told.constraints), told.outputs.ravel()
+        if len(constraints) > self._derived:
+            outputs = np.concatenate([outputs, constraints[self._derived :]])
+        return Observation(z, self._value(told), constraints, outputs)
 
     def _value(self, told: Told) -> float:
         return math.nan if told.failed else self._problem.sign * told.fun
@@ -106,6 +146,7 @@ class Dispatcher:
         return {
             "method": self.method.state(),
             "measurement": self.measurement and self.measurement.state(),
+            "revisit": list(self._revisit),
             "generator": self._rng.bit_generator.state,
             "proposals": [[id, z.copy()] for id, (_, z) in self._proposals.items()],
         }
@@ -114,6 +155,7 @@ class Dispatcher:
         self.method.restore(state["method"])
         if state["measurement"]:
             self.measurement = Measurement.restored(self._problem, state["measurement"], self._rng)
+        self._revisit = list(state["revisit"])
         self._rng.bit_generator.state = state["generator"]
         self._proposals = {id: (self._record.pending[id], z) for id, z in state["proposals"]}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import dataclasses
 import math
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vrpopt.methods.protocol import Verdict
+from vrpopt.methods.protocol import Array, Verdict
 from vrpopt.problem.space import key_of
 
 
@@ -29,6 +30,7 @@ class Told:
     notes: dict[str, Any] | None
     time: float
     failed: bool
+    outputs: Array | None = None  # in their own shape, and read-only, so that all parts can share them
 
 
 def has_failed(fun: float, constraints: Iterable[float]) -> bool:
@@ -50,7 +52,7 @@ class Started:
 
 
 @dataclass(slots=True)
-class Limits:
+class StoppingCriteria:
     max_evals: int | None = None
     target: float | None = None
     max_time: float | None = None
@@ -95,7 +97,16 @@ class Saved:
 
 
 Event: TypeAlias = (
-    Asked | Told | Abandoned | Started | Limits | Converged | Spectrum | Measuring | Measured | Saved
+    Asked
+    | Told
+    | Abandoned
+    | Started
+    | StoppingCriteria
+    | Converged
+    | Spectrum
+    | Measuring
+    | Measured
+    | Saved
 )
 
 _KINDS: dict[str, type[Event]] = {
@@ -103,7 +114,7 @@ _KINDS: dict[str, type[Event]] = {
     "tell": Told,
     "abandon": Abandoned,
     "start": Started,
-    "limits": Limits,
+    "limits": StoppingCriteria,
     "converged": Converged,
     "spectrum": Spectrum,
     "measuring": Measuring,
@@ -112,10 +123,23 @@ _KINDS: dict[str, type[Event]] = {
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
+_STORED_FLOAT = np.dtype("<f8")
+
 
 def json_numbers(numbers: Iterable[float]) -> list[float | str]:
     """JSON has no NaN or infinity, so these become the strings that `float` reads."""
     return [float(number) if math.isfinite(number) else str(number) for number in numbers]
+
+
+def encode_array(array: Array) -> dict[str, Any]:
+    """Exact, at half the size of decimal digits and many times their speed."""
+    content = base64.b64encode(array.astype(_STORED_FLOAT, copy=False).tobytes())
+    return {"shape": list(array.shape), "base64": content.decode()}
+
+
+def decode_array(record: dict[str, Any]) -> Array:
+    content = base64.b64decode(record["base64"], validate=True)
+    return np.frombuffer(content, _STORED_FLOAT).astype(float, copy=False).reshape(record["shape"])
 
 
 def encode(event: Event) -> dict[str, Any]:
@@ -130,6 +154,8 @@ def encode(event: Event) -> dict[str, Any]:
         record["time"] = round(event.time, 3)
         if event.notes:
             record["notes"] = event.notes
+        if event.outputs is not None:
+            record["outputs"] = encode_array(event.outputs)
     return record
 
 
@@ -155,4 +181,5 @@ def decode(record: dict[str, Any], n: int, n_constraints: int) -> Event | None:
     if len(constraints) != n_constraints:
         raise ValueError(f"there are not {n_constraints} constraints")
     fun, id, notes = float(record["fun"]), record["id"], record.get("notes")
-    return Told(id, key_of(x), fun, constraints, notes, record["time"], has_failed(fun, constraints))
+    outputs = decode_array(record["outputs"]) if "outputs" in record else None
+    return Told(id, key_of(x), fun, constraints, notes, record["time"], has_failed(fun, constraints), outputs)

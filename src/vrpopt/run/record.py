@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from vrpopt.curvature.measurement import reserve
 from vrpopt.methods.protocol import Verdict
+from vrpopt.problem.combination import Shape
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import enumerate_grid
 from vrpopt.run.events import (
@@ -14,11 +15,11 @@ from vrpopt.run.events import (
     Asked,
     Converged,
     Event,
-    Limits,
     Measured,
     Measuring,
     Spectrum,
     Started,
+    StoppingCriteria,
     Told,
 )
 
@@ -29,8 +30,9 @@ class Record:
         self.events: list[Event] = []
         self.told: list[Told] = []
         self.spectra: list[Spectrum] = []
-        self.limits = Limits()
+        self.limits = StoppingCriteria()
         self.started: Started | None = None
+        self.output_shape: Shape | None = None  # that of the first evaluation that succeeded
 
         self.next_id = 0
         self.pending: dict[int, bytes] = {}
@@ -104,6 +106,8 @@ class Record:
             self.abandoned.discard(told.key)
         if told.failed:
             return
+        if self.output_shape is None and told.outputs is not None:
+            self.output_shape = told.outputs.shape
         self.successes += 1
         self.last_success = len(self.told)
         if self.flat and self.best is not None:
@@ -113,12 +117,16 @@ class Record:
         if rank < self._best_rank:
             self.best, self._best_rank, self.feasible = len(self.told) - 1, rank, rank[:2] == (0, 0)
 
+    def lacks_outputs(self, told: Told) -> bool:
+        """Whether only the value is known of an evaluation, where the method needs its outputs."""
+        return told.outputs is None and not told.failed and self._problem.models_outputs
+
     def _note(self, event: Event) -> None:
         if isinstance(event, Abandoned) and event.id in self.pending:
             self.abandoned.add(self._settle(event.id))
         elif isinstance(event, Started):
             self.started = event
-        elif isinstance(event, Limits):
+        elif isinstance(event, StoppingCriteria):
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
             self._reserve = reserve(self._space, event.max_evals or 0) if event.measure_hess else 0

@@ -14,17 +14,17 @@ from vrpopt.curvature.hessian import covers
 from vrpopt.methods.protocol import Verdict
 from vrpopt.problem.definition import Problem
 from vrpopt.run.checkpoint.files import CheckpointError
-from vrpopt.run.checkpoint.journal import Journal, Stored
+from vrpopt.run.checkpoint.journal import Contents, Journal
 from vrpopt.run.dispatch import Dispatcher
 from vrpopt.run.events import (
     Abandoned,
     Asked,
     Converged,
-    Limits,
     Measured,
     Measuring,
     Spectrum,
     Started,
+    StoppingCriteria,
     Told,
 )
 from vrpopt.run.record import Record
@@ -40,7 +40,7 @@ _ANOTHER_MINIMUM = 0.01
 
 
 class Run:
-    def __init__(self, problem: Problem, rng: np.random.Generator, stored: Stored | None = None) -> None:
+    def __init__(self, problem: Problem, rng: np.random.Generator, stored: Contents | None = None) -> None:
         self.problem, self._rng = problem, rng
         self.record = Record(problem)
         self.journal: Journal | None = None
@@ -62,7 +62,7 @@ class Run:
         measurement = self.search.measurement
         return measurement.finding if self.record.measuring and measurement else self.record.measured
 
-    def set_limits(self, limits: Limits) -> None:
+    def set_limits(self, limits: StoppingCriteria) -> None:
         if limits != self.record.limits:
             self.record.add(limits)
             self._tend_measurement()
@@ -72,6 +72,8 @@ class Run:
         record, search = self.record, self._search or self._restart()
         if self.journal:
             self.journal.check_open()
+        if self.problem.combination:
+            self.problem.combination.check_usable()
         ids: list[int] = []
         if record.waiting:
             ids, record.waiting = record.waiting[:count], record.waiting[count:]
@@ -105,7 +107,7 @@ class Run:
             search.observe(told)
         self._search = search
 
-        verdict = search.method.verdict()
+        verdict = search.verdict()
         if verdict or record.verdict:
             self._judge(verdict)
         if record.limits.measure_hess:
@@ -210,7 +212,7 @@ class Run:
     def _tuning(self) -> dict[str, Any]:
         return json.loads(json.dumps(self.problem.tuning()))
 
-    def _resume(self, stored: Stored) -> None:
+    def _resume(self, stored: Contents) -> None:
         """Fill the record and, if that is possible, bring the method to exactly where it was."""
         events, record = stored.events, self.record
         starts = [(i + 1, event) for i, event in enumerate(events) if isinstance(event, Started)]
@@ -219,7 +221,8 @@ class Run:
             position, started = starts[-1]
             changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
             # The same settings can read differently in another release.
-            retuned = bool(changed if started.release == __version__ else changed - {"method"})
+            harmless = {"outputs"} if started.release == __version__ else {"outputs", "method"}
+            retuned = bool(changed - harmless)
             if not changed and started.release == __version__:
                 with contextlib.suppress(Exception):  # whatever goes wrong, a restart mends it
                     self._search = self._replay(stored, position, started)
@@ -227,10 +230,10 @@ class Run:
             record.add(event)
         if retuned and record.verdict:
             record.add(Converged(None))
-        if self._search is not None and (verdict := self._search.method.verdict()):
+        if self._search is not None and (verdict := self._search.verdict()):
             self._judge(verdict)  # the process may have died between a tell and its verdict
 
-    def _replay(self, stored: Stored, position: int, started: Started) -> Dispatcher | None:
+    def _replay(self, stored: Contents, position: int, started: Started) -> Dispatcher | None:
         """None if the method does not ask what it asked before, as on a machine that rounds differently."""
         record, state = self.record, None
         # Without a snapshot the replay is longer, but no less exact.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import reprlib
@@ -26,7 +27,7 @@ from vrpopt.run.checkpoint.files import (
 from vrpopt.run.events import Event, decode, encode
 from vrpopt.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _SIGNATURE = "vrpopt checkpoint"
 
 # Between snapshots there is at least this much time, and this many times what the last one took. So they
@@ -54,14 +55,16 @@ class Checkpoint:
 
 
 @dataclass
-class Stored:
+class Contents:
     """What a checkpoint holds."""
 
     problem: dict[str, Any]
     fingerprint: Any
     events: list[Event] = field(default_factory=list)
     snapshot: tuple[int, State] | None = None  # the search's state after so many events
-    intact: bytes = b""  # the file without a torn last line
+    size: int = 0  # of the file without a torn last line
+    crc: int = 0  # of the same bytes
+    ends_line: bool = True  # whether they end in a line break
 
 
 def locate(path: str | os.PathLike[str]) -> Path:
@@ -80,28 +83,34 @@ def read_fingerprint(path: str | os.PathLike[str]) -> Any:
         return _read_header(log, file.readline()).fingerprint
 
 
-def read_checkpoint(log: Path) -> Stored:
+def read_checkpoint(log: Path) -> Contents:
     """Takes no lock: a writer only appends, and the cache is read first so that it is never ahead."""
     cache = read_cache(log)
-    content = log.read_bytes()
-    header, *lines = content.split(b"\n")
-    stored = _read_header(log, header)
-    sizes = len(stored.problem["variables"]), len(stored.problem.get("constraints", ()))
-    stored.intact = content
-    for number, line in enumerate(lines, 2):
-        try:
-            if line.strip() and (event := decode(json.loads(line), *sizes)) is not None:
-                stored.events.append(event)
-        except (KeyError, TypeError, ValueError, RecursionError):
-            if number == len(lines) + 1:  # the write never finished, so its call never returned
-                stored.intact = content[: -len(line)]
-            else:
+    if cache is not None and cache.get("release") != __version__:
+        cache = None
+    with open(log, "rb") as file:  # Line by line, since outputs can make the file large.
+        header = file.readline()
+        stored = _read_header(log, header)
+        sizes = len(stored.problem["variables"]), len(stored.problem.get("constraints", ()))
+        for number, line in enumerate(itertools.chain([header], file), 1):
+            try:
+                if number > 1 and line.strip() and (event := decode(json.loads(line), *sizes)) is not None:
+                    stored.events.append(event)
+            except (KeyError, TypeError, ValueError, RecursionError):
+                if not line.endswith(b"\n"):  # The write never finished, so its call never returned.
+                    break
                 warnings.warn(f"line {number} of {log} is damaged and was skipped", stacklevel=2)
-    if cache is not None and cache.get("release") == __version__:
-        covered = stored.intact[: cache["bytes"]]
-        if (len(covered), zlib.crc32(covered)) == (cache["bytes"], cache["crc32"]):
-            stored.snapshot = cache["events"], cache["search"]
+            stored.size, stored.crc = stored.size + len(line), zlib.crc32(line, stored.crc)
+            stored.ends_line = line.endswith(b"\n")
+            if cache is not None and (stored.size, stored.crc) == (cache["bytes"], cache["crc32"]):
+                stored.snapshot = cache["events"], cache["search"]
     return stored
+
+
+def check_same(log: Path, stored: Any, given: Any) -> None:
+    """Refuse a problem or a fingerprint that is not the stored one."""
+    if (difference := _difference("", stored, json.loads(json.dumps(given)))) is not None:
+        raise CheckpointMismatchError(log, difference)
 
 
 class Journal:
@@ -116,32 +125,27 @@ class Journal:
         self._separator = b""
         self._next_snapshot = time.monotonic() + _SNAPSHOT_SECONDS
 
-    def open(self, problem: dict[str, Any], fingerprint: Any) -> Stored | None:
+    def open(self, problem: dict[str, Any], fingerprint: Any) -> Contents | None:
         """What is there to resume, if anything. Writes nothing."""
         if not _is_begun(self.path):
             return None
         stored = read_checkpoint(self.path)
-        ours = json.loads(json.dumps([problem, fingerprint]))
-        difference = _difference("", stored.problem, ours[0])
-        if difference is None and fingerprint is not None:
-            difference = _difference("", stored.fingerprint, ours[1])
-        if difference is not None:
-            raise CheckpointMismatchError(self.path, difference)
-        self._size, self._crc, self._written = (
-            len(stored.intact),
-            zlib.crc32(stored.intact),
-            len(stored.events),
-        )
+        check_same(self.path, stored.problem, problem)
+        if fingerprint is not None:
+            check_same(self.path, stored.fingerprint, fingerprint)
+        self._size, self._crc, self._written = stored.size, stored.crc, len(stored.events)
         self._torn = self.path.stat().st_size != self._size
-        self._separator = b"" if stored.intact.endswith(b"\n") else b"\n"
+        self._separator = b"" if stored.ends_line else b"\n"
         return stored
 
     def create(self, problem: dict[str, Any], fingerprint: Any, events: Sequence[Event]) -> None:
         header = {"type": _SIGNATURE, "format": FORMAT, "problem": problem, "fingerprint": fingerprint}
-        content = _lines([header]) + _lines(map(encode, events))
+        size = crc = 0
         with replacing(self.path) as file:
-            file.write(content)
-        self._size, self._crc, self._written = len(content), zlib.crc32(content), len(events)
+            for record in itertools.chain([header], map(encode, events)):
+                line = _lines([record])
+                size, crc = size + file.write(line), zlib.crc32(line, crc)
+        self._size, self._crc, self._written = size, crc, len(events)
 
     def write(self, events: Sequence[Event], coming: Sequence[Event] = ()) -> None:
         """Put on disk what is new in the run's `events`, then `coming`, which the caller adds to them next.
@@ -207,13 +211,13 @@ def _lines(records: Iterable[dict[str, Any]]) -> bytes:
     return "".join(json.dumps(record) + "\n" for record in records).encode()
 
 
-def _read_header(log: Path, line: bytes) -> Stored:
+def _read_header(log: Path, line: bytes) -> Contents:
     try:
         header = json.loads(line)
         if header["type"] == _SIGNATURE:
             version = header["format"]
             if version <= FORMAT and header["problem"]["variables"]:
-                return Stored(header["problem"], header["fingerprint"])
+                return Contents(header["problem"], header["fingerprint"])
         else:
             version = FORMAT
     except (KeyError, TypeError, ValueError, RecursionError):

@@ -1,0 +1,162 @@
+"""How the outputs of an evaluation make its value, in the user's units."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vrpopt.methods.formula import Formula, Link, Term
+from vrpopt.methods.protocol import Array
+from vrpopt.problem.arguments import as_array, as_number
+from vrpopt.problem.space import Point, Space
+
+Shape: TypeAlias = tuple[int, ...]
+
+# One evaluation then takes 8 MB of memory and 11 MB of the checkpoint, and a run keeps every one.
+MAX_OUTPUTS = 1_000_000
+
+_TERMS = {"squares": Term.SQUARES, "abs": Term.ABS, "max": Term.MAX}
+_FUNCTION = "function"
+
+
+@dataclass(frozen=True)
+class Combination:
+    """What the `combine` argument becomes. The package's own callers can pass one as that argument.
+
+    Attributes:
+        value: Takes a point as the user gets it and the outputs, and gives the objective in the user's sign.
+            None for a run that was loaded without its function, and can only be read.
+        formula: The minimized value as a method sees it. Its link takes the outputs and an array of all
+            variables in the user's units, which can lie a little outside the bounds or off a grid. It must
+            change neither. None if nothing is known but `value`.
+        name: A checkpoint keeps it, and refuses another. With None, the caller's fingerprint has that duty,
+            and a checkpoint that holds only values is accepted.
+        is_fit: Whether the formula is one sum of squares, of a fit's residuals. Error bars then come from
+            their Jacobian, which `measure_hess` measures in place of the Hessian.
+        outputs_from: For an evaluation that was stored without outputs: takes its `notes["outputs"]`, and
+            gives the outputs, or None if some are missing.
+    """
+
+    value: Callable[[Point, Array], Any] | None
+    formula: Formula | None = None
+    _: KW_ONLY
+    name: str | None = None
+    is_fit: bool = False
+    outputs_from: Callable[[Mapping[str, Any]], ArrayLike | None] | None = None
+
+    @classmethod
+    def read(cls, given: Any, sign: float) -> Combination | None:
+        if given is None or isinstance(given, Combination):
+            return given
+        if callable(given):
+            return cls(given, name=_FUNCTION)
+        choices = f"combine must be {', '.join(map(repr, _TERMS))} or a function (x, outputs), not {given!r}"
+        if not isinstance(given, str):
+            raise TypeError(choices)
+        if given not in _TERMS:
+            raise ValueError(choices)
+        if sign < 0:
+            raise ValueError(
+                f"combine={given!r} can only be minimized. To raise the smallest of some outputs, tell their "
+                "negatives with combine='max'; to maximize anything else, give combine a function"
+            )
+        term = _TERMS[given]
+        return cls(partial(_apply, term), Formula((term,)), name=given, is_fit=term is Term.SQUARES)
+
+    @classmethod
+    def named(cls, name: str | None) -> Combination | None:
+        """As much as can be known from the name in a checkpoint."""
+        if name is None:
+            return None
+        return cls.read(name, 1.0) if name in _TERMS else cls(None, name=name)
+
+    def check_usable(self) -> None:
+        if self.value is None:
+            raise RuntimeError(
+                "this run can only be read, since the function that combines its outputs is never stored. "
+                "To go on with it, use VRPOptimizer.load(path, combine=function)"
+            )
+
+    def value_at(self, x: Point, outputs: Array) -> float:
+        """The objective of an evaluation. An exception from the user's function is passed on."""
+        assert self.value is not None
+        return as_number("the value of combine", self.value(x, outputs.copy()))
+
+    def scaled_formula(self, space: Space, sign: float, shape: Callable[[], Shape]) -> Formula:
+        """The formula of a method's task. The outputs' `shape` is known by the time that its link is used."""
+        if self.value is None:
+            return Formula()
+        if self.formula is None:
+            return Formula(link=_FunctionLink(self.value, space, sign, shape))
+        if self.formula.link is None:
+            return self.formula
+        return dataclasses.replace(self.formula, link=partial(_at_scaled_point, self.formula.link, space))
+
+
+@dataclass(frozen=True)
+class ValueOnly:
+    """Told in place of the outputs, for an evaluation of which only the objective was kept.
+
+    The method cannot model it. If it is the best so far, a near copy of its point is asked next.
+    """
+
+    value: float
+
+
+def read_outputs(name: str, given: Any, shape: Shape | None) -> Array | None:
+    """A copy that cannot be changed; None for a failure that has no outputs to show."""
+    outputs = np.asarray(as_array(name, given), order="C")
+    if outputs.size > MAX_OUTPUTS:
+        raise ValueError(f"{name} has {outputs.size:,} outputs, and the limit is {MAX_OUTPUTS:,}")
+    if shape is not None and outputs.shape != shape and np.isfinite(outputs).all():
+        raise ValueError(
+            f"{name} has shape {outputs.shape}, but the earlier outputs have shape {shape}. Every evaluation "
+            "must give the same outputs: interpolate a curve at fixed places, and give None for a failure"
+        )
+    if not outputs.size:
+        raise ValueError(f"{name} has no outputs; give None for a failure")
+    outputs.flags.writeable = False
+    return None if outputs.size == 1 and not math.isfinite(outputs.item()) else outputs
+
+
+def _apply(term: Term, x: Point, outputs: Array) -> float:
+    with np.errstate(over="ignore"):  # An infinite value is a failure like any other.
+        return term(outputs.ravel())
+
+
+def _at_scaled_point(link: Link, space: Space, z: Array, outputs: Array) -> Sequence[Array]:
+    return link(space.relaxed(z), outputs)
+
+
+@dataclass(frozen=True)
+class _FunctionLink:
+    """Calls the user's function at predicted outputs, where it need not be defined."""
+
+    function: Callable[[Point, Array], Any]
+    space: Space
+    sign: float
+    shape: Callable[[], Shape]
+
+    def __call__(self, z: Array, outputs: Array) -> list[Array]:
+        x = self.space.relaxed(z)
+        value = self._value(x, outputs)
+        # A function that is defined only within the bounds and on the grids gets the nearest such point.
+        if math.isnan(value) and not np.array_equal(allowed := self.space.unscaled(z), x):
+            value = self._value(allowed, outputs)
+        return [np.array([self.sign * value])]
+
+    def _value(self, x: Array, outputs: Array) -> float:
+        point, shaped = self.space.present(x.tobytes()), outputs.reshape(self.shape()).copy()
+        try:
+            with np.errstate(all="ignore"):
+                value = as_number("the value of combine", self.function(point, shaped))
+        except Exception:
+            return math.nan
+        return value if math.isfinite(value) else math.nan

@@ -1,0 +1,35 @@
+"""Bringing the stored outputs together with the combination, which is never stored."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from pathlib import Path
+
+from vrpopt.problem.combination import read_outputs
+from vrpopt.problem.definition import Problem
+from vrpopt.run.checkpoint.files import CheckpointMismatchError
+from vrpopt.run.checkpoint.journal import Contents
+from vrpopt.run.events import Told
+
+# The same function can round differently on another machine, by this share of a typical value.
+_SAME_VALUE = 1e-9
+
+
+def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
+    """Refuse a combination that makes other values of the stored outputs, and add those held in notes."""
+    combination = problem.combination
+    successes = [event for event in stored.events if isinstance(event, Told) and not event.failed]
+    if combination is None or combination.value is None or not successes:
+        return
+    tolerance = _SAME_VALUE * statistics.median_low(abs(told.fun) for told in successes)
+    for told in successes:
+        if told.outputs is not None:
+            value = combination.value_at(problem.space.present(told.key), told.outputs)
+            if not math.isclose(value, told.fun, rel_tol=_SAME_VALUE, abs_tol=tolerance):
+                raise CheckpointMismatchError(
+                    log,
+                    f"combine made {told.fun!r} of a stored evaluation's outputs, and now makes {value!r}",
+                )
+        elif combination.outputs_from and told.notes and "outputs" in told.notes:
+            told.outputs = read_outputs("notes", combination.outputs_from(told.notes["outputs"]), None)
