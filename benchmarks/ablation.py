@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from vrpopt.methods.model import fit
+from vrpopt.methods.model.kriging import value
 
 from .harness.output import DOCS, publish, table
 from .harness.scoring import geometric_mean
@@ -41,14 +41,14 @@ COLUMNS = {
 }
 
 
-def without(*components: int) -> dict[str, object]:
-    """Holds the variances of these components of the fit at zero."""
-    kept = np.ones(len(fit.DEGREES))
-    kept[list(components)] = 0
-    floored = fit.floored
+def without(*terms: int) -> dict[str, object]:
+    """Holds the variances of these kernel terms at zero."""
+    kept = np.ones(len(value.DEGREES))
+    kept[list(terms)] = 0
+    floored = value.floored
     return {
-        "fit.FIRST_VARIANCES": fit.FIRST_VARIANCES * kept,
-        "fit.floored": lambda *args: floored(*args) * kept,
+        "kriging.value.FIRST_VARIANCES": value.FIRST_VARIANCES * kept,
+        "kriging.value.floored": lambda *args: floored(*args) * kept,
     }
 
 
@@ -58,21 +58,23 @@ def never(*_: object) -> None:
 
 # What to replace, under vrpopt.methods.model.
 ABLATIONS: dict[str, dict[str, object]] = {
-    "the learned metric": {"metric.RATE": 0.0},
-    "probes": {"pace.Pace.wants_probe": never},
+    "the learned metric": {"metric.METRIC_RATE": 0.0},
+    "geometry steps": {"radius.TrustRadius.wants_geometry_step": never},
     "cubic and quartic terms": without(1, 2, 3, 4),
     "those of them in the user's scale": without(3, 4),
     "terms in one variable": without(5, 6, 7),
-    "the disbelief in noise": {"fit.NOISE_DISBELIEF": 0},
-    "the floor under the quadratic term": {"fit.SHAPE_ERROR": 0.0},
-    "the warp": {"warp.Candidates.likeliest": lambda *_: (fit.Warp(), 1.0)},
-    "the exact quadratic": {"fit.Fitter._exact": never},
-    "the slow decay of probes": {"pace.PROBE_DECAY": 1e3},
+    "the disbelief in noise": {"kriging.value.NOISE_DISBELIEF": 0},
+    "the floor under the quadratic term": {"kriging.value.SHAPE_ERROR": 0.0},
+    "the output transform": {
+        "kriging.transform.Candidates.likeliest": lambda *_: (value.OutputTransform(), 1.0)
+    },
+    "the exact quadratic": {"kriging.value.ValueKriging._exact": never},
+    "the slow decay of geometry steps": {"radius.GEOMETRY_DECAY": 1e3},
     "the narrowing after a miss": {"metric.NARROWING": 1.0},
-    "the larger window under noise": {"samples.NOISY_GROWTH": 1},
-    "the longer probes under noise": {"pace.NOISY_PROBE_SPREAD": 0.0},
-    "probing while noise hides the step": {"plan.Plan.hidden_by_noise": False},
-    "the test of noise": {"twins.Twins.is_due": never},
+    "the larger window under noise": {"kriging.window.NOISY_GROWTH": 1},
+    "the longer geometry steps under noise": {"radius.NOISY_GEOMETRY_SPREAD": 0.0},
+    "geometry steps while noise hides the step": {"subproblem.plan.Plan.hidden_by_noise": False},
+    "the test of noise": {"noise_test.NoiseTest.is_due": never},
     "the downhill opening move": {"descent.downhill_move": never},
 }
 
@@ -82,8 +84,8 @@ def ablated(solver: Solver, name: str) -> Solver:
 
     def patched(trial: Trial) -> None:
         with ExitStack() as stack:
-            for target, value in ABLATIONS[name].items():
-                stack.enter_context(patch(f"vrpopt.methods.model.{target}", value))
+            for target, stand_in in ABLATIONS[name].items():
+                stack.enter_context(patch(f"vrpopt.methods.model.{target}", stand_in))
             run(trial)
 
     return replace(solver, run=patched, variant=f"{solver.variant}-without-{name.replace(' ', '-')}")

@@ -49,7 +49,7 @@ def bent(axes, curvatures, directions, double flat, double log_spread, double ra
 
 
 def scaled_along(axes, inverse, direction, double factor):
-    """The axes and their inverse for a region that is `factor` times as long along a unit vector in z."""
+    """The axes and their inverse for a region that is `factor` times as long along a unit vector in s."""
     cdef int n = len(axes)
     new_axes, new_inverse, scratch = axes.copy(), inverse.copy(), np.empty(n)
     cdef double* forward = doubles(new_axes, n * n)

@@ -16,7 +16,7 @@ cdef int SECULAR_STEPS = 30  # Newton's method needs about five
 
 
 cdef double diagonal_ball_step(
-    int n, const double* slopes, const double* curvatures, double radius, double* step
+    int n, const double* gradients, const double* curvatures, double radius, double* step
 ) noexcept nogil:
     """Returns the multiplier of the ball. The curvatures are in ascending order."""
     cdef double damping = 0, length, derivative, margin
@@ -24,12 +24,13 @@ cdef double diagonal_ball_step(
     if n == 0:
         return 0
     if curvatures[0] <= 0:
-        margin = 1e-12 * (max(-curvatures[0], curvatures[n - 1]) + sqrt(dot(n, slopes, slopes)) / radius)
-        damping = -curvatures[0] + max(fabs(slopes[0]) / radius, margin, 1e-300)
+        length = sqrt(dot(n, gradients, gradients))
+        margin = 1e-12 * (max(-curvatures[0], curvatures[n - 1]) + length / radius)
+        damping = -curvatures[0] + max(fabs(gradients[0]) / radius, margin, 1e-300)
     for _ in range(SECULAR_STEPS):
         derivative = 0
         for i in range(n):
-            step[i] = -slopes[i] / (curvatures[i] + damping)
+            step[i] = -gradients[i] / (curvatures[i] + damping)
             derivative += step[i] * step[i] / (curvatures[i] + damping)
         length = sqrt(dot(n, step, step))
         if not length > BALL_SLACK * radius:
@@ -43,15 +44,15 @@ cdef class ActiveSet:
 
     cdef int n, limits, count, work_size, integer_work_size
     cdef double damping
-    cdef const double* slope
+    cdef const double* gradient
     cdef const double* hessian
     cdef const double* normals
     cdef const double* lower
     cdef const double* upper
-    cdef double* z
+    cdef double* s
     cdef double* directions
     cdef double* curvatures
-    cdef double* slopes
+    cdef double* gradients
     cdef double* basis
     cdef double* reduced
     cdef double* move
@@ -103,7 +104,7 @@ cdef class ActiveSet:
         self.count += 1
 
     cdef int aim(self, double radius) noexcept nogil:
-        """Sets `move` to lead from z to the minimum on its face. Returns LAPACK's error code."""
+        """Sets `move` to lead from s to the minimum on its face. Returns LAPACK's error code."""
         cdef int n = self.n, free = n - self.count, info = 0, i
         cdef double left
         cdef double* anchor = self.first
@@ -124,19 +125,19 @@ cdef class ActiveSet:
         )
         multiply("NN", free, free, n, reduced, face, directions)
 
-        times(free, n, face, self.z, vector)
+        times(free, n, face, self.s, vector)
         transposed_times(free, n, face, vector, anchor)
         for i in range(n):
-            anchor[i] = self.z[i] - anchor[i]
+            anchor[i] = self.s[i] - anchor[i]
         times(n, n, self.hessian, anchor, vector)
         for i in range(n):
-            vector[i] += self.slope[i]
-        times(free, n, directions, vector, self.slopes)
+            vector[i] += self.gradient[i]
+        times(free, n, directions, vector, self.gradients)
         left = sqrt(max(radius * radius - dot(n, anchor, anchor), 1e-30 * radius * radius))
-        self.damping = diagonal_ball_step(free, self.slopes, self.curvatures, left, vector)
+        self.damping = diagonal_ball_step(free, self.gradients, self.curvatures, left, vector)
         transposed_times(free, n, directions, vector, self.move)
         for i in range(n):
-            self.move[i] += anchor[i] - self.z[i]
+            self.move[i] += anchor[i] - self.s[i]
         return info
 
     cdef bint advance(self) noexcept nogil:
@@ -148,11 +149,11 @@ cdef class ActiveSet:
             if self.sides[row] or not fabs(speed) > DEPENDENT * length:
                 continue
             room = self.upper[row] if speed > 0 else self.lower[row]
-            room = (room - dot(n, &self.normals[row * n], self.z)) / speed
+            room = (room - dot(n, &self.normals[row * n], self.s)) / speed
             if room < share:
                 share, blocking, side = room, row, 1 if speed > 0 else -1
         for i in range(n):
-            self.z[i] += max(share, 0) * self.move[i]
+            self.s[i] += max(share, 0) * self.move[i]
         if blocking >= 0:
             self.hold(blocking, side)
         return blocking >= 0
@@ -162,9 +163,9 @@ cdef class ActiveSet:
         cdef int n = self.n, count = self.count, worst = -1, i, j, row, side
         cdef double* rest = self.first
         cdef double multiplier, pull = 0
-        times(n, n, self.hessian, self.z, rest)
+        times(n, n, self.hessian, self.s, rest)
         for i in range(n):
-            rest[i] += self.slope[i] + self.damping * self.z[i]
+            rest[i] += self.gradient[i] + self.damping * self.s[i]
         for j in range(count - 1, -1, -1):
             row = self.held[j]
             multiplier = dot(n, &self.basis[j * n], rest) / dot(n, &self.basis[j * n], &self.normals[row * n])
@@ -187,7 +188,7 @@ cdef class ActiveSet:
         cdef double push
         self.release_all()
         for row in range(self.limits):
-            push = -dot(self.n, &self.normals[row * self.n], self.slope)
+            push = -dot(self.n, &self.normals[row * self.n], self.gradient)
             if (push > 0 and self.upper[row] <= 0) or (push < 0 and self.lower[row] >= 0):
                 self.hold(row, 1 if push > 0 else -1)
         # Negative curvature can make the sets cycle. Every iterate is feasible, so any of them will do.
@@ -201,35 +202,35 @@ cdef class ActiveSet:
         return self.aim(radius)
 
 
-def ball_step(slope, hessian, normals, lower, upper, double radius):
-    """Minimizes slope·z + z'Hz/2 where |z| <= radius and lower <= normals z <= upper, which z = 0 meets.
+def ball_step(gradient, hessian, normals, lower, upper, double radius):
+    """Minimizes gradient·s + s'Hz/2 where |s| <= radius and lower <= normals s <= upper, which s = 0 meets.
 
-    The normals have unit length. Returns z; the eigenvectors (as rows) and eigenvalues of H on the face of
-    the limits that hold z; the slope along those vectors; and the multiplier of the ball.
+    The normals have unit length. Returns s; the eigenvectors (as rows) and eigenvalues of H on the face of
+    the limits that hold s; the gradient along those vectors; and the multiplier of the ball.
     """
-    cdef int n = len(slope), limits = len(normals), failed
+    cdef int n = len(gradient), limits = len(normals), failed
     cdef ActiveSet active = ActiveSet()
     active.allocate(n, limits)
-    z, directions, curvatures, slopes = np.zeros(n), np.empty((n, n)), np.empty(n), np.empty(n)
-    active.slope, active.hessian = doubles(slope, n), doubles(hessian, n * n)
+    s, directions, curvatures, gradients = np.zeros(n), np.empty((n, n)), np.empty(n), np.empty(n)
+    active.gradient, active.hessian = doubles(gradient, n), doubles(hessian, n * n)
     active.normals = doubles(normals, limits * n)
     active.lower, active.upper = doubles(lower, limits), doubles(upper, limits)
-    active.z, active.directions = doubles(z, n), doubles(directions, n * n)
-    active.curvatures, active.slopes = doubles(curvatures, n), doubles(slopes, n)
+    active.s, active.directions = doubles(s, n), doubles(directions, n * n)
+    active.curvatures, active.gradients = doubles(curvatures, n), doubles(gradients, n)
     with nogil:
         failed = active.solve(radius)
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues of the model did not converge")
     free = n - active.count
-    return z, directions[:free], curvatures[:free], slopes[:free], active.damping
+    return s, directions[:free], curvatures[:free], gradients[:free], active.damping
 
 
-def quadratic_change(slope, hessian, z):
-    """slope·z + z'Hz/2"""
-    cdef Py_ssize_t n = len(slope), i
-    cdef const double* g = doubles(slope, n)
+def quadratic_change(gradient, hessian, s):
+    """gradient·s + s'Hz/2"""
+    cdef Py_ssize_t n = len(gradient), i
+    cdef const double* g = doubles(gradient, n)
     cdef const double* h = doubles(hessian, n * n)
-    cdef const double* x = doubles(z, n)
+    cdef const double* x = doubles(s, n)
     cdef double change = 0
     for i in range(n):
         change += x[i] * (g[i] + dot(n, &h[i * n], x) / 2)

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, pow
 from model_arrays cimport TINY, clip, doubles
 
 
-def learned(variances, seen, expected, double noise_disbelief, double largest_change, double damping):
+def learned(variances, seen, expected, double noise_disbelief, double max_factor, double damping):
     """MacKay's update. Also returns the degrees of freedom that the quadratic and the noise account for."""
     cdef Py_ssize_t count = len(variances), c
     result = np.empty(count)
@@ -22,7 +22,7 @@ def learned(variances, seen, expected, double noise_disbelief, double largest_ch
         if c >= count - 2:
             noise_freedom += freedom
             freedom *= 1 + noise_disbelief / (1 + freedom)
-        new[c] = old[c] * pow(clip(explained / freedom, 1 / largest_change, largest_change), damping)
+        new[c] = old[c] * pow(clip(explained / freedom, 1 / max_factor, max_factor), damping)
     return result, abs(expectation[0]) * old[0] + TINY, noise_freedom
 
 
@@ -30,13 +30,13 @@ def floored(
     variances, degrees, squares, values, magnitudes, int point, double least_quadratic, double floor,
     double largest_relative_noise,
 ):
-    """Raises each component to `floor` times the leading one, as both are at that `point` of the window."""
+    """Raises each term to `floor` times the leading one, as both are at that `point` of the window."""
     cdef Py_ssize_t count = len(variances), m = len(squares), relative = count - 2, c
     if not 0 <= point < m:
         raise ValueError(f"a window of {m} points has no point {point}")
     result, scratch = variances.copy(), np.empty(count)
     cdef double* new = doubles(result, count)
-    cdef double* sizes = doubles(scratch, count)  # of the components at that point, for a variance of 1
+    cdef double* sizes = doubles(scratch, count)  # of the terms at that point, for a variance of 1
     cdef const double* degree = doubles(degrees, count)
     cdef const double* square = doubles(squares, m)
     cdef double near = max(square[point], 1e-30), far = max(square[m - 1], near), share

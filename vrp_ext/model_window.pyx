@@ -37,33 +37,31 @@ cdef Entry* sort(Py_ssize_t count, Entry* entries) noexcept nogil:
     return entries
 
 
-def nearest_first(points, outputs, centre, inverse):
-    """Returns z = inverse (point - centre), |z|² and the outputs, in ascending order of |z|."""
-    cdef Py_ssize_t count = len(points), n = len(centre), width = outputs.shape[1], i, j, row
-    all_z, all_squares, all_outputs = np.empty((count, n)), np.empty(count), np.empty((count, width))
+def nearest_first(points, centre, inverse):
+    """Returns s = inverse (point - centre), |s|² and the points' indices, in ascending order of |s|."""
+    cdef Py_ssize_t count = len(points), n = len(centre), i, j
+    all_steps, all_squares, indices = np.empty((count, n)), np.empty(count), np.empty(count, dtype=np.intp)
     scratch, room = np.empty(count * n), new_entries(count)
     cdef const double* x = doubles(points, count * n)
-    cdef const double* y = doubles(outputs, count * width)
     cdef const double* origin = doubles(centre, n)
-    cdef const double* to_z = doubles(inverse, n * n)
-    cdef double* z = doubles(all_z, count * n)
+    cdef const double* to_steps = doubles(inverse, n * n)
+    cdef double* s = doubles(all_steps, count * n)
     cdef double* squares = doubles(all_squares, count)
-    cdef double* sorted_y = doubles(all_outputs, count * width)
+    cdef Py_ssize_t[::1] order = indices
     cdef double* unsorted = doubles(scratch, count * n)
     cdef Entry* entries = <Entry*><char*>room
     with nogil:
         for i in range(count):
             for j in range(n):
-                z[i * n + j] = x[i * n + j] - origin[j]
-        multiply("NT", count, n, n, z, to_z, unsorted)
+                s[i * n + j] = x[i * n + j] - origin[j]
+        multiply("NT", count, n, n, s, to_steps, unsorted)
         for i in range(count):
             entries[i].key, entries[i].index = dot(n, &unsorted[i * n], &unsorted[i * n]), i
         entries = sort(count, entries)
         for i in range(count):
-            squares[i], row = entries[i].key, entries[i].index
-            memcpy(&z[i * n], &unsorted[row * n], n * sizeof(double))
-            memcpy(&sorted_y[i * width], &y[row * width], width * sizeof(double))
-    return all_z, all_squares, all_outputs
+            squares[i], order[i] = entries[i].key, entries[i].index
+            memcpy(&s[i * n], &unsorted[order[i] * n], n * sizeof(double))
+    return all_steps, all_squares, indices
 
 
 cdef bint overlap(Py_ssize_t count, const Entry* rises, Py_ssize_t gap, const double* squares) noexcept nogil:
@@ -77,37 +75,37 @@ cdef bint overlap(Py_ssize_t count, const Entry* rises, Py_ssize_t gap, const do
     return farthest_low > nearest_high / 10
 
 
-cdef bint mostly_high(Py_ssize_t count, const double* values, Py_ssize_t stride, double level) noexcept nogil:
+cdef bint mostly_high(Py_ssize_t count, const double* values, double level) noexcept nogil:
     """Whether most of the values rise by more than half of the highest rise."""
     cdef double highest = -INFINITY
     cdef Py_ssize_t high = 0, i
     for i in range(count):
-        if values[i * stride] - level > highest:
-            highest = values[i * stride] - level
+        if values[i] - level > highest:
+            highest = values[i] - level
     for i in range(count):
-        high += values[i * stride] - level > highest / 2
+        high += values[i] - level > highest / 2
     return 2 * high > count
 
 
-def highest_rise(outputs, squares, double level, int size, int n, double penalty_gap, double largest_rise):
-    """The highest rise above `level` that is no penalty, going by the first `size` values of output 0.
+def highest_rise(values, squares, double level, int size, int n, double penalty_gap, double largest_rise):
+    """The highest rise above `level` that is no penalty, going by the first `size` values.
 
     Also returns whether all the values, not only those, rise no higher.
     """
-    cdef Py_ssize_t count = len(squares), width = outputs.shape[1], positive = 0, i
-    cdef const double* y = doubles(outputs, count * width)
+    cdef Py_ssize_t count = len(squares), positive = 0, i
+    cdef const double* y = doubles(values, count)
     cdef const double* distances = doubles(squares, count)
     cdef double highest = INFINITY
     cdef bint all_below = True
     # Where penalties have crowded out the other near points, only the far ones can expose them.
-    if size > count or mostly_high(size, y, width, level):
+    if size > count or mostly_high(size, y, level):
         size = count
     room = new_entries(size)
     cdef Entry* rises = <Entry*><char*>room
     with nogil:
         for i in range(size):
-            if y[i * width] > level:
-                rises[positive].key, rises[positive].index = y[i * width] - level, i
+            if y[i] > level:
+                rises[positive].key, rises[positive].index = y[i] - level, i
                 positive += 1
         rises = sort(positive, rises)
         if positive:
@@ -122,7 +120,7 @@ def highest_rise(outputs, squares, double level, int size, int n, double penalty
                 highest = rises[i].key
                 break
         for i in range(count):
-            all_below &= y[i * width] - level <= highest
+            all_below &= y[i] - level <= highest
     return highest, all_below
 
 

@@ -12,49 +12,49 @@ def model(n, rng, lowest):
     return rng.standard_normal(n), rotation * rng.uniform(lowest, 3, n) @ rotation.T
 
 
-def unlimited(slope, hessian, radius):
-    return ball_step(slope, hessian, np.empty((0, len(slope))), np.empty(0), np.empty(0), radius)
+def unlimited(gradient, hessian, radius):
+    return ball_step(gradient, hessian, np.empty((0, len(gradient))), np.empty(0), np.empty(0), radius)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 30])
 @pytest.mark.parametrize("lowest", [-3, 0.5])
 @pytest.mark.parametrize("radius", [0.01, 1, 100])
 def test_finds_the_global_minimum_in_the_ball(n, lowest, radius):
-    slope, hessian = model(n, np.random.default_rng(n), lowest)
-    z, directions, curvatures, slopes, damping = unlimited(slope, hessian, radius)
-    assert hessian @ z + damping * z == pytest.approx(-slope)
+    gradient, hessian = model(n, np.random.default_rng(n), lowest)
+    s, directions, curvatures, gradients, damping = unlimited(gradient, hessian, radius)
+    assert hessian @ s + damping * s == pytest.approx(-gradient)
     assert damping >= max(0, -curvatures[0])
-    assert (0.999 * radius if damping else 0) <= np.linalg.norm(z) <= SLACK * radius
+    assert (0.999 * radius if damping else 0) <= np.linalg.norm(s) <= SLACK * radius
     assert directions.T * curvatures @ directions == pytest.approx(hessian)
-    assert slopes == pytest.approx(directions @ slope)
+    assert gradients == pytest.approx(directions @ gradient)
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_meets_the_optimality_conditions_between_limits(seed):
     rng = np.random.default_rng(seed)
     n, count = rng.integers(1, 8), rng.integers(1, 12)
-    slope, hessian = model(n, rng, 0.1)
+    gradient, hessian = model(n, rng, 0.1)
     normals = rng.standard_normal((count, n))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     lower, upper = -rng.choice([0.05, 0.3, np.inf], count), rng.choice([0, 0.1, 0.5], count)
-    z, directions, _, _, damping = ball_step(slope, hessian, normals, lower, upper, 0.5)
-    values = normals @ z
+    s, directions, _, _, damping = ball_step(gradient, hessian, normals, lower, upper, 0.5)
+    values = normals @ s
     assert (lower - 1e-12 <= values).all()
     assert (values <= upper + 1e-12).all()
-    assert np.linalg.norm(z) <= SLACK * 0.5
+    assert np.linalg.norm(s) <= SLACK * 0.5
     outward = np.vstack([np.zeros(n), normals[values > upper - 1e-10], -normals[values < lower + 1e-10]])
-    gradient = slope + hessian @ z + damping * z
+    gradient = gradient + hessian @ s + damping * s
     assert nnls(outward.T, -gradient)[1] < 1e-8
     assert directions @ gradient == pytest.approx(0, abs=1e-8)
 
 
-def test_leaves_a_vertex_alone_if_the_slope_points_out():
-    z, directions, *_ = ball_step(np.ones(3), np.eye(3), np.eye(3), np.zeros(3), np.ones(3), 1.0)
-    assert not z.any()
+def test_leaves_a_vertex_alone_if_the_gradient_points_out():
+    s, directions, *_ = ball_step(np.ones(3), np.eye(3), np.eye(3), np.zeros(3), np.ones(3), 1.0)
+    assert not s.any()
     assert directions.shape == (0, 3)
 
 
 def test_quadratic_change():
     rng = np.random.default_rng(0)
-    (slope, hessian), z = model(5, rng, -1), rng.standard_normal(5)
-    assert quadratic_change(slope, hessian, z) == pytest.approx(slope @ z + z @ hessian @ z / 2)
+    (gradient, hessian), s = model(5, rng, -1), rng.standard_normal(5)
+    assert quadratic_change(gradient, hessian, s) == pytest.approx(gradient @ s + s @ hessian @ s / 2)

@@ -8,12 +8,12 @@ from vrpopt._kernels.model_window import find_row, nearest_first
 def test_sorts_by_distance_and_keeps_the_order_of_ties(count):
     rng = np.random.default_rng(count)
     points, inverse = rng.integers(-2, 3, (count, 3)).astype(float), rng.integers(-2, 3, (3, 3)).astype(float)
-    outputs, centre = rng.standard_normal((count, 2)), np.array([1.0, 0, -1])
-    z = (points - centre) @ inverse.T
-    squares = (z**2).sum(axis=1)
+    centre = np.array([1.0, 0, -1])
+    s = (points - centre) @ inverse.T
+    squares = (s**2).sum(axis=1)
     order = np.argsort(squares, kind="stable")
-    found = nearest_first(points, outputs, centre, inverse)
-    np.testing.assert_array_equal(np.column_stack(found), np.column_stack([z, squares, outputs])[order])
+    found = nearest_first(points, centre, inverse)
+    np.testing.assert_array_equal(np.column_stack(found), np.column_stack([s[order], squares[order], order]))
 
 
 def test_find_row():

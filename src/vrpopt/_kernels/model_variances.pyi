@@ -8,7 +8,7 @@ def learned(
     seen: _Array,
     expected: _Array,
     noise_disbelief: float,
-    largest_change: float,
+    max_factor: float,
     damping: float,
 ) -> tuple[_Array, float, float]: ...
 def floored(

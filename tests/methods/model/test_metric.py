@@ -14,7 +14,7 @@ def test_a_bend_is_a_power_of_the_hessian_at_constant_volume():
     axes, directions = metric.axes, np.linalg.qr(metric.axes)[0].T
     logs = np.log(abs(curvatures) + shaping.FLAT_CURVATURE * 0.5)
     logs = np.clip(logs - logs.mean(), -shaping.LOG_SPREAD, shaping.LOG_SPREAD)
-    stretches = np.exp(((1 - shaping.RATE) ** 2 - 1) / 2 * (logs - logs.mean()))
+    stretches = np.exp(((1 - shaping.METRIC_RATE) ** 2 - 1) / 2 * (logs - logs.mean()))
     metric.bend(curvatures, directions, 0.5, 2)
     assert metric.axes == pytest.approx(axes @ (directions.T * stretches @ directions))
     assert np.linalg.det(metric.axes) == pytest.approx(np.linalg.det(axes))

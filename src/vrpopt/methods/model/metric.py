@@ -1,4 +1,4 @@
-"""The metric, which is also the trust region: a point is centre + axes z, trusted where |z| <= 1."""
+"""The metric, which is also the trust region: a point is centre + axes s, trusted where |s| <= 1."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ from vrpopt.methods.model.numerics import TINY, largest, length
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
-# The share of the fitted Hessian's shape that one evaluation moves into the metric. A faster metric
+# One evaluation moves this share of the fitted Hessian's shape into the metric. A faster metric
 # chases the errors of the fit.
-RATE = 0.1
-# Curvature below this share of the slope counts as none: over the region, the function is linear there.
+METRIC_RATE = 0.1
+# Curvature below this share of the gradient counts as none, since the function is all but linear there.
 FLAT_CURVATURE = 0.7
 # No eigenvalue counts as further from the mean than this, in its logarithm: small ones are mostly error.
 LOG_SPREAD = 4.0
-# Along a step that missed. At a kink no fitted Hessian shows which way is blocked, but the misses do.
+# The trust region narrows by this factor along an unsuccessful step.
+# At a kink no fitted Hessian shows which way is blocked, but the misses do.
 NARROWING = 0.89
 
 
@@ -42,27 +43,27 @@ class Metric:
 
     @property
     def reach(self) -> float:
-        """About the longest move in the region."""
+        """About the longest move in the trust region."""
         return largest(self.axes)
 
     def resize(self, factor: float) -> None:
         self.axes, self.inverse = self.axes * factor, self.inverse / factor
 
-    def bend(self, curvatures: Array, directions: Array, slope: float, evaluations: int) -> None:
-        """Moves toward a Hessian, given in z by its eigenvectors as rows, at constant volume."""
-        flat, rate = FLAT_CURVATURE * slope + TINY, 1 - (1 - RATE) ** evaluations
+    def bend(self, curvatures: Array, directions: Array, gradient: float, evaluations: int) -> None:
+        """Moves toward a Hessian, given in s by its eigenvectors as rows, at constant volume."""
+        flat, rate = FLAT_CURVATURE * gradient + TINY, 1 - (1 - METRIC_RATE) ** evaluations
         axes = bent(self.axes, curvatures, np.ascontiguousarray(directions), flat, LOG_SPREAD, rate)
         self.axes, self.inverse = axes, inverted(axes)
 
     def narrow(self, move: Array) -> None:
-        """Shortens the region along a move, and widens it in all other directions to keep its volume."""
+        """Shortens the trust region along a move, and widens it across the move to keep its volume."""
         direction = self.inverse @ move
         if now := length(direction):
             self._scale_along(direction / now, NARROWING)
             self.resize(NARROWING ** (-1 / len(move)))
 
     def stretch(self, normal: Array, reach: float) -> None:
-        """Lengthens the region, if need be, until `normal @ move` can be as large as `reach`."""
+        """Lengthens the trust region, if need be, until `normal @ move` can be as large as `reach`."""
         direction = normal @ self.axes
         now = length(direction)
         if 0 < now < reach:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vrpopt._kernels.model_numerics import largest as largest
 from vrpopt._kernels.model_numerics import length as length
 from vrpopt._kernels.model_numerics import mean_size as mean_size
 from vrpopt._kernels.model_numerics import row_squares as row_squares
 from vrpopt.methods.protocol import Array
+
+Rows: TypeAlias = NDArray[np.intp]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300

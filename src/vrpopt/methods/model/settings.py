@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.model.search import Search
+from vrpopt.methods.model.multistart import Multistart
 from vrpopt.methods.protocol import Method, Task
 
 
@@ -38,4 +38,4 @@ class ModelPursuit:
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
         with one_blas_thread():
-            return Search(task, rng, self.window)
+            return Multistart(task, rng, self.window)

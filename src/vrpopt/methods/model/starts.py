@@ -1,73 +1,87 @@
-"""Where a descent begins, and in how large a region."""
+"""Where a descent begins, and in how large a trust region."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
+from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.lattice import dive
+from vrpopt.methods.model.grids.lattice import dive
+from vrpopt.methods.model.grids.stepped import SteppedSearch
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length
-from vrpopt.methods.model.region import Region, meets_linear
-from vrpopt.methods.model.stepped import SteppedDescent
+from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
 from vrpopt.methods.protocol import Array, Task
+from vrpopt.methods.state import saved
 
-# In first steps. Restarts cycle through these, around the start and the best point in turn.
+# Restarts cycle through these distances, in first steps, since nothing says how far off another minimum is.
 RESTART_SPREADS = (2.0, 3.0, 5.0, 8.0, 13.0)
-WIDE_REGION = 0.01  # of the first step, or of the way made if that is less
-CHECK_NARROWING = 1e-3  # true noise is still there at this scale, and regrowing is cheap
-CHECK_WIDENING = 0.7  # of the way back to the first step, in the logarithm
-FIRST_STEP_SHARE = 1 / 3  # of a variable's range, at most
+# A trust region has not collapsed while it reaches this share of the first step, or of a shorter way made.
+WIDE_REGION = 0.01
+CHECK_NARROWING = 1e-3  # True noise is still there at this share of the scale, and regrowing is cheap.
+# A collapsed region goes this share of the way back to its first size, in the logarithm.
+CHECK_WIDENING = 0.7
+MAX_FIRST_STEP = 1 / 3  # At this share of a variable's range, there is room for a move on at least one side.
 
 
+@saved
+@dataclass(frozen=True)
 class Starts:
-    def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
-        self._task, self._rng, self._window = task, rng, window
-        self._region = Region.of(task, task.start)
+    task: Task
+    rng: np.random.Generator
+    archive: Archive
+    window: int | None
+    feasible: FeasibleSet
+
+    @classmethod
+    def of(cls, task: Task, rng: np.random.Generator, archive: Archive, window: int | None) -> Self:
+        return cls(task, rng, archive, window, FeasibleSet.of(task, task.start))
 
     def first(self) -> Descent:
-        start = self._allowed(self._task.start)
+        start = self.allowed(self.task.start)
         if start is None:
-            where = "on the grid of the stepped variables" if self._task.grids else "within the bounds"
+            where = "on the grid of the stepped variables" if self.task.grids else "within the bounds"
             raise ValueError(f"found no point {where} that meets all the linear constraints")
-        if not self._region.size:
+        if not self.feasible.size:
             raise ValueError("the linear equalities leave only one point, so there is nothing to optimize")
-        return self._begin(start)
+        return self.begin(start)
 
     def restart(self, number: int, best: Descent) -> Descent:
-        around = self._region.embed(best.centre) if number % 2 else self._task.start
+        """Around the start and the best point in turn."""
+        around = self.feasible.embed(best.centre) if number % 2 else self.task.start
         spread = RESTART_SPREADS[number % len(RESTART_SPREADS)]
-        start = self._allowed(around + spread * self._rng.standard_normal(self._task.n))
-        return self._begin(around if start is None else start)
+        start = self.allowed(around + spread * self.rng.standard_normal(self.task.n))
+        return self.begin(around if start is None else start)
 
     def check_of(self, doubted: Descent) -> Descent:
         """A descent that merely stopped improving may have misread a kink, or too large a step, as noise.
 
         So another starts from its best point, with none of its other evaluations and on another scale:
-        wider if its region had collapsed, and narrower if not.
+        wider if its trust region had collapsed, and narrower if not.
         """
-        w, outputs = doubted.lowest()
-        x, reach = self._region.embed(w), doubted.metric.reach
-        wide = reach > WIDE_REGION * min(1, length(x - self._task.start))
+        row, reach = doubted.lowest(), doubted.metric.reach
+        wide = reach > WIDE_REGION * min(1, length(self.archive.points[row] - self.task.start))
         metric = Metric.with_axes(doubted.metric.axes * (CHECK_NARROWING if wide else reach**-CHECK_WIDENING))
-        descent = Descent.begin(self._task, self._rng, self._window, self._region, x, metric)
-        descent.observe(None, x, outputs)
-        return descent
+        return doubted.branch(row, self.feasible, metric, self.window)
 
-    def _begin(self, start: Array) -> Descent:
-        task, basis = self._task, self._region.basis
+    def begin(self, start: Array) -> Descent:
+        task, basis = self.task, self.feasible.basis
         if task.hessian is None:
-            steps = np.minimum(1, FIRST_STEP_SHARE * (task.upper - task.lower))
+            steps = np.minimum(1, MAX_FIRST_STEP * (task.upper - task.lower))
             metric = Metric.with_axes(basis.T * steps @ basis)
         else:
             metric = Metric.shaped_like(basis.T @ task.hessian @ basis)
-        kind = SteppedDescent if task.grids else Descent
-        return kind.begin(task, self._rng, self._window, self._region, start, metric)
+        descent = Descent.begin(task, self.rng, self.archive, self.window, self.feasible, start, metric)
+        descent.stepped = SteppedSearch() if task.grids else None
+        return descent
 
-    def _allowed(self, x: Array) -> Array | None:
+    def allowed(self, x: Array) -> Array | None:
         """The point nearest to `x` that may be asked."""
-        task, region = self._task, self._region
-        x = np.clip(region.embed(region.nearest(region.reduce(x))), task.lower, task.upper)
+        task, feasible = self.task, self.feasible
+        x = np.clip(feasible.embed(feasible.nearest(feasible.reduce(x))), task.lower, task.upper)
         if not meets_linear(task, x):
             return None
-        return dive(task, x, self._rng) if task.grids else x
+        return dive(task, x, self.rng) if task.grids else x

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.model.merit import Merit
+from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import TINY
-from vrpopt.methods.model.plan import Plan
-from vrpopt.methods.model.warp import Warp
+from vrpopt.methods.model.subproblem.merit import Merit
+from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
-NOISE_ALLOWANCE = 2.0  # standard deviations by which a step may fall short and still have kept its promise
+NOISE_ALLOWANCE = 2.0  # A step may fall short by this many standard deviations of the noise without blame.
 
 
 @saved
@@ -22,32 +22,34 @@ class Forecast:
     """What the model said of a step: enough to judge it, however many fits later its value arrives."""
 
     merit: Merit
-    warp: Warp
+    transform: OutputTransform
     level: float
     offset: float
-    promise: float
+    reduction: float
     allowance: float
-    main: bool  # rather than the longer one beside it
-    unsure: bool  # taken only because a worker was free
+    main: bool  # Otherwise it is the longer step beside the main one.
+    unsure: bool  # Such a step was taken only because a worker was free.
 
     @classmethod
-    def of(cls, plan: Plan, z: Array, *, main: bool, unsure: bool) -> Forecast:
-        level, promise = plan.merit(plan.levels), plan.offset - plan.rise(z)
+    def of(cls, plan: Plan, s: Array, *, main: bool, unsure: bool) -> Forecast:
+        level, reduction = plan.merit(plan.levels), plan.offset - plan.rise(s)
         allowance = NOISE_ALLOWANCE * plan.noise
-        return cls(plan.merit, plan.models[0].warp, level, plan.offset, promise, allowance, main, unsure)
+        return cls(
+            plan.merit, plan.models[0].transform, level, plan.offset, reduction, allowance, main, unsure
+        )
 
-    def kept(self, outputs: Array) -> float:
-        """The share of the promised decrease that came true. NaN for a failure."""
-        if self.merit.strays(outputs):
+    def ratio(self, levels: Array) -> float:
+        """The ratio ρ of the actual to the predicted reduction. NaN for a failure."""
+        if self.merit.strays(levels):
             return 0.0
-        rise = self.warp(np.array([self.merit(outputs) - self.level]))[0]
-        return float((self.offset - rise + self.allowance) / (self.promise + self.allowance + TINY))
+        rise = self.transform(np.array([self.merit(levels) - self.level]))[0]
+        return float((self.offset - rise + self.allowance) / (self.reduction + self.allowance + TINY))
 
 
 @saved
 @dataclass(frozen=True)
 class Trial:
     id: int
-    point: Array  # in the task's coordinates
-    base: Array  # where the step or probe set out from, in the region's
-    forecast: Forecast | None = None  # for a step
+    point: Array  # This is in the task's coordinates.
+    base: Array  # The move set out from here, in the coordinates of the feasible set.
+    forecast: Forecast | None = None  # Only a trust-region step has one.

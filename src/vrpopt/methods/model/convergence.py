@@ -1,0 +1,100 @@
+"""Decides when a descent has nothing more to gain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.numerics import EPSILON, largest, length
+from vrpopt.methods.model.radius import RADIUS_NOISE_MARGIN
+from vrpopt.methods.model.subproblem.plan import Plan
+from vrpopt.methods.model.subproblem.step import ON_BALL
+from vrpopt.methods.protocol import Array, Task, Verdict
+from vrpopt.methods.state import saved
+
+XTOL = 1e-8  # At about this many first steps, the values of a smooth function stop telling points apart.
+VALUE_ROUNDING = 16 * EPSILON  # A value that is computed in many operations has about this relative error.
+
+PATIENCE_SHARE = 0.2  # Stopping costs at most this share of the evaluations up to the last progress.
+# Where the model does not confirm the end, the descent also gets this many evaluations for each variable.
+PATIENCE_PER_VARIABLE = 4
+PATIENCE_ROUNDS = 8  # Many workers get at least this many rounds, since a round has only a few steps.
+EXIT_PATIENCE = 2  # After so many evaluations without progress, the limits that hold the centre are tested.
+# At a kink the trust region collapses while the function stays as steep as it was. At a smooth minimum the
+# region is still this many times `XTOL`, or else the steepness has fallen by the second factor.
+OPEN_REGION, FLATTENING = 30.0, 1e-4
+
+
+@dataclass(frozen=True)
+class Ending:
+    verdict: Verdict
+    sure: bool  # The model confirms a sure ending. Any other comes from patience running out.
+
+
+@saved
+@dataclass
+class ConvergenceTest:
+    """Goes by the last point that was clearly better than all before it, and by what has happened since."""
+
+    row: int
+    point: Array
+    levels: Array
+    count: int
+    first_steepness: float
+    exits_tried: int = 0
+
+    def note(self, task: Task, plan: Plan, row: int, point: Array, levels: Array, count: int) -> None:
+        gain = plan.merit(self.levels) - plan.merit(levels)
+        if gain > max(plan.noise, _ftol(task, plan)) and largest(point - self.point) > _xtol(task, point):
+            self.row, self.point, self.levels, self.count, self.exits_tried = row, point, levels, count, 0
+
+    def untried_exits(self, plan: Plan, count: int) -> Array:
+        """Points on a limit say nothing of the gradient across it, so a stalled search tries leaving each."""
+        if count - self.count < EXIT_PATIENCE or plan.edge is not None or not len(plan.limits.normals):
+            return plan.limits.normals[:0]
+        return plan.limits.exits(0 * self.point)[self.exits_tried :]
+
+    def ending(
+        self, task: Task, plan: Plan, metric: Metric, count: int, most_pending: int, false_noise: bool
+    ) -> Ending | None:
+        idle, n = count - self.count, len(self.point)
+        exact = not plan.noise  # A quadratic that fits to rounding needs no further witnesses.
+        if idle < 2 or (not exact and idle < min(n + 2, PATIENCE_SHARE * self.count)):
+            return None
+        if len(self.untried_exits(plan, count)):
+            return None
+        reduction, distance = plan.reduction, length(metric.axes @ plan.step.s)
+        xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
+        feasible = not task.equalities or plan.merit.violations(plan.levels[1:]).max() <= task.ctol
+        smooth = (
+            metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
+        )
+        if feasible and smooth and length(plan.step.s) < ON_BALL and plan.edge is None:
+            # The error of the gradient could hide more than the step shows.
+            if distance * (1 + plan.uncertainty.size) ** 0.5 <= xtol:
+                return Ending(Verdict.X_TOLERANCE, sure=True)
+            if reduction * (1 + plan.uncertainty.size) <= ftol:
+                return Ending(Verdict.F_TOLERANCE, sure=True)
+        patience = PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count
+        if idle < max(patience, PATIENCE_ROUNDS * most_pending):
+            return None
+        if feasible and reduction <= ftol:
+            return Ending(Verdict.F_TOLERANCE, sure=False)
+        if feasible and distance <= xtol:
+            return Ending(Verdict.X_TOLERANCE, sure=False)
+        hidden = plan.lagrangian.noisy and not false_noise and reduction <= RADIUS_NOISE_MARGIN * plan.noise
+        return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)
+
+
+def steepness(plan: Plan, metric: Metric) -> float:
+    """About the largest gradient on the step's face, within the trust region."""
+    change = plan.gradient_size + largest(plan.step.curvatures) if len(plan.step.curvatures) else 0.0
+    return float(change * plan.lagrangian.unit * largest(metric.inverse))
+
+
+def _xtol(task: Task, point: Array) -> float:
+    return max(XTOL if task.xtol is None else task.xtol, VALUE_ROUNDING * largest(point))
+
+
+def _ftol(task: Task, plan: Plan) -> float:
+    return max(task.ftol or 0.0, VALUE_ROUNDING * abs(float(plan.levels[0])))

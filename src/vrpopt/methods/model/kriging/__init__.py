@@ -1,0 +1,1 @@
+"""Universal kriging of the evaluations near the centre, with variances learned by REML."""

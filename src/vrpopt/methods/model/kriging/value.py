@@ -1,0 +1,169 @@
+"""Universal kriging of one value, with variances learned by restricted maximum likelihood (REML).
+
+The trend has the value, the gradient and the mean curvature. The kernel is a sum of terms, each with its own
+variance, so that one fit interpolates, smooths and discounts far points as the values call for.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt._kernels.model_kriging import Regression
+from vrpopt._kernels.model_variances import floored, learned
+from vrpopt.methods.model.kriging.quadratic import Quadratic, least_squares
+from vrpopt.methods.model.kriging.transform import Candidates, OutputTransform
+from vrpopt.methods.model.kriging.window import Window, coefficient_count, exact_fit_size
+from vrpopt.methods.model.numerics import TINY, middle, require_finite
+from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
+
+# The kernel terms, in order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale; each variable
+# by itself; a remainder that is independent from point to point; and two kinds of noise.
+DEGREES = np.array([2, 3, 4, 3, 4, 2, 3, 4, 3, 0, 0], dtype=float)
+REMAINDER, RELATIVE_NOISE, CONSTANT_NOISE = -3, -2, -1
+# The first guess is a smooth function without noise, whose terms fall tenfold with each degree.
+FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:REMAINDER] - 2), 1e-3, 1e-12, 1e-14])
+
+FIRST_REML_PASSES = 5  # Variances that are still guesses need this many updates.
+REML_DAMPING = 0.7  # This share of MacKay's update is taken, in the logarithm, since all of it oscillates.
+MAX_VARIANCE_FACTOR = 100  # One REML update changes a variance by at most this factor.
+# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
+# the evidence that other terms need, until it accounts for several degrees of freedom.
+NOISE_DISBELIEF = 3
+MAX_RELATIVE_NOISE = 0.03  # More than this would discount all high values.
+# Noise is evident from the first number of degrees of freedom down to the second, since single fits scatter.
+EVIDENT_NOISE, FADED_NOISE = 3, 0.5
+VARIANCE_FLOOR = 1e-12  # From this share of the leading term, a variance can come back within a few fits.
+# The metric was bent to the same points, so they understate the error of its shape. That error is at
+# least this share of the mean curvature while no curvature is determined.
+SHAPE_ERROR = 0.1
+NUGGETS = (1e-14, 1e-10, 1e-6)  # These shares of the diagonal are added in turn, until Cholesky succeeds.
+
+EXACT_RESIDUAL = 1e-6  # Only a true quadratic leaves a smaller relative residual.
+
+
+class _Workspace(threading.local):
+    """Mapping fresh memory would take as long as the fit itself."""
+
+    def __init__(self) -> None:
+        self.regression = Regression()
+
+
+_WORKSPACE = _Workspace()
+
+
+@saved
+@dataclass
+class ValueKriging:
+    """What is carried from one fit of an output to the next."""
+
+    may_transform: bool
+    variances: Array | None = None  # They are for values in `unit`, but relative noise is a pure number.
+    unit: float = 1.0
+    level: float = 0.0
+    transform: OutputTransform = field(default_factory=OutputTransform)
+    noisy: bool = False
+    unknown_share: float = 1.0  # This share of the curvatures is not determined by the points.
+    next_exact_fit: int = 0
+
+    def resize(self, factor: float) -> None:
+        """Follows a trust region that has grown by this factor."""
+        if self.variances is not None:
+            self.variances = self.variances * factor ** (2 * DEGREES)
+
+    def fit(self, window: Window, values: Array, level: float, count: int, learn: bool) -> Quadratic:
+        """`values` is a column of the archive, `level` its entry for the centre, `count` the samples'."""
+        self.transform, self.level = self.transform.moved(level - self.level), level
+        model = self._regress(window, values[window.rows] - level, learn)
+        require_finite(model.gradient, model.hessian, model.gradient_error)
+        return self._exact(window, values, count) or model
+
+    def _exact(self, window: Window, values: Array, count: int) -> Quadratic | None:
+        n = len(window.axes)
+        size = coefficient_count(n)
+        if count < self.next_exact_fit or count <= size + 2 or not (used := exact_fit_size(n)):
+            return None
+        s, rows = window.everything()
+        if len(s) <= size + 2:
+            return None
+        s, rises = s[:used], values[rows[:used]] - self.level
+        if rises.any():
+            model, residual = least_squares(s, rises)
+            if residual < EXACT_RESIDUAL:
+                return model
+        self.next_exact_fit = count + size // 2
+        return None
+
+    def _regress(self, window: Window, rises: Array, learn: bool) -> Quadratic:
+        m, n = window.s.shape
+        transform, regression = self.transform, _WORKSPACE.regression
+        unit, values, magnitudes = transform.normalized(rises, self.level)
+        freedom = m - n - 2
+        passes = (FIRST_REML_PASSES if self.variances is None else 1) if freedom else 1
+        learn = (learn or self.variances is None) and freedom > 0
+        variances = self._variances_in(unit, values, magnitudes, window)
+        choose_transform = learn and self.may_transform and freedom > 2 and np.count_nonzero(rises)
+        candidates = Candidates(values, rises, unit) if choose_transform else None
+        rows = values if candidates is None else candidates.rows
+        for _ in range(passes):
+            fitted = _fit_with_least_nugget(regression, window, magnitudes, variances, rows)
+            if learn:
+                variances = self._learn(variances, *regression.evidence(), n)
+        offset, gradient, hessian, mean_curvature, gradient_error, misfits = fitted
+
+        if candidates is not None:
+            self.transform, change = candidates.likeliest(misfits)
+            variances = variances * min(max(change, 1 / MAX_VARIANCE_FACTOR), MAX_VARIANCE_FACTOR)
+        shape_error = SHAPE_ERROR * mean_curvature
+        least = shape_error * shape_error / n * self.unknown_share
+        near = max(n, window.clustered)
+        variances = floored(
+            variances,
+            DEGREES,
+            window.squares,
+            values,
+            magnitudes,
+            near,
+            least,
+            VARIANCE_FLOOR,
+            MAX_RELATIVE_NOISE,
+        )
+        self.variances, self.unit = variances, unit
+        noise = math.sqrt(variances[CONSTANT_NOISE] + variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
+        return Quadratic(unit, offset, gradient, hessian, gradient_error, noise, self.noisy, transform)
+
+    def _variances_in(self, unit: float, values: Array, magnitudes: Array, window: Window) -> Array:
+        if self.variances is None:
+            apart = slice(max(window.clustered - 1, 0), None)  # A cluster counts as one point.
+            typical = middle(abs(values[apart])) or 1.0
+            variances = FIRST_VARIANCES * typical**2 / (middle(window.squares[apart]) or 1.0) ** DEGREES
+            # Under a large offset, even the least relative noise would drown the values' differences.
+            variances[RELATIVE_NOISE] /= max(typical, abs(magnitudes[0])) ** 2
+        else:
+            variances = self.variances * min(max(self.unit / unit, 1e-50), 1e50) ** 2
+            variances[RELATIVE_NOISE] = self.variances[RELATIVE_NOISE]
+        return variances
+
+    def _learn(self, variances: Array, seen: Array, expected: Array, n: int) -> Array:
+        variances, curvature_freedom, noise_freedom = learned(
+            variances, seen, expected, NOISE_DISBELIEF, MAX_VARIANCE_FACTOR, REML_DAMPING
+        )
+        self.unknown_share = max(0.0, 1 - curvature_freedom / max(n * (n + 1) / 2 - 1, TINY))
+        self.noisy = noise_freedom > (FADED_NOISE if self.noisy else EVIDENT_NOISE)
+        return variances
+
+
+def _fit_with_least_nugget(
+    regression: Regression, window: Window, magnitudes: Array, variances: Array, rows: Array
+) -> tuple[float, Array, Array, float, Array, Array]:
+    problem = window.s, window.squares, window.axes, magnitudes, DEGREES, variances, rows
+    for nugget in NUGGETS[:-1]:
+        try:
+            return regression.fit(*problem, nugget)
+        except np.linalg.LinAlgError:
+            continue
+    return regression.fit(*problem, NUGGETS[-1])

@@ -1,0 +1,101 @@
+"""The default method as the optimizer sees it: one descent after another, on one archive."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.estimate import estimate_of
+from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.methods.state import pack, unpack
+
+CLEAR_GAIN = 3.0  # A gain of this many standard deviations of the noise is not put down to luck.
+
+
+class Multistart:
+    def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
+        self._task, self._rng = task, rng
+        self._starts = Starts.of(task, rng, Archive(task), window)
+        self._descent = self._starts.first()
+        self._best: Descent | None = None  # This is the best of those that have ended.
+        self._restarts = 0
+        self._doubted: Descent | None = None  # The present descent is checking this one's verdict.
+        self._verdict: Verdict | None = None
+
+    def propose(self, id: int) -> Array:
+        with np.errstate(all="ignore"), one_blas_thread():
+            if self._verdict is not None:
+                self._best, self._doubted, self._verdict = self._leader(), None, None
+                self._descent = self._starts.restart(self._restarts, self._best)
+                self._restarts += 1
+            return self._descent.propose(id)
+
+    def observe(self, id: int | None, observation: Observation) -> None:
+        row, descent = self._starts.archive.add(observation), self._descent
+        # What an earlier descent asked for would only pull this one back to the same minimum.
+        if id is None or descent.awaits(id):
+            with np.errstate(all="ignore"), one_blas_thread():
+                descent.observe(id, row)
+                ending = descent.ending()
+                if ending is None or ending.sure:
+                    self._verdict = ending.verdict if ending else None
+                elif self._doubted is not None and self._confirms(self._doubted):
+                    earlier = self._doubted.ending() or ending
+                    self._verdict = (ending if earlier.verdict is Verdict.STALLED else earlier).verdict
+                else:
+                    self._best, self._doubted, self._verdict = self._leader(), descent, None
+                    self._descent = self._starts.check_of(descent)
+
+    def abandon(self, id: int) -> None:
+        self._descent.abandon(id)
+
+    def verdict(self) -> Verdict | None:
+        return self._verdict
+
+    def estimate(self) -> Estimate:
+        with np.errstate(all="ignore"), one_blas_thread():
+            return estimate_of(self._leader())
+
+    def state(self) -> State:
+        parts = [self._starts, self._descent, self._best, self._doubted, self._restarts, self._verdict]
+        return {"parts": pack(parts, {"task": self._task, "rng": self._rng})}
+
+    def restore(self, state: State) -> None:
+        parts = unpack(state["parts"], {"task": self._task, "rng": self._rng})
+        self._starts, self._descent, self._best, self._doubted, self._restarts, self._verdict = parts
+
+    def _leader(self) -> Descent:
+        current, best, doubted = self._descent, self._best, self._doubted
+        if self._verdict is Verdict.NOISE_FLOOR and doubted is not None:
+            # It and its check differ only by luck. It has seen more, so it leads if it saw the noise.
+            current = doubted if doubted.noise_test.believed else current
+            best = None if best is doubted else best
+        if best is None or best.levels is None:
+            return current
+        if current.levels is None:
+            return best
+        # The noise seen by a descent that has not ended can still be a misreading.
+        levels = current.levels if self._verdict is None else _hopeful_levels(current)
+        return current if best.merit.prefers(levels, _hopeful_levels(best)) else best
+
+    def _confirms(self, earlier: Descent) -> bool:
+        descent, levels = self._descent, self._starts.archive.levels
+        if earlier.plan is None or descent.plan is None:
+            return False
+        gain = descent.merit(levels[earlier.lowest()]) - descent.merit(levels[descent.lowest()])
+        # A descent on a tiny scale can fail to recognize noise, so a near-replicate counts for more.
+        noise = earlier.plan.noise
+        if not earlier.noise_test.upheld:
+            noise = min(noise, descent.plan.noise)
+        return gain <= max(CLEAR_GAIN * noise, self._task.ftol or 0)
+
+
+def _hopeful_levels(descent: Descent) -> Array:
+    """One that has recognized noise must not lose to one that took its luck for progress."""
+    levels, plan = descent.fitted_levels().copy(), descent.plan
+    if plan is not None and plan.lagrangian.noisy:
+        levels[0] -= CLEAR_GAIN * plan.noise
+    return levels

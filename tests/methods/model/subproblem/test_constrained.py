@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
+
+from vrpopt import Status, minimize
+from vrpopt.methods.model.kriging.quadratic import Quadratic
+from vrpopt.methods.model.subproblem.constrained import constrained_step
+from vrpopt.methods.model.subproblem.merit import Merit
+from vrpopt.methods.model.subproblem.step import Limits
+
+FREE = Limits(np.zeros((0, 2)), np.zeros(0), np.zeros(0))
+
+
+def model(gradient, curvature=0.0):
+    return Quadratic(1.0, 0.0, np.array(gradient, dtype=float), curvature * np.eye(2), 0.01 * np.eye(2))
+
+
+def test_the_step_meets_a_curved_constraint_and_the_lagrangian_takes_its_curvature():
+    # The least x + y on the disc x² + y² <= 1/8, whose multiplier is 2.
+    models, levels = [model([1, 1]), model([0, 0], 2)], np.array([0, -0.125])
+    found = constrained_step(models, levels, Merit(np.zeros(1)), FREE, 1.0)
+    assert found.step.s == pytest.approx([-0.25, -0.25], abs=1e-5)
+    assert found.model.hessian == pytest.approx(4 * np.eye(2), rel=1e-4)
+    assert found.merit.weights[0] > 2 and found.reduction == pytest.approx(0.5, rel=1e-5)
+
+
+def test_an_equality_out_of_reach_is_approached_even_uphill():
+    models, levels = [model([5, 0]), model([1, 0])], np.array([0, -10.0])
+    found = constrained_step(models, levels, Merit(np.ones(1)), FREE, 1.0)
+    assert found.step.s == pytest.approx([1, 0], abs=1e-6) and found.reduction > 0
+
+
+def test_hock_schittkowski_71_from_an_infeasible_start():
+    constraints = [NonlinearConstraint(np.prod, 25, np.inf), NonlinearConstraint(lambda x: x @ x, 40, 40)]
+    result = minimize(
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        [1, 5, 5, 1],
+        bounds=[(1, 5)] * 4,
+        constraints=constraints,
+        seed=0,
+    )
+    assert result.success and result.maxcv <= 1e-6 and result.nfev < 80
+    assert result.fun == pytest.approx(17.0140173, abs=1e-5)
+    assert result.x[0] == 1  # on its bound, not merely next to it
+
+
+def test_no_gain_in_the_objective_is_worth_a_violation_above_the_ceiling():
+    merit = Merit(np.zeros(1), weights=np.array([1e-9]), ceilings=np.array([10.0]))
+    feasible, near, far = np.array([[0.0, -1], [-1, 9], [-100, 11]])
+    assert merit.prefers(near, feasible) and merit.prefers(feasible, far) and not merit.prefers(far, near)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_steep_constraint_brings_neither_a_runaway_nor_a_false_success(seed):
+    def below_the_last(x):
+        a = x[0] - (x[2] + 1) ** 4
+        b = x[1] - a**4
+        return x[3] - a**2 - b**2 - x[2] ** 2 + 5 * (a + b)
+
+    constraints = {"type": "ineq", "fun": below_the_last}
+    result = minimize(lambda x: x[3], np.zeros(4), constraints=constraints, max_evals=320, seed=seed)
+    assert result.history.fun.min() > -1e3
+    assert not result.success or result.fun == pytest.approx(-12.5, rel=1e-3)
+
+
+def test_linear_constraints_hold_at_every_point_asked():
+    matrix = np.array([[1, 1, 1, 1], [1, -2, 0, 0.0]])
+    linear = LinearConstraint(matrix, [2, 0.3], [2, np.inf])
+    result = minimize(rosen, [3, 3, 3, 3], bounds=[(0, 4)] * 4, constraints=linear, seed=0)
+    sums, gaps = matrix @ result.history.x.T
+    assert result.success and abs(sums - 2).max() < 1e-12 and gaps.min() > 0.3 - 1e-12
+    assert (matrix @ result.x)[1] == pytest.approx(0.3)
+
+
+def test_constraints_that_cannot_hold_give_the_least_violation():
+    result = minimize(
+        lambda x: x[1] ** 2, [2, 1], constraints={"type": "ineq", "fun": lambda x: -1 - x[0] ** 2}, seed=0
+    )
+    assert result.status is Status.INFEASIBLE and result.maxcv == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("linear", "message"),
+    [
+        (LinearConstraint([[1, 1]], 5, np.inf), "no point within the bounds"),
+        (LinearConstraint(np.eye(2), 0.5, 0.5), "only one point"),
+    ],
+)
+def test_linear_constraints_that_leave_no_room_are_refused(linear, message):
+    with pytest.raises(ValueError, match=message):
+        minimize(rosen, [0, 0], bounds=[(0, 1)] * 2, constraints=linear)
