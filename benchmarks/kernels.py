@@ -1,7 +1,6 @@
 """The speed of the metric kernels and of the paper's method, as ratios to NumPy, BLAS and CMA-ES."""
 
 import argparse
-import copy
 import math
 import time
 import tracemalloc
@@ -12,8 +11,9 @@ import cmaes
 import numpy as np
 from scipy.linalg import blas
 
-from vrpopt import VRPOptimizer
+from vrpopt import RandomPursuit, VRPOptimizer
 from vrpopt._kernels.metric import Metric
+from vrpopt.methods.protocol import Task
 
 from .harness.output import publish, table
 from .paper import PAGE
@@ -126,13 +126,16 @@ def optimizer_times(n: int) -> dict[str, float]:
 
 
 def peak_bytes(n: int) -> int:
-    """The memory of a run whose store is allocated in full, while a copy is made of it."""
+    """The memory of the method with a full store, while a copy is made of it."""
+    unbounded = np.full(n, np.inf)
+    task, rng = Task(np.ones(n), -unbounded, unbounded), np.random.default_rng(0)
     tracemalloc.start()
-    optimizer = VRPOptimizer(np.ones(n), 1.0, method="store", seed=0)
-    for _ in range(100):
-        x = optimizer.ask()
-        optimizer.tell(x, float(x @ x))
-    copy.deepcopy(optimizer)
+    method, twin = (RandomPursuit()._start(task, rng) for _ in range(2))
+    # Filling the store by probes would take minutes.
+    store, direction = method._estimator._store, np.eye(1, n)[0]
+    while len(store) < store.capacity:
+        store.add(direction, 1.0)
+    twin.restore(method.state())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -157,7 +160,7 @@ def main() -> None:
             [f"ask + tell, n = {n}: vrpopt / faster CMA", f"{t['vrpopt'] / min(t['cma'], t['cmaes']):.2f}"]
             for n, t in runs.items()
         ),
-        ["memory in GB, n = 1000, with a copy of the run", f"{peak_bytes(1000) / 1e9:.2f}"],
+        ["GB at n = 1000, with a full store and its copy", f"{peak_bytes(1000) / 1e9:.2f}"],
     ]
     tables = [
         table(["", "measured"], rows),

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from vrpopt import theory
+from vrpopt import VRPOptimizer, theory
 from vrpopt._kernels.metric import replay_unguarded
 
 from ..harness.output import FIGURES
 from .functions import SPECTRA, Instance, N, quadratic, two_scales
-from .runs import TARGET, pursue, settings, start, values
+from .runs import TARGET, pursue, start, values
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
 COLOURS = {"corr": BLUE, "store": ORANGE}
@@ -28,7 +28,7 @@ def _band(axes, x: np.ndarray, runs: np.ndarray, colour: str, label: str) -> Non
 
 
 def rate(figure: Figure, runs: int) -> None:
-    """F-RP on g_i, against Theorem 2 and the bound that knows only the condition number."""
+    """Figure 2: F-RP on g_i, against Theorem 2 and the bound that knows only the condition number."""
     n, condition, length = 50, 1000, 10_000
     steps = np.arange(0, length + 1, 100)
     for axes, steep in zip(figure.subplots(1, 2, sharey=True), (25, 5), strict=True):
@@ -36,7 +36,7 @@ def rate(figure: Figure, runs: int) -> None:
         for seed in range(runs):
             # The bounds are for the worst case, which every run reaches soon. This start is there at once.
             problem = quadratic(spectrum, seed, 1 / spectrum)
-            run = values(start(settings("fixed", "exact"), problem, seed), problem, 1 + EXACT_COST * length)
+            run = values(start("fixed", "exact", problem, seed), problem, 1 + EXACT_COST * length)
             best = np.minimum.accumulate(list(run))
             curves.append(best[EXACT_COST * steps] / best[0])
         _band(axes, steps, np.array(curves), BLUE, "measured")
@@ -72,13 +72,18 @@ def hessian(figure: Figure, runs: int) -> None:
     figure.axes[0].legend(frameon=False)
 
 
+def _metric(optimizer: VRPOptimizer) -> np.ndarray:
+    """B, which a result shows only once it fits the function."""
+    return optimizer._run.search.method.estimate().metric
+
+
 def _snapshots(estimator: str, problem: Instance, seed: int, scale: float, count: int) -> tuple[list, list]:
     """The best value and the metric at the start, and after every n² evaluations."""
-    method = start(settings(estimator, "exact"), problem, seed, scale * np.eye(N))
-    run, best, metrics = values(method, problem), [problem.f(problem.start)], [method.estimate().metric]
+    optimizer = start(estimator, "exact", problem, seed, scale * np.eye(N))
+    run, best, metrics = values(optimizer, problem), [problem.f(problem.start)], [_metric(optimizer)]
     for _ in range(count):
         best.append(min(best[-1], *itertools.islice(run, N * N)))
-        metrics.append(method.estimate().metric)
+        metrics.append(_metric(optimizer))
     return best, metrics
 
 
@@ -88,7 +93,7 @@ def _two_scale_problem(seed: int) -> Instance:
 
 
 def learning(figure: Figure, runs: int) -> None:
-    """Convergence on f3, and the rate that Theorem 2 gives the metric of the moment."""
+    """Figure 5: convergence on f3, and the rate that Theorem 2 gives the metric of the moment."""
     left, right = figure.subplots(1, 2)
     for estimator, count in (("corr", 90), ("store", 36)):
         curves, rates = [], []
@@ -106,7 +111,7 @@ def learning(figure: Figure, runs: int) -> None:
 
 
 def spectrum(figure: Figure, runs: int) -> None:
-    """The eigenvalues of B⁻¹ in one run on f3."""
+    """Figure 6: the eigenvalues of B⁻¹ in one run on f3."""
     panels = [("corr", CONDITION / 2, "ℓ/2 I"), ("corr", 1.0, "I"), ("store", CONDITION / 2, "ℓ/2 I")]
     for axes, (estimator, scale, name) in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
         metrics = _snapshots(estimator, _two_scale_problem(0), 0, scale, 90 if estimator == "corr" else 36)[1]

@@ -1,4 +1,4 @@
-"""The paper's test functions."""
+"""The paper's test functions: f1 and f2 from Section 5.5.1, f3 and f4 from the supplement."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

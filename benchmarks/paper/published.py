@@ -1,4 +1,7 @@
-"""The paper's mean evaluations to reach 1e-8, over n². Infinity is its dash: not within the budget."""
+"""The paper's mean evaluations to reach 1e-8, over n². Infinity is its dash: not within the budget.
+
+They are from its Table 3 for f2, and Tables 6 to 15 for the quadratics, which Table 2 sums up.
+"""
 
 from math import inf
 

@@ -3,7 +3,7 @@
 import argparse
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
@@ -68,8 +68,8 @@ def _cell(runs: list[Outcome], theirs: float | None) -> str:
     return _figure(mean_cost(runs)) + share + ("" if theirs is None else f" ({_figure(theirs)})")
 
 
-def side_by_side(methods: Mapping[str, Method], cells: Cells) -> str:
-    rows = [[f, *(_cell(cells[name, f], published(name, f)) for name in methods)] for f in FUNCTIONS]
+def side_by_side(methods: Collection[str], functions: Collection[str], cells: Cells) -> str:
+    rows = [[f, *(_cell(cells[name, f], published(name, f)) for name in methods)] for f in functions]
     return table(["f, ℓ", *methods], rows)
 
 
@@ -79,6 +79,8 @@ def worst_ratio(cells: Cells) -> str:
         for (name, function), runs in cells.items()
         if (theirs := published(name, function)) not in (None, math.inf)
     }
+    if not ratios:
+        return "The paper has no figure for these entries."
     worst = max(ratios, key=ratios.__getitem__)
     return f"The largest ratio to the paper's figure is {ratios[worst]:.2f}, for {worst}."
 
@@ -89,20 +91,30 @@ def main() -> None:
     parser.add_argument(
         "--runs", type=int, help="for each entry; by default 31, or 3 and 1 in the other parts"
     )
+    names = [name for methods, _ in PARTS.values() for name in methods]
+    parser.add_argument("--methods", nargs="+", choices=names, default=names, help="only these columns")
+    parser.add_argument(
+        "--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS, help="only these rows"
+    )
     parser.add_argument("--resume", action="store_true", help="use the runs saved in build/paper")
     parser.add_argument("--docs", action="store_true", help="write the tables into docs/paper-results.md")
     arguments = parser.parse_args()
     if arguments.runs is not None and arguments.runs < 1:
         parser.error("--runs must be at least 1")
+    if arguments.docs and (arguments.methods, arguments.functions) != (names, FUNCTIONS):
+        parser.error("--docs is for all methods and functions")
     for part in [arguments.only] if arguments.only else PARTS:
         methods, runs = PARTS[part]
+        methods = {name: method for name, method in methods.items() if name in arguments.methods}
+        if not methods:
+            continue
         runs = arguments.runs or runs
         cells = {
             (name, function): outcomes(name, method, function, runs, arguments.resume)
             for name, method in methods.items()
-            for function in FUNCTIONS
+            for function in arguments.functions
         }
-        text = f"Runs for each entry: {runs}.\n\n{side_by_side(methods, cells)}"
+        text = f"Runs for each entry: {runs}.\n\n{side_by_side(methods, arguments.functions, cells)}"
         publish(part, f"{text}\n\n{worst_ratio(cells)}" if part == "pursuit" else text, arguments.docs, PAGE)
 
 

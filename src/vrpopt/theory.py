@@ -2,7 +2,8 @@
 
 Throughout, `upper` and `lower` are the paper's L and M: matrices that bound the Hessian of a convex function
 from above and below. `cov` is the covariance Σ of the directions, by default the identity. `accuracy` is
-the share μ of the possible decrease that a line search achieves, 1 if it is exact.
+the share μ of the possible decrease that a line search achieves, 1 if it is exact. Equations and
+theorems are numbered as in the version of 30 September 2014.
 """
 
 from __future__ import annotations
@@ -31,9 +32,9 @@ __all__ = [
 def kappa_e(
     upper: ArrayLike, gradient: ArrayLike, *, lower: ArrayLike | None = None, cov: ArrayLike | None = None
 ) -> float:
-    """κ_E(L, Σ, ML⁻¹, ∇f): how much slower than with a perfect metric a step from this gradient can be.
+    """κ_E(L, Σ, ML⁻¹, ∇f): how much slower than with a perfect metric a step from here can be (equation 12).
 
-    With M = L, the default, a step gains at least μ ∇f' L⁻¹ ∇f / (2 n κ_E) on average.
+    With M = L, the default, a step gains at least μ ∇f' L⁻¹ ∇f / (2 n κ_E) on average (Lemma 5).
     """
     matrix, floor, covariance = _read_problem(upper, lower, cov)
     y = as_array("gradient", gradient)
@@ -45,7 +46,10 @@ def kappa_e(
 
 
 def kappa_t(upper: ArrayLike, *, lower: ArrayLike | None = None, cov: ArrayLike | None = None) -> float:
-    """κ_T(LΣ, ML⁻¹): the largest κ_E over all gradients. It is 1 if Σ is a multiple of L⁻¹ and M = L."""
+    """κ_T(LΣ, ML⁻¹): the largest κ_E over all gradients (equation 13, Lemma 4).
+
+    It is 1 if Σ is a multiple of L⁻¹ and M = L.
+    """
     matrix, floor, covariance = _read_problem(upper, lower, cov)
     root = np.linalg.cholesky(covariance)
     return _kappa(matrix, floor, covariance, 1 / np.linalg.eigvalsh(root.T @ matrix @ root)[0])
@@ -61,7 +65,8 @@ def convergence_factor(
 ) -> float:
     """The factor by which an iteration of F-RP at least shrinks the expected f - f* (Theorems 2 and 3).
 
-    With `strongly_convex=False`, M need only satisfy f(x) - f* ≥ ½ (x - x*)' M (x - x*).
+    That is equation (20). With `strongly_convex=False` it is equation (22), and M need only satisfy
+    f(x) - f* ≥ ½ (x - x*)' M (x - x*).
     """
     return 1 - _rate(upper, lower, cov, accuracy, strongly_convex)
 
@@ -110,7 +115,7 @@ def hessian_error(difference: ArrayLike, updates: int) -> float:
 
     Args:
         difference: B - H at the start, a symmetric matrix.
-        updates: The number of unguarded rank-one updates, each along a new random direction.
+        updates: The number of unguarded updates by equation (24), each along a new random direction.
     """
     error = as_array("difference", difference)
     if error.ndim != 2 or error.shape[0] != error.shape[1] or not error.size or not np.isfinite(error).all():

@@ -25,7 +25,7 @@ def search(line_search, f, step=1.0, low=-math.inf, high=math.inf):
 
 def test_the_adaptive_step_is_steady_at_the_papers_success_rate():
     rule = AdaptiveStep()
-    up, down = (rule.rescaling(search(rule, lambda t, s=slope: s * t), 5) for slope in (-1, 1))
+    up, down = (rule.rescaling(search(rule, lambda t, s=sign: s * t), 5) for sign in (-1, 1))
     assert up > 0
     assert 0.27 * up + 0.73 * down == pytest.approx(0)
 

@@ -9,78 +9,88 @@ import numpy as np
 
 from vrpopt.methods.protocol import Array, Task, Verdict
 from vrpopt.methods.pursuit.precision import Precision
-from vrpopt.methods.pursuit.stateful import Stateful
+from vrpopt.methods.state import saved
 
-_XTOL = 1e-7
+# In first steps. Near a smooth minimum, a move this short changes f in about its 14th digit.
+_DEFAULT_XTOL = 1e-7
+
+# A change of this share of |f| is within the rounding errors of a long computation.
 _RELATIVE_FTOL = 1e-12
 
-# With a metric that does not fit, progress along the flattest direction is slower by the condition number,
-# and a crawl looks like convergence. The tolerances are then tighter by this factor.
-_DISTRUST = 1e-4
+# With a metric that does not fit, progress is slower by κ_T (Theorem 2), and a crawl looks like convergence.
+# The tolerances are then tighter by this factor.
+_UNTRUSTED_TOLERANCE_FACTOR = 1e-4
 
-_GRAINS = 200  # moves of this many rounding errors of x are the shortest that can be aimed
-_RESOLVED_GAIN, _RESOLVED_SPREAD = 2, 40  # in resolutions of f: below these a stretch shows nothing
+# In resolutions of x. Rounding turns a shorter move away from its direction.
+_SHORTEST_AIMED_MOVE = 200
 
-# The values around a smooth minimum differ by the square of the step, at a kink by the step itself.
+# In resolutions of f. A gain and a typical change below these could come from rounding or noise alone.
+_RESOLVED_GAIN, _RESOLVED_SPREAD = 2, 40
+
+# The values around a smooth minimum differ by the square of the step, and at a kink by the step itself.
+# This exponent lies between the two.
 _SMOOTH_ORDER = 1.5
 
-# Noise keeps the changes in f within this factor, without progress, while steps shrink to this share.
-_NOISE_BAND, _NOISE_REACH = 3, 0.01
+# The changes in f are noise if they stay within this factor, without progress, while the steps shrink to
+# this share. Even at a kink they would shrink with the steps.
+_NOISE_BAND, _NOISE_STEP_SHRINKAGE = 3, 0.01
 
-_PATIENCE = 0.2  # the share of a run that passes without progress before it counts as stalled
+# A run has stalled after this share of its length without progress, which bounds what the waiting costs.
+_STALL_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Situation:
+class Stretch:
     """The search at the end of a stretch."""
 
     x: Array
     value: float
     changes: list[float]  # of f, by the first step of each search
-    reach: float  # the length of a step
+    length: float  # of a step
     step: float  # the same in the norm of the metric
     trusted: bool  # the metric predicts the curvature, so that short steps mean a near minimum
-    sloped: bool  # at an edge or a corner, where a minimum need not be flat
+    blocked: bool  # by a hidden constraint or in a corner of the box, where a minimum need not be flat
     patience: int  # the stretches that learning the metric can take
 
 
-class Convergence(Stateful):
-    _values = ("_x", "_value", "_reach", "_widest", "_steady", "_smooth", "exhausted", "_stretches", "_idle")
+@saved
+class StretchTest:
+    """Judges each stretch of searches by how far x moved, what f gained, and how much the values differed."""
 
     def __init__(self, task: Task, precision: Precision) -> None:
-        self._xtol = _XTOL if task.xtol is None else task.xtol
+        self._xtol = _DEFAULT_XTOL if task.xtol is None else task.xtol
         self._ftol = task.ftol
         self._precision = precision
-        self._x, self._value, self._reach = np.array(task.start, dtype=float), math.inf, 1.0
-        self._widest = [0.0, 1.0]  # the largest spread of any stretch, and the reach then
-        # The spread, value, reach and step when one of the first two last changed.
+        self._x, self._value, self._length = np.array(task.start, dtype=float), math.inf, 1.0
+        self._widest = [0.0, 1.0]  # the largest spread of any stretch, and the length then
+        # The spread, value, length and step when one of the first two last changed.
         self._steady = [0.0, 0.0, 1.0, 1.0]
         self._smooth = True  # as last seen above the rounding errors
         self.exhausted = False  # whether shorter steps could show nothing more
         self._stretches = self._idle = 0
 
-    def judge(self, now: Situation) -> Verdict | None:
+    def judge(self, now: Stretch) -> Verdict | None:
         """End a stretch."""
         spread = sorted(map(abs, now.changes))[len(now.changes) // 2]
-        moved = max(float(np.abs(now.x - self._x).max()), now.reach)
+        moved = max(float(np.abs(now.x - self._x).max()), now.length)
         gain = self._value - now.value
-        longest = max(self._reach, now.reach)
-        self._x, self._value, self._reach = now.x, now.value, now.reach
+        longest = max(self._length, now.length)
+        self._x, self._value, self._length = now.x, now.value, now.length
         self._stretches += 1
         self._precision.see_position(now.x)
         self._track_spread(spread, now)
 
-        strictness = 1.0 if now.trusted else _DISTRUST
+        strictness = 1.0 if now.trusted else _UNTRUSTED_TOLERANCE_FACTOR
         resolution = self._precision.resolution(now.value)
         ftol = _RELATIVE_FTOL * abs(now.value) if self._ftol is None else self._ftol
-        widest, widest_reach = self._widest
+        widest, widest_length = self._widest
         unresolved = gain <= _RESOLVED_GAIN * resolution and spread <= _RESOLVED_SPREAD * resolution
-        immobile = moved <= _GRAINS * self._precision.grain
+        immobile = moved <= _SHORTEST_AIMED_MOVE * self._precision.x_resolution
         self.exhausted = unresolved or immobile
         short = moved <= strictness * self._xtol
         if spread > max(_RESOLVED_SPREAD * resolution, _RELATIVE_FTOL * abs(now.value)):
-            self._smooth = spread <= widest * min(longest / widest_reach, 1.0) ** _SMOOTH_ORDER
-        smooth = self._smooth or now.sloped
+            self._smooth = spread <= widest * min(longest / widest_length, 1.0) ** _SMOOTH_ORDER
+        smooth = self._smooth or now.blocked
 
         if widest > 0:
             if unresolved:
@@ -93,20 +103,20 @@ class Convergence(Stateful):
             elif smooth and (short or (immobile and (now.trusted or moved <= self._xtol))):
                 return Verdict.X_TOLERANCE
         self._idle = self._idle + 1 if self.exhausted or short else 0
-        if self._idle >= max(_PATIENCE * self._stretches, now.patience if widest > 0 else 2):
+        if self._idle >= max(_STALL_SHARE * self._stretches, now.patience if widest > 0 else 2):
             self._idle = 0
             return Verdict.STALLED
         return None
 
-    def _track_spread(self, spread: float, now: Situation) -> None:
+    def _track_spread(self, spread: float, now: Stretch) -> None:
         if spread > self._widest[0]:
-            self._widest = [spread, now.reach]
-        steady, value, reach, step = self._steady
+            self._widest = [spread, now.length]
+        steady, value, length, step = self._steady
         level = steady / _NOISE_BAND < spread < steady * _NOISE_BAND
         # A change of the metric can shorten either measure of the step, but not both.
-        shrunk = max(now.reach / reach, now.step / step) < _NOISE_REACH
+        shrunk = max(now.length / length, now.step / step) < _NOISE_STEP_SHRINKAGE
         if not level or value - now.value > _NOISE_BAND * spread:
-            self._steady = [spread, now.value, now.reach, now.step]
-        elif shrunk or now.reach < _GRAINS * self._precision.grain:
+            self._steady = [spread, now.value, now.length, now.step]
+        elif shrunk or now.length < _SHORTEST_AIMED_MOVE * self._precision.x_resolution:
             self._precision.noise = spread
         self._precision.noise = min(self._precision.noise, spread)

@@ -1,4 +1,4 @@
-"""Searching along the edge of a region where evaluations fail."""
+"""Searching along a hidden constraint: the edge beyond which evaluations fail."""
 
 from __future__ import annotations
 
@@ -7,52 +7,59 @@ import math
 import numpy as np
 
 from vrpopt._kernels.metric import Metric
-from vrpopt.methods.protocol import Array, State
+from vrpopt.methods.protocol import Array
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
-from vrpopt.methods.pursuit.line_searches import SHRINKAGE
-from vrpopt.methods.pursuit.stateful import Stateful
+from vrpopt.methods.pursuit.line_searches import LOG_SHRINKAGE
+from vrpopt.methods.state import saved
 
 # Half of all short steps from an edge fail. The search there begins and ends at these shares of failed
 # steps, which are averaged over enough steps that one failure in ten, at random, seldom looks like an edge.
-_ENTER, _LEAVE = 0.33, 0.04
-_MEMORY = 24
-_CORNERED = 0.7  # above this share the steps are too long for the region that works
+_ENTRY_FAILURE_RATE, _EXIT_FAILURE_RATE = 0.33, 0.04
+_FAILURE_RATE_WINDOW = 24
 
-_NARROWING = 0.1  # Arnold and Hansen's β, times n + 2
+# More failures than an edge explains mean that the steps are too long for the set where evaluations work.
+_CORNERED_FAILURE_RATE = 0.7
+
+# A failure narrows the steps by this share, divided by n + 2. It is Arnold and Hansen's β.
+_NARROWING = 0.1
+
 # Close to an edge every short step fails or rises, however well its length suits the way along the edge.
-# Each failure therefore undoes most of the shrinking that a rise causes.
-_COMPENSATION = 0.8
-_RANGE = 1e100  # of the trace of the inverse metric, beyond which the shape starts again
+# Each failure therefore undoes this share of the shrinking that a rise causes.
+_SHRINKAGE_UNDONE = 0.8
+
+# The shape starts again once its variance is this far from that of the learned metric, before it overflows.
+_MAX_VARIANCE_RATIO = 1e100
 
 
-class Edge(Stateful):
+@saved
+class EdgeMetric:
     """A metric that flattens the steps against the edge, where curvature probes cannot be made.
 
     It follows Arnold and Hansen, "A (1+1)-CMA-ES for Constrained Optimisation": steps become shorter along
     the average of those that failed, and longer along the average of those that succeeded.
     """
 
-    _values = ("_failing", "_normal", "_path")
-
     def __init__(self, face: Face) -> None:
         self.metric: Metric | None = None  # None away from an edge
         self._face = face
-        self._failing = 0.0
+        self._failure_rate = 0.0
         self._normal, self._path = np.zeros((2, face.n))
 
     def after_failure(self) -> float:
         """The logarithm of the factor for the step after a line with a failed point."""
-        return SHRINKAGE if self.metric is None or self._failing > _CORNERED else -_COMPENSATION * SHRINKAGE
+        if self.metric is None or self._failure_rate > _CORNERED_FAILURE_RATE:
+            return LOG_SHRINKAGE
+        return -_SHRINKAGE_UNDONE * LOG_SHRINKAGE
 
     def count(self, line: Line) -> None:
         """Note how a search went, and begin or end the search along an edge."""
         for value in line.values:
-            self._failing += ((value == math.inf) - self._failing) / _MEMORY
+            self._failure_rate += ((value == math.inf) - self._failure_rate) / _FAILURE_RATE_WINDOW
         if self.metric is None:
-            if self._failing > _ENTER:
+            if self._failure_rate > _ENTRY_FAILURE_RATE:
                 self.begin()
-        elif self._failing < _LEAVE:
+        elif self._failure_rate < _EXIT_FAILURE_RATE:
             self.metric = None
 
     def begin(self) -> None:
@@ -66,26 +73,18 @@ class Edge(Stateful):
         step = math.copysign(1, line.offsets[0]) * line.direction
         if line.values[0] == math.inf:
             self._normal += (step - self._normal) / (n + 2)
-            _stretch(self.metric, self._normal, (1 - _NARROWING / (n + 2)) ** 2)
+            _scale_variance(self.metric, self._normal, (1 - _NARROWING / (n + 2)) ** 2)
         elif line.gain > 0:
             fading, weight = 2 / (n + 2), 2 / (n * n + 6)
             self._path = (1 - fading) * self._path + math.sqrt(fading * (2 - fading) * n) * step
-            _stretch(self.metric, self._path, 1 + weight / (1 - weight) * self.metric.form(self._path))
+            _scale_variance(self.metric, self._path, 1 + weight / (1 - weight) * self.metric.form(self._path))
             self.metric.scale(1 / (1 - weight))
-        if not 1 / _RANGE < self.metric.inverse_trace() / self._face.metric.inverse_trace() < _RANGE:
+        ratio = self.metric.inverse_trace() / self._face.metric.inverse_trace()
+        if not 1 / _MAX_VARIANCE_RATIO < ratio < _MAX_VARIANCE_RATIO:
             self.begin()
 
-    def state(self) -> State:
-        return super().state() | {"metric": None if self.metric is None else self.metric.state()}
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        if state["metric"] is not None:
-            self.metric = Metric(np.eye(self._face.n))
-            self.metric.restore(state["metric"])
-
-
-def _stretch(metric: Metric, axis: Array, factor: float) -> None:
+def _scale_variance(metric: Metric, axis: Array, factor: float) -> None:
     """Multiply the variance of the steps along `axis` by `factor`."""
     image = metric.times(axis)
     length = float(axis @ image)

@@ -1,10 +1,12 @@
-"""The paper's ways to turn measured curvatures into a metric."""
+"""The paper's ways to turn measured curvatures into a metric (Section 5.4).
+
+All are built on the update (24), B + (u'Hu - u'Bu) uu', and differ in how B stays positive definite.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,17 +15,31 @@ from vrpopt._kernels.geometry import normalize
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import CORRECTION, PROBE, Line
-from vrpopt.methods.pursuit.stateful import Stateful
-from vrpopt.methods.pursuit.store import Store
+from vrpopt.methods.pursuit.store import CurvatureStore
+from vrpopt.methods.state import saved
 
-_UNKNOWN = 10.0  # the error of a metric of which nothing is known
-_DAMPED = 0.5  # an update that cannot be made whole shrinks det B by this factor
-_LARGEST_DIRECT = 32  # variables, up to which LAPACK finds an eigenvector about as fast as the approximation
-_KRYLOV_SIZE = 8  # vectors. More do not save evaluations.
-_SMALLEST, _LARGEST = 1e-100, 1e100  # curvatures that the metric can take without overflow
+# The relative error of a metric of which nothing is known. No miss counts for more, so that one wild probe
+# is soon forgotten.
+_UNKNOWN_ERROR = 10.0
 
-# The first stage of the two-stage scheme ends once its error is this small, or after this many updates for
-# each n (n + 2), which is enough for a condition number of 1e12.
+# The largest miss is remembered for about (n + this) / 2 probes, since one probe sees little of the error.
+_MISFIT_MEMORY = 6
+
+# An update that would make B indefinite even after a correction only shrinks det B by this factor.
+_DAMPED_DETERMINANT_RATIO = 0.5
+
+# Up to this many variables, LAPACK finds an eigenvector about as fast as a Krylov space approximates it.
+_MAX_DIRECT_SIZE = 32
+
+# The Krylov space has this many vectors. More do not save evaluations.
+_KRYLOV_SIZE = 8
+
+# Curvatures outside this range are ignored, since products of them could overflow in the metric.
+_MIN_CURVATURE, _MAX_CURVATURE = 1e-100, 1e100
+
+# The first stage of the two-stage scheme ends at this relative error, which costs the search little by
+# Theorem 5. Otherwise it ends after this many times n (n + 2) updates, which by Theorem 4 is enough for a
+# condition number of 1e12.
 _FIRST_STAGE_ERROR = 0.3
 _FIRST_STAGE_LIMIT = 30
 
@@ -33,20 +49,20 @@ def _lowest_eigenpair(matrix: Array) -> tuple[Array, float]:
     return axes[:, 0], float(spectrum[0])
 
 
-class Fixed(Stateful):
-    """F-RP: the metric stays as it was given."""
+@saved
+class FixedMetric:
+    """F-RP (Figure 1, left): the metric stays as it was given."""
 
-    _values: ClassVar[tuple[str, ...]] = ("_misfit", "calibrated")
     probes = False  # whether the next iteration measures a curvature
     searches = True  # whether it searches along a line
 
     def __init__(self, face: Face, calibrated: bool) -> None:
         self._face = face
-        self._misfit = _UNKNOWN  # the largest recent miss of a curvature by B, times the trace of B⁻¹
+        self._misfit = _UNKNOWN_ERROR  # the largest recent miss of a curvature by B, times the trace of B⁻¹
         self.calibrated = calibrated  # whether B has the units of a Hessian
 
-    def learn(self, line: Line, curvature: float, blur: float) -> Array | None:
-        """Take the curvature along a line, known to ±`blur` or NaN. Returns a direction to measure next."""
+    def learn(self, line: Line, curvature: float, uncertainty: float) -> Array | None:
+        """Take the curvature along a line, or NaN. Returns a direction to measure next, if one is needed."""
         return None
 
     def error(self) -> float:
@@ -56,9 +72,9 @@ class Fixed(Stateful):
         shares = metric.inverse() / metric.inverse_trace()
         return self._misfit * max(self._face.free * float(np.vdot(shares, shares)), 1.0)
 
-    def calibrate(self, direction: Array, curvature: float, blur: float) -> float:
+    def calibrate(self, direction: Array, curvature: float, uncertainty: float) -> float:
         """Scale B to match a first curvature, if that is one. Returns the factor."""
-        if not (abs(curvature) > blur and _SMALLEST < abs(curvature) < _LARGEST):
+        if not (abs(curvature) > uncertainty and _MIN_CURVATURE < abs(curvature) < _MAX_CURVATURE):
             return 1.0
         weight = abs(curvature) / self._face.metric.form(direction)
         self._face.scale(weight)
@@ -67,44 +83,46 @@ class Fixed(Stateful):
 
     def forget(self) -> None:
         """The face has changed."""
-        self._misfit = _UNKNOWN
+        self._misfit = _UNKNOWN_ERROR
 
 
-class Projected(Fixed):
+@saved
+class ProjectedUpdate(FixedMetric):
     """Leventhal and Lewis: an update that leaves the positive definite cone is projected back."""
 
     probes = True
 
-    def learn(self, line: Line, curvature: float, blur: float) -> Array | None:
-        curvature = self._usable(line.direction, curvature, blur)
+    def learn(self, line: Line, curvature: float, uncertainty: float) -> Array | None:
+        curvature = self._usable(line.direction, curvature, uncertainty)
         if math.isnan(curvature) or not self.calibrated:
             return None
         metric = self._face.metric
         change = curvature - metric.form(line.direction)
         self._record(line.direction, curvature)
-        self._misfit *= 1 - 2 / (self._face.free + 6)
+        self._misfit *= 1 - 2 / (self._face.free + _MISFIT_MEMORY)
         if (latest := abs(change) * metric.inverse_trace()) > self._misfit:
-            self._misfit = min(latest, _UNKNOWN)
+            self._misfit = min(latest, _UNKNOWN_ERROR)
+        # Equation (24). The kernel refuses it if Wedderburn's test fails (Figure 3, left, lines 3 and 4).
         if metric.update(line.direction, change) or change > 0:
             return None
         axis, lowest = self._lowest_axis(line.direction, change)
         return self._mend(line, curvature, change, axis, lowest)
 
-    def _usable(self, direction: Array, curvature: float, blur: float) -> float:
+    def _usable(self, direction: Array, curvature: float, uncertainty: float) -> float:
         """The curvature that B should have along `direction`, or NaN."""
         # Where f is concave, the size of its curvature still tells how far a step can go.
         curvature = abs(curvature)
-        if curvature <= blur:
-            curvature = blur if blur < self._face.metric.form(direction) else math.nan
-        return curvature if _SMALLEST < curvature < _LARGEST else math.nan
+        if curvature <= uncertainty:
+            curvature = uncertainty if uncertainty < self._face.metric.form(direction) else math.nan
+        return curvature if _MIN_CURVATURE < curvature < _MAX_CURVATURE else math.nan
 
     def _record(self, direction: Array, curvature: float) -> None:
         pass
 
     def _lowest_axis(self, direction: Array, change: float) -> tuple[Array, float]:
-        """The eigenvector and the one eigenvalue that `B + change u u'` has at or below zero."""
+        """The eigenvector and the one eigenvalue that `B + change u u'` has at or below zero (Lemma 9)."""
         metric = self._face.metric
-        if metric.n <= _LARGEST_DIRECT:
+        if metric.n <= _MAX_DIRECT_SIZE:
             axis, lowest = _lowest_eigenpair(metric.matrix() + change * direction * direction[:, None])
         else:
             # The eigenvector is (B - λ)⁻¹u, which a few powers of B⁻¹ approximate in O(n²).
@@ -123,24 +141,28 @@ class Projected(Fixed):
 
     def _update_twice(self, direction: Array, change: float, axis: Array, lift: float) -> None:
         metric = self._face.metric
-        # The lift comes first, since Sherman–Morrison cannot pass through an indefinite matrix.
+        # The lift comes first, as in Figure 3: Sherman–Morrison cannot pass through an indefinite matrix.
         if lift > 0:
             metric.update(axis, lift)
         if not metric.update(direction, change):
-            metric.update(direction, (_DAMPED - 1) / metric.inverse_form(direction))
+            metric.update(direction, (_DAMPED_DETERMINANT_RATIO - 1) / metric.inverse_form(direction))
 
 
-class Corrected(Projected):
-    """`updateHessCorr`: measures the curvature along the axis that an update would make negative."""
+@saved
+class CorrectedUpdate(ProjectedUpdate):
+    """`updateHessCorr` (Figure 3, left): measures the axis that an update would make negative.
 
-    def learn(self, line: Line, curvature: float, blur: float) -> Array | None:
+    Lemma 9 shows that raising this one axis is enough. `_mend` is line 5, and `learn` lines 6 and 7.
+    """
+
+    def learn(self, line: Line, curvature: float, uncertainty: float) -> Array | None:
         if line.purpose != CORRECTION:
-            return super().learn(line, curvature, blur)
+            return super().learn(line, curvature, uncertainty)
         assert line.cause is not None
         # Other probes may have changed B in the meantime.
         metric, axis = self._face.metric, line.direction
         change = line.cause_curvature - metric.form(line.cause)
-        curvature, lift = self._usable(axis, curvature, blur), 0.0
+        curvature, lift = self._usable(axis, curvature, uncertainty), 0.0
         if not math.isnan(curvature):
             self._record(axis, curvature)
             lift = curvature - metric.form(axis) - change * float(axis @ line.cause) ** 2
@@ -152,9 +174,10 @@ class Corrected(Projected):
         return axis
 
 
+@saved
 @dataclass(frozen=True)
-class Schedule:
-    """When and how the store is replayed. `after` and `every` count probes."""
+class ReplaySchedule:
+    """When and how the store is replayed. `passes` is the paper's m; `after` and `every` count probes."""
 
     capacity: int
     passes: int
@@ -162,20 +185,20 @@ class Schedule:
     every: int
 
 
-class Stored(Corrected):
-    """`updateHessStore`: also repeats the updates of earlier measurements, which costs no evaluation."""
+@saved
+class ReplayedUpdate(CorrectedUpdate):
+    """`updateHessStore` (Figure 3, right): also repeats earlier updates, which costs no evaluation."""
 
-    _values = (*Fixed._values, "_due")
-    _parts = ("_store",)
-
-    def __init__(self, face: Face, calibrated: bool, schedule: Schedule, rng: np.random.Generator) -> None:
+    def __init__(
+        self, face: Face, calibrated: bool, schedule: ReplaySchedule, rng: np.random.Generator
+    ) -> None:
         super().__init__(face, calibrated)
-        self._store = Store(face.n, schedule.capacity)
+        self._store = CurvatureStore(face.n, schedule.capacity)
         self._schedule, self._rng = schedule, rng
         self._due = schedule.after
 
-    def learn(self, line: Line, curvature: float, blur: float) -> Array | None:
-        axis = super().learn(line, curvature, blur)
+    def learn(self, line: Line, curvature: float, uncertainty: float) -> Array | None:
+        axis = super().learn(line, curvature, uncertainty)
         self._due -= line.purpose == PROBE
         if self._due <= 0 and axis is None:
             self._store.replay(self._face, self._schedule.passes, self._rng)
@@ -186,10 +209,9 @@ class Stored(Corrected):
         self._store.add(direction, curvature)
 
 
-class TwoStage(Fixed):
-    """`updateHess`: estimates the Hessian at the start, definite or not, and then searches with it fixed."""
-
-    _values = (*Fixed._values, "probes", "searches", "_draft", "_probed", "_squares")
+@saved
+class TwoStageUpdate(FixedMetric):
+    """`updateHess` (Section 5.3): estimates the Hessian at the start, definite or not, and then keeps it."""
 
     def __init__(self, face: Face, calibrated: bool, updates: int | None) -> None:
         super().__init__(face, calibrated)
@@ -199,17 +221,17 @@ class TwoStage(Fixed):
         self._probed = 0
         self._squares = 0.0  # of the changes since the draft was last judged
 
-    def learn(self, line: Line, curvature: float, blur: float) -> Array | None:
+    def learn(self, line: Line, curvature: float, uncertainty: float) -> Array | None:
         if self.searches:
             return None
         direction, n = line.direction, self._face.n
         self._probed += 1
-        if self.calibrated and abs(curvature) < _LARGEST:
+        if self.calibrated and abs(curvature) < _MAX_CURVATURE:
             if self._draft is None:
                 self._draft = self._face.matrix()
             change = curvature - float(direction @ self._draft @ direction)
             self._draft += change * direction * direction[:, None]
-            self._squares += change * change if abs(change) > blur else 0.0
+            self._squares += change * change if abs(change) > uncertainty else 0.0
         if self._updates is not None:
             finished = self._probed >= self._updates
         else:
@@ -224,13 +246,13 @@ class TwoStage(Fixed):
         """After each batch of probes, whether the draft has predicted them or there was no curvature."""
         if self._probed % batch:
             return False
-        # By the paper's moment formula, n times the typical change is about |H - B|.
+        # By the fourth moment in Lemma 2, n times the typical change is about |H - B|.
         misfit, self._squares = self._face.n * math.sqrt(self._squares / batch), 0.0
         return self._draft is None or misfit <= _FIRST_STAGE_ERROR * min(abs(np.linalg.eigvalsh(self._draft)))
 
     def _adopt(self, draft: Array) -> None:
         spectrum, axes = np.linalg.eigh(draft)
         spectrum = np.abs(spectrum)
-        if spectrum.max() > _SMALLEST:
+        if spectrum.max() > _MIN_CURVATURE:
             floor = len(draft) * np.finfo(float).eps * spectrum.max()
             self._face.assign((axes * np.maximum(spectrum, floor)) @ axes.T)

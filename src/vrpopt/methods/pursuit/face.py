@@ -8,21 +8,20 @@ from vrpopt._kernels.geometry import normalize, room
 from vrpopt._kernels.metric import Metric
 from vrpopt.methods.protocol import Array, Task
 from vrpopt.methods.pursuit.line import Line
-from vrpopt.methods.pursuit.stateful import Stateful
+from vrpopt.methods.state import saved
 
+# In one variable a step is drawn from this share of its length upward, so that points in flight differ.
 _SHORTEST_SHARE = 0.7
 
 
-class Face(Stateful):
+@saved
+class Face:
     """The bounds, the variables held on them, and the metric of the others.
 
     Random directions almost never run along a bound, so a variable that reaches one is held there until
     a step away from it succeeds. Its row of the metric is set aside meanwhile: the function need not be
     convex across the bound, and the kernels then work on the free variables without knowing.
     """
-
-    _values = ("held", "free", "_whole", "_turn")
-    _parts = ("metric",)
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
         self.metric = Metric(np.eye(task.n) if task.hessian is None else task.hessian)
@@ -53,7 +52,7 @@ class Face(Stateful):
         return Line(purpose, x, value, direction, step, *room(x, direction, self._lower, self._upper))
 
     def direction(self, metric: Metric) -> Array:
-        """A draw from the paper's normalized distribution, in the free variables."""
+        """A draw from the normalized distribution of B⁻¹ (Definition 2), in the free variables."""
         direction = self._normal()
         metric.sample(direction)
         return direction

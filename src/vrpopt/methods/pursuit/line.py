@@ -6,8 +6,10 @@ import math
 from dataclasses import dataclass, field
 
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
-# A pair of points stays symmetric as long as the box leaves it this share of its spacing.
+# A symmetric pair of points cancels the third derivative, so a pair stays symmetric as long as the box
+# leaves it this share of its spacing.
 _SYMMETRIC_SHARE = 0.25
 
 # What a line is for. Not an enum, whose members are slow to look up.
@@ -15,12 +17,13 @@ SCOUT = "scout"  # to find a first point that does not fail
 PROBE = "probe"  # the curvature along a random direction
 CORRECTION = "correction"  # the curvature along the direction that a probe would make negative
 SEARCH = "search"
-EDGE = "edge"  # a search beside a region where evaluations fail
+EDGE = "edge"  # a search along a hidden constraint, beyond which evaluations fail
 RELEASE = "release"  # does a variable want to leave its bound?
 MERGE = "merge"  # the sum of steps that succeeded at the same time
 
 
-@dataclass(slots=True, eq=False)
+@saved
+@dataclass(eq=False)
 class Line:
     """The points `anchor + t * direction`, which are inside the bounds for `low <= t <= high`."""
 
@@ -61,7 +64,10 @@ class Line:
         return [end / 2, end]
 
     def parabola(self) -> tuple[float, float]:
-        """The slope at the anchor and the curvature, from the first two points. Not finite if one failed."""
+        """The first and second derivative at the anchor, from the first two points. Not finite if one failed.
+
+        The second is equation (27), in the form for unequal distances that its footnote allows.
+        """
         offsets, values = self.offsets, self.values
         return parabola(offsets[0], values[0] - self.value, offsets[1], values[1] - self.value)
 

@@ -1,4 +1,4 @@
-"""The line searches. They keep no state: each reads a line and says where to go on."""
+"""The line searches of Section 5.5.1. They keep no state: each reads a line and says where to go on."""
 
 from __future__ import annotations
 
@@ -9,20 +9,29 @@ from vrpopt.methods.pursuit.precision import Precision
 
 # The share of successful steps that the paper aims at, and the logarithms of the factors that hold it.
 _SUCCESS_RATE = 0.27
-_GROWTH = 1 / 3
-SHRINKAGE = -_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
+_LOG_GROWTH = 1 / 3
+LOG_SHRINKAGE = -_LOG_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
 
-_EXPANSION = 3.0  # of a line that shows no curvature to stop at
-_LONGEST_JUMP = 1e4  # in steps: a parabola says nothing about points further away
-_NEGLIGIBLE = 1e-9  # in steps: a vertex this close to a known point is that point
-_SHORTEST_MOVE = 0.05  # in steps: what a search without progress counts as, for the next spacing
-_LONGEST_MOVE = 20.0
-_MOST_POINTS = 12  # on one line: by then a new direction gains more
-_GOLDEN = (3 - math.sqrt(5)) / 2
+# A line that shows no curvature to stop at is followed this many times as far, so any length is soon reached.
+_EXPANSION = 3.0
+
+# In steps. A parabola says nothing about points further away than this.
+_LONGEST_JUMP = 1e4
+
+# In steps. A vertex this close to a known point is that point, and not worth an evaluation.
+_SAME_POINT_DISTANCE = 1e-9
+
+# In steps. The move that sets the next spacing counts as within this range, so one odd line cannot spoil it.
+_SHORTEST_MOVE, _LONGEST_MOVE = 0.05, 20.0
+
+# After this many points on one line, a new direction gains more.
+_MAX_POINTS = 12
+
+_GOLDEN_SECTION = (3 - math.sqrt(5)) / 2
 
 
 class AdaptiveStep:
-    """One point on each line, as in the (1+1) evolution strategy."""
+    """One point on each line, as in the (1+1) evolution strategy: the paper's "ES", with its `aSS`."""
 
     # A decade in f takes about 6 n lines.
     lines_per_variable = 5
@@ -37,13 +46,13 @@ class AdaptiveStep:
     def rescaling(self, line: Line, n: int) -> float:
         """The logarithm of the factor for the step, after a search in n variables."""
         if line.values[0] > line.value:
-            return SHRINKAGE
+            return LOG_SHRINKAGE
         # A tie means that the step was too short to see anything.
-        return _GROWTH if line.step <= line.high else 0.0
+        return _LOG_GROWTH if line.step <= line.high else 0.0
 
 
 class Parabola(AdaptiveStep):
-    """Two points, then the vertex of the parabola through them and the anchor: exact on a quadratic."""
+    """Two points, then the vertex of their parabola with the anchor. On a quadratic this is equation (3)."""
 
     # A decade in f takes about 2 n lines.
     lines_per_variable = 2
@@ -54,22 +63,22 @@ class Parabola(AdaptiveStep):
     def following(self, line: Line, precision: Precision) -> float | None:
         if len(line.offsets) > 2:
             return None
-        slope, curvature = line.parabola()
+        derivative, curvature = line.parabola()
         if 0 < curvature < math.inf:
             longest = _LONGEST_JUMP * line.step
-            return _fresh(line, min(max(-slope / curvature, -longest), longest))
+            return _fresh(line, min(max(-derivative / curvature, -longest), longest))
         return _fresh(line, _EXPANSION * line.gain_offset)
 
     def rescaling(self, line: Line, n: int) -> float:
         if line.values[0] == line.values[1] == line.value:
-            return _GROWTH
+            return _LOG_GROWTH
         # A single move says little about the next in many dimensions.
         moved = 2 * abs(line.gain_offset) / line.step
         return math.log(min(max(moved, _SHORTEST_MOVE), _LONGEST_MOVE)) / math.sqrt(n)
 
 
 class Bracket(Parabola):
-    """Encloses the minimum, and narrows in until convexity proves the relative accuracy (the paper's L1)."""
+    """Encloses the minimum, and narrows in until convexity proves the accuracy μ of condition (L1)."""
 
     def __init__(self, accuracy: float) -> None:
         self._slack = (1 - accuracy) / accuracy
@@ -77,7 +86,7 @@ class Bracket(Parabola):
     def following(self, line: Line, precision: Precision) -> float | None:
         points = sorted(zip([0.0, *line.offsets], [line.value, *line.values], strict=True))
         offsets = [t for t, _ in points]
-        if len(points) > _MOST_POINTS or len(set(offsets)) < len(points):
+        if len(points) > _MAX_POINTS or len(set(offsets)) < len(points):
             return None
         k = offsets.index(line.gain_offset)
         best, lowest = points[k]
@@ -98,12 +107,12 @@ def _narrow(left: float, rise_left: float, right: float, rise_right: float, allo
     if max(rise_left / -left * right, rise_right / right * -left) <= allowed:
         return 0.0
     wide, tight = (right, left) if right > -left else (left, right)
-    slope, curvature = parabola(left, rise_left, right, rise_right)
+    derivative, curvature = parabola(left, rise_left, right, rise_right)
     if not 0 < curvature < math.inf:
-        return _GOLDEN * wide
+        return _GOLDEN_SECTION * wide
     # Points this far to either side of a parabola's vertex complete the proof.
     proving = math.sqrt(allowed / curvature)
-    vertex = -slope / curvature
+    vertex = -derivative / curvature
     if abs(vertex) > min(proving, abs(tight)) / 2:
         return vertex
     return math.copysign(min(proving, abs(wide) / 2), wide)
@@ -113,12 +122,12 @@ def _widen(
     near: float, rise_near: float, far: float, rise_far: float, allowed: float, blocked: bool
 ) -> float:
     """The move from the best point, at 0, when all others lie to one side of it."""
-    slope, curvature = parabola(near, rise_near, far, rise_far)
-    vertex = -slope / curvature if 0 < curvature < math.inf else -_EXPANSION * far
+    derivative, curvature = parabola(near, rise_near, far, rise_far)
+    vertex = -derivative / curvature if 0 < curvature < math.inf else -_EXPANSION * far
     if blocked:
         if (rise_far - rise_near) / (far - near) * near - rise_near <= allowed:
             return 0.0
-        return vertex if 0 < vertex / near < 1 else _GOLDEN * near
+        return vertex if 0 < vertex / near < 1 else _GOLDEN_SECTION * near
     if rise_near == rise_far == 0:
         return 0.0
     return -near * min(max(-vertex / near, 1.0), _LONGEST_JUMP)
@@ -128,4 +137,4 @@ def _fresh(line: Line, offset: float) -> float | None:
     """The offset, moved inside the bounds, unless the line has been evaluated there."""
     offset = min(max(offset, line.low), line.high)
     closest = min(abs(offset), *[abs(offset - t) for t in line.offsets])
-    return offset if closest > _NEGLIGIBLE * line.step else None
+    return offset if closest > _SAME_POINT_DISTANCE * line.step else None

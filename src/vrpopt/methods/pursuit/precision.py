@@ -8,19 +8,22 @@ import sys
 import numpy as np
 
 from vrpopt.methods.protocol import Array
-from vrpopt.methods.pursuit.stateful import Stateful
+from vrpopt.methods.state import saved
 
 EPSILON = sys.float_info.epsilon
 
-_FULL_DIGITS = 14  # a value with this many decimal digits has not been rounded for printing
-_FEWEST_DIGITS = 4  # shorter values are more often exact than rounded
+# A value with this many decimal digits has not been rounded for printing.
+_FULL_DIGITS = 14
+
+# Values count as having at least this many digits, since shorter ones are more often exact than rounded.
+_FEWEST_DIGITS = 4
+
 _SINGLE = np.finfo(np.float32)
 
 
-class Precision(Stateful):
+@saved
+class Precision:
     """Finds out whether values are printed to few digits, single precision or noisy, and points rounded."""
-
-    _values = ("noise", "grain", "coarse", "_digits", "_single", "_relative", "_rounding")
 
     def __init__(self, start: Array) -> None:
         self.noise = 0.0
@@ -46,10 +49,10 @@ class Precision(Stateful):
 
     def see_position(self, x: Array) -> None:
         # The smallest move that means anything.
-        self.grain: float = max(self._rounding, EPSILON * max(1.0, float(np.abs(x).max())))
+        self.x_resolution: float = max(self._rounding, EPSILON * max(1.0, float(np.abs(x).max())))
 
     def see_rounding(self, x: Array, distance: float) -> None:
         """A point was evaluated at `x`, this far from where it was proposed."""
         # An average of logarithms forgets a single point that was moved on purpose.
-        self._rounding = math.sqrt(self.grain * distance) if distance > 0 else self._rounding / 2
+        self._rounding = math.sqrt(self.x_resolution * distance) if distance > 0 else self._rounding / 2
         self.see_position(x)

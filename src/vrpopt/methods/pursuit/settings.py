@@ -12,19 +12,38 @@ import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Method, Task
-from vrpopt.methods.pursuit.estimators import Corrected, Fixed, Projected, Schedule, Stored, TwoStage
+from vrpopt.methods.pursuit.estimators import (
+    CorrectedUpdate,
+    FixedMetric,
+    ProjectedUpdate,
+    ReplayedUpdate,
+    ReplaySchedule,
+    TwoStageUpdate,
+)
 from vrpopt.methods.pursuit.face import Face
+from vrpopt.methods.pursuit.iteration import Pursuit, SingleThreadPursuit
 from vrpopt.methods.pursuit.line_searches import AdaptiveStep, Bracket, Parabola
-from vrpopt.methods.pursuit.search import LargeSearch, Search
 
 Hessian = Literal["fixed", "plain", "projected", "corr", "store"]
 LineSearch = Literal["es", "exact", "bracket"]
+Preset = Literal["default", "paper"]
 
-# In n² measurements, of which n² / 2 determine a quadratic. More speed up quadratics, but are out of date
-# where the Hessian changes.
-_STORE_SIZE = 1.25
-_STORE_NUMBERS = 2**24  # 128 MiB, so that 1000 variables fit in 1 GB even while the state is being saved
-_REPLAYS_PER_PROBE = 8  # keeps an iteration at O(n²); the paper's schedule takes O(n³)
+# The store keeps this many times n² measurements, of which n² / 2 determine a quadratic. More speed up
+# quadratics, but are out of date where the Hessian changes.
+_CAPACITY_FACTOR = 1.25
+
+# The store takes at most 128 MiB, so that 1000 variables fit in 1 GB even while the state is being saved.
+_MAX_STORED_NUMBERS = 2**24
+
+# So many stored updates are replayed for each probe, which keeps an iteration at O(n²).
+_REPLAYS_PER_PROBE = 8
+
+# What each preset gives to the settings that do not depend on n. The paper's are those for quadratics, in
+# the supplement's "V-RP schemes". Its replays take O(n³) for each iteration.
+_PRESETS: dict[str, dict[str, object]] = {
+    "default": {"difference_step": None, "rescale": True, "passes": 1},
+    "paper": {"difference_step": 1.0, "rescale": False, "passes": 10},
+}
 
 # With fewer variables BLAS starts no threads for these methods, and a limit would cost more than their work.
 _SMALLEST_THREADED_SIZE = 48
@@ -43,32 +62,40 @@ class RandomPursuit:
             `"store"` like `"corr"`, while it also replays earlier measurements.
         line_search: `"es"` tries one point and adapts the step. `"exact"` goes to the vertex of a parabola.
             `"bracket"` encloses the minimum and narrows in on it.
+        preset: The defaults of the settings below. `"paper"` gives those of the paper's experiments on
+            quadratics: `difference_step=1`, `rescale=False`, and ten passes through a store of n² in every
+            n-th iteration from the n²-th on. A setting that is given wins over the preset.
         accuracy: The share of the possible decrease on a line that `"bracket"` makes sure of.
         difference_step: The spacing ε of curvature probes, in units of the optimizer's `step`. By default
             it follows the length of the steps and the precision of the function.
-        rescale: Whether the first metric is scaled to match the first curvature measured.
+        rescale: Whether the first metric is scaled to match the first curvature measured. By default it is.
         updates: The number of probes in the first stage of `"plain"`. By default, until the estimate fits.
         capacity: The number of measurements that `"store"` keeps. By default 1.25 n², up to 128 MiB.
-        passes: How often a replay goes through the store.
+        passes: How often a replay goes through the store. By default once.
         replay_after: The iteration of the first replay.
         replay_every: The number of iterations between replays.
     """
 
     hessian: Hessian = "store"
     line_search: LineSearch = "es"
+    preset: Preset = "default"
     accuracy: float = 0.9
     difference_step: float | None = None
-    rescale: bool = True
+    rescale: bool | None = None
     updates: int | None = None
     capacity: int | None = None
-    passes: int = 1
+    passes: int | None = None
     replay_after: int | None = None
     replay_every: int | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("hessian", get_args(Hessian)), ("line_search", get_args(LineSearch))):
+        for name, kind in (("hessian", Hessian), ("line_search", LineSearch), ("preset", Preset)):
+            choices = get_args(kind)
             if not isinstance(value := getattr(self, name), str) or value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        for name, default in _PRESETS[self.preset].items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, default)
         if not isinstance(self.rescale, bool):
             raise TypeError(f"rescale must be True or False, not {self.rescale!r}")
         self._check("accuracy", float, 1, "a number between 0 and 1")
@@ -97,20 +124,26 @@ class RandomPursuit:
             raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
         line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}
         with one_blas_thread():
-            search = LargeSearch if task.n >= _SMALLEST_THREADED_SIZE else Search
+            run = SingleThreadPursuit if task.n >= _SMALLEST_THREADED_SIZE else Pursuit
             estimator = partial(self._estimator, rng)
-            return search(task, rng, estimator, line_search[self.line_search], self.difference_step)
+            return run(task, rng, estimator, line_search[self.line_search], self.difference_step)
 
-    def _estimator(self, rng: np.random.Generator, face: Face) -> Fixed:
+    def _estimator(self, rng: np.random.Generator, face: Face) -> FixedMetric:
         if self.hessian == "fixed":
-            return Fixed(face, calibrated=False)
+            return FixedMetric(face, calibrated=False)
         if self.hessian == "plain":
-            return TwoStage(face, not self.rescale, self.updates)
+            return TwoStageUpdate(face, not self.rescale, self.updates)
         if self.hessian == "store":
-            return Stored(face, not self.rescale, self._schedule(face.n), rng)
-        return (Projected if self.hessian == "projected" else Corrected)(face, not self.rescale)
+            return ReplayedUpdate(face, not self.rescale, self._schedule(face.n), rng)
+        return (ProjectedUpdate if self.hessian == "projected" else CorrectedUpdate)(face, not self.rescale)
 
-    def _schedule(self, n: int) -> Schedule:
-        capacity = self.capacity or min(math.ceil(_STORE_SIZE * n * n), _STORE_NUMBERS // n)
+    def _schedule(self, n: int) -> ReplaySchedule:
+        assert self.passes is not None
+        if self.preset == "paper":
+            square = n * n
+            return ReplaySchedule(
+                self.capacity or square, self.passes, self.replay_after or square, self.replay_every or n
+            )
+        capacity = self.capacity or min(math.ceil(_CAPACITY_FACTOR * n * n), _MAX_STORED_NUMBERS // n)
         every = self.replay_every or math.ceil(self.passes * capacity / _REPLAYS_PER_PROBE)
-        return Schedule(capacity, self.passes, self.replay_after or every, every)
+        return ReplaySchedule(capacity, self.passes, self.replay_after or every, every)

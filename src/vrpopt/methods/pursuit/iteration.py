@@ -1,55 +1,64 @@
-"""Random pursuit as a state machine."""
+"""The loops of F-RP and V-RP (Figure 1), as one state machine."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from vrpopt._kernels.metric import Metric
 from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Array, Estimate, Observation, Task, Verdict
-from vrpopt.methods.pursuit.agenda import Agenda
-from vrpopt.methods.pursuit.convergence import Convergence, Situation
-from vrpopt.methods.pursuit.edge import Edge
-from vrpopt.methods.pursuit.estimators import Fixed
+from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.methods.pursuit.convergence import Stretch, StretchTest
+from vrpopt.methods.pursuit.edge import EdgeMetric
+from vrpopt.methods.pursuit.estimators import FixedMetric
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import CORRECTION, EDGE, MERGE, PROBE, RELEASE, SCOUT, SEARCH, Line
 from vrpopt.methods.pursuit.line_searches import AdaptiveStep
-from vrpopt.methods.pursuit.pace import Pace
 from vrpopt.methods.pursuit.precision import Precision
-from vrpopt.methods.pursuit.stateful import Stateful
+from vrpopt.methods.pursuit.proposals import Proposals
+from vrpopt.methods.pursuit.step_sizes import StepSizes
+from vrpopt.methods.state import pack, unpack
 
 _ONE_POINT = AdaptiveStep()
 
-# Errors of the metric below which it is good enough to judge convergence, and to be called the Hessian.
-_TRUSTED, _ACCURATE = 0.5, 0.05
+# Below this relative error of the metric, κ_T in Theorem 2 is small, and short steps mean a near minimum.
+_TRUSTED_ERROR = 0.5
 
-_CORNER_SHRINKAGE = -3.0  # of the step's logarithm, once no variable wanted to leave a corner
-_UNDAMPED_LINES = 4  # lines that are open together all report on one step: more than these share their say
-_ASTRAY = 0.1  # a probe that rounding has moved by this share of its spacing measures nothing
-_SCOUT_GROWTH = 1.3  # of the range of distances, for every failure before the first success
-_FARTHEST_SCOUT = 1e3
+# Below this relative error the metric is reported as the Hessian. The margin is for the error of the error.
+_HESSIAN_ERROR = 0.05
+
+# The logarithm of the factor for the step after every variable has been tried in a corner, and none left.
+# No step succeeds there, so the length can fall fast.
+_CORNER_LOG_SHRINKAGE = -3.0
+
+# Lines that are open together all report on one step size. More than this many share their effect on it.
+_UNDAMPED_LINES = 4
+
+# A probe that rounding has moved by this share of its spacing is off its line, and measures nothing.
+_MAX_PROBE_DISPLACEMENT = 0.1
+
+# Before the first success, each failure widens the range of distances by this factor, up to this many steps,
+# since nothing tells how far away the function works.
+_SCOUT_GROWTH, _FARTHEST_SCOUT = 1.3, 1e3
+
+# Each held variable is tried this often in a stretch, so that no verdict comes before it could leave.
+_RELEASES_PER_STRETCH = 2
 
 
-class Search(Stateful):
+class Pursuit:
     """One run. An iteration probes the curvature along one line and searches along another.
 
     A new line opens, at the best point known, whenever all points of the open ones have been handed out.
-    With one evaluation at a time that is the paper's loop. With more, lines overlap.
+    With one evaluation at a time that is the loop of Figure 1. With more, lines overlap.
     """
-
-    _values = (
-        "_x", "_value", "_failed_scouts", "_probed", "_release_credit", "_searching", "_carry", "_changes",
-        "_stretch", "_verdict",
-    )  # fmt: skip
-    _parts = ("_face", "_estimator", "_agenda", "_edge", "_precision", "_pace", "_convergence")
 
     def __init__(
         self,
         task: Task,
         rng: np.random.Generator,
-        estimator: Callable[[Face], Fixed],
+        estimator: Callable[[Face], FixedMetric],
         line_search: AdaptiveStep,
         difference_step: float | None,
     ) -> None:
@@ -57,31 +66,31 @@ class Search(Stateful):
         self._rng, self._line_search = rng, line_search
         self._face = Face(task, rng)
         self._estimator = estimator(self._face)
-        self._agenda = Agenda(self._face)
-        self._edge = Edge(self._face)
+        self._proposals = Proposals(self._face)
+        self._edge = EdgeMetric(self._face)
         self._precision = Precision(self._start)
-        self._pace = Pace(self._face, self._edge, self._precision, difference_step)
-        self._convergence = Convergence(task, self._precision)
+        self._sizes = StepSizes(self._face, self._edge, self._precision, difference_step)
+        self._convergence = StretchTest(task, self._precision)
 
         self._x, self._value = self._start, math.inf  # the best point inside the bounds
         self._failed_scouts = 0
         self._probed = False  # in this iteration
         self._release_credit = 0.0
         self._searching = 0  # the open lines that adapt the step
-        self._carry: Array | None = None  # successful steps that the best point does not contain
+        self._missed_steps: Array | None = None  # successful steps that the best point does not contain
         self._changes: list[float] = []  # of f, in this stretch
         self._stretch = self._stretch_length()
-        self._verdict: str | None = None
-        self._agenda.plan(Line(SCOUT, self._start, math.inf, np.zeros(task.n), 1.0), [0.0])
+        self._verdict: Verdict | None = None
+        self._proposals.plan(Line(SCOUT, self._start, math.inf, np.zeros(task.n), 1.0), [0.0])
 
     def propose(self, id: int) -> Array:
         if self._verdict is not None:
             self._verdict = None
             if self._convergence.exhausted:
-                self._pace.revive()
-        while not self._agenda.ready:
+                self._sizes.restart()
+        while not self._proposals.ready:
             self._open()
-        return self._agenda.issue(id)
+        return self._proposals.issue(id)
 
     def observe(self, id: int | None, observation: Observation) -> None:
         z, value = observation.z, observation.value
@@ -91,7 +100,7 @@ class Search(Stateful):
         if id is None:
             self._observe_foreign(np.array(z, dtype=float), value)
             return
-        line, offset, proposal = self._agenda.pending.pop(id)
+        line, offset, proposal = self._proposals.pending.pop(id)
         if z.tobytes() != proposal.tobytes():
             proposal, offset = self._locate(line, proposal, z)
         line.offsets.append(offset)
@@ -105,20 +114,37 @@ class Search(Stateful):
             self._close(line)
 
     def abandon(self, id: int) -> None:
-        line = self._agenda.pending.pop(id)[0]
+        line = self._proposals.pending.pop(id)[0]
         line.intact = False
         line.waiting -= 1
         if not line.waiting:
             self._close(line)
 
     def verdict(self) -> Verdict | None:
-        return None if self._verdict is None else Verdict[self._verdict]
+        return self._verdict
 
     def estimate(self) -> Estimate:
         with one_blas_thread():
             metric = self._face.matrix()
-            accurate = self._estimator.error() < _ACCURATE and self._face.free == self._face.n
+            accurate = self._estimator.error() < _HESSIAN_ERROR and self._face.free == self._face.n
         return Estimate(metric, hessian=metric.copy() if accurate else None)
+
+    def state(self) -> State:
+        # The metrics are compiled objects, whose arrays only they can read.
+        metrics = {"metric": self._face.metric, "edge": self._edge.metric}
+        return {
+            "parts": pack(vars(self), self._outside(metrics)),
+            "metrics": {name: metric.state() for name, metric in metrics.items() if metric is not None},
+        }
+
+    def restore(self, state: State) -> None:
+        metrics = {name: Metric(np.eye(self._face.n)) for name in state["metrics"]}
+        for name, metric in metrics.items():
+            metric.restore(state["metrics"][name])
+        vars(self).update(unpack(state["parts"], self._outside(metrics)))
+
+    def _outside(self, metrics: Mapping[str, Metric | None]) -> dict[str, object]:
+        return {"rng": self._rng, "line search": self._line_search, **metrics}
 
     # Opening lines
 
@@ -126,53 +152,52 @@ class Search(Stateful):
         face, estimator = self._face, self._estimator
         if self._value == math.inf:
             self._scout()
-        elif self._carry is not None:
-            direction, self._carry = face.clip(self._x + self._carry) - self._x, None
+        elif self._missed_steps is not None:
+            direction, self._missed_steps = face.clip(self._x + self._missed_steps) - self._x, None
             if direction.any():
-                self._agenda.plan(Line(MERGE, self._x, self._value, direction, 1.0), [1.0])
+                self._proposals.plan(Line(MERGE, self._x, self._value, direction, 1.0), [1.0])
         elif face.free < face.n and (self._release_credit >= 1 or not face.free):
             self._release_credit = max(self._release_credit - 1, 0.0)
-            line = face.line(RELEASE, self._x, self._value, face.way_out(self._x), self._pace.step)
-            self._agenda.plan(line, line.single())
+            line = face.line(RELEASE, self._x, self._value, face.way_out(self._x), self._sizes.step)
+            self._proposals.plan(line, line.single())
         elif self._edge.metric is not None:
             self._search(EDGE, face.direction(self._edge.metric), _ONE_POINT)
         elif estimator.probes and not (self._probed and estimator.searches):
-            self._probe()
-        else:
+            self._probe()  # Line 2 of V-RP.
+        else:  # Lines 3 and 4, and the step of equation (4).
             self._search(SEARCH, face.direction(face.metric), self._line_search)
 
     def _scout(self) -> None:
         """Look around the start, ever nearer and ever further while everything fails."""
         face = self._face
         span = min(self._failed_scouts * math.log(_SCOUT_GROWTH), math.log(_FARTHEST_SCOUT))
-        step = self._pace.step * math.exp(span * self._rng.uniform(-0.5, 1))
+        step = self._sizes.step * math.exp(span * self._rng.uniform(-0.5, 1))
         direction = face.turn_inward(self._start, face.direction(face.metric), step)
         line = face.line(SCOUT, self._start, math.inf, direction, step)
-        self._agenda.plan(line, [min(step, line.high) * self._rng.uniform(0.5, 1)])
+        self._proposals.plan(line, [min(step, line.high) * self._rng.uniform(0.5, 1)])
 
     def _search(self, purpose: str, direction: Array, line_search: AdaptiveStep) -> None:
         face = self._face
         self._probed = False
         self._searching += 1
-        # Every held variable is tried twice in a stretch.
-        self._release_credit += 2 * (face.n - face.free) / self._stretch
-        line = face.line(purpose, self._x, self._value, direction, self._pace.step)
-        self._agenda.plan(line, line_search.first(line))
+        self._release_credit += _RELEASES_PER_STRETCH * (face.n - face.free) / self._stretch
+        line = face.line(purpose, self._x, self._value, direction, self._sizes.step)
+        self._proposals.plan(line, line_search.first(line))
 
     def _probe(self) -> None:
-        face, spacing = self._face, self._pace.spacing(self._value)
+        face, spacing = self._face, self._sizes.spacing(self._value)
         self._probed = True
         line = face.line(PROBE, self._x, self._value, face.unit_vector(), spacing)
         if face.bounded and line.is_cramped():
             direction = face.turn_inward(self._x, line.direction, spacing)
             line = face.line(PROBE, self._x, self._value, direction, spacing)
-        self._agenda.plan(line, line.pair())
+        self._proposals.plan(line, line.pair())
 
     # Moving
 
     def _observe_foreign(self, z: Array, value: float) -> None:
         if value < self._value and (self._face.clip(z) == z).all():
-            self._carry = self._verdict = None
+            self._missed_steps = self._verdict = None
             self._move(z, value)
 
     def _locate(self, line: Line, proposal: Array, z: Array) -> tuple[Array, float]:
@@ -183,7 +208,7 @@ class Search(Stateful):
         self._precision.see_rounding(z, distance)
         length = float(line.direction @ line.direction)
         offset = float((z - line.anchor) @ line.direction) / length if length else 0.0
-        if line.purpose in (PROBE, CORRECTION) and distance > _ASTRAY * abs(offset):
+        if line.purpose in (PROBE, CORRECTION) and distance > _MAX_PROBE_DISPLACEMENT * abs(offset):
             line.intact = False
         return z, offset
 
@@ -197,7 +222,7 @@ class Search(Stateful):
                 missed = (offset - line.gain_offset) * line.direction
                 if value < self._value:
                     missed += self._x - z
-                self._carry = missed if self._carry is None else self._carry + missed
+                self._missed_steps = missed if self._missed_steps is None else self._missed_steps + missed
             line.gain, line.gain_offset = line.value - value, offset
         if value <= self._value:
             self._move(z, value)
@@ -223,28 +248,28 @@ class Search(Stateful):
         elif line.purpose == SCOUT:
             self._failed_scouts += line.values == [math.inf]
         elif line.purpose == RELEASE and line.intact and not self._face.free:
-            self._pace.rescale(_CORNER_SHRINKAGE / self._face.n, self._estimator.calibrated)
+            self._sizes.rescale(_CORNER_LOG_SHRINKAGE / self._face.n, self._estimator.calibrated)
             self._note_progress(line)
 
     def _learn(self, line: Line) -> None:
         face, estimator = self._face, self._estimator
         if face.free < face.n and not face.contains(line):
             return
-        curvature, blur = self._pace.curvature(line)
+        curvature, uncertainty = self._sizes.curvature(line)
         if not estimator.calibrated:
-            self._pace.step *= math.sqrt(estimator.calibrate(line.direction, curvature, blur))
+            self._sizes.step *= math.sqrt(estimator.calibrate(line.direction, curvature, uncertainty))
         first_stage = not estimator.searches
-        axis = estimator.learn(line, curvature, blur)
+        axis = estimator.learn(line, curvature, uncertainty)
         if first_stage:  # it probes all variables, and none is held until it ends
             self._move(self._x, self._value)
         if axis is not None:
             correction = face.line(CORRECTION, self._x, self._value, axis, line.step)
             correction.cause, correction.cause_curvature = line.direction, line.cause_curvature
-            self._agenda.plan(correction, correction.pair())
+            self._proposals.plan(correction, correction.pair())
 
     def _continue_search(self, line: Line, line_search: AdaptiveStep) -> None:
         if line.intact and (offset := line_search.following(line, self._precision)) is not None:
-            self._agenda.plan(line, [offset])
+            self._proposals.plan(line, [offset])
             return
         sharing, self._searching = self._searching, self._searching - 1
         if not line.intact:
@@ -255,8 +280,9 @@ class Search(Stateful):
             change = line_search.rescaling(line, self._face.free or 1)
         if sharing > _UNDAMPED_LINES:
             change *= _UNDAMPED_LINES / sharing
-        if change < 0 or line.gain or line.purpose == EDGE or self._pace.reach() < 1:  # not far on a plateau
-            self._pace.rescale(change, self._estimator.calibrated)
+        # On a plateau the steps grow only up to the first one.
+        if change < 0 or line.gain or line.purpose == EDGE or self._sizes.length() < 1:
+            self._sizes.rescale(change, self._estimator.calibrated)
         self._edge.count(line)
         self._note_progress(line)
 
@@ -268,22 +294,22 @@ class Search(Stateful):
         if len(self._changes) < self._stretch:
             return
         free = self._face.free
-        situation = Situation(
+        stretch = Stretch(
             self._x,
             self._value,
             self._changes,
-            self._pace.reach(),
-            self._pace.step,
+            self._sizes.length(),
+            self._sizes.step,
             trusted=self._trusted(),
-            sloped=not free or self._edge.metric is not None,
+            blocked=not free or self._edge.metric is not None,
             patience=2 + free * self._estimator.probes,
         )
         self._changes, self._stretch = [], self._stretch_length()
-        if (verdict := self._convergence.judge(situation)) is not None:
-            self._verdict = verdict.name
+        if (verdict := self._convergence.judge(stretch)) is not None:
+            self._verdict = verdict
 
     def _trusted(self) -> bool:
-        return not self._face.free or (self._estimator.error() < _TRUSTED and self._edge.metric is None)
+        return not self._face.free or (self._estimator.error() < _TRUSTED_ERROR and self._edge.metric is None)
 
     def _stretch_length(self) -> int:
         """The number of searches over which progress is judged: enough for about a decade in f."""
@@ -295,11 +321,11 @@ class Search(Stateful):
         return self._line_search.lines_per_variable * (free + 2) // (2 if self._trusted() else 1)
 
 
-class LargeSearch(Search):
+class SingleThreadPursuit(Pursuit):
     """A run in so many variables that BLAS would start threads."""
 
     def propose(self, id: int) -> Array:
-        if self._agenda.ready:
+        if self._proposals.ready:
             return super().propose(id)
         with one_blas_thread():
             return super().propose(id)
