@@ -3,6 +3,7 @@
 from functools import cache, partial
 
 from ..harness import tables
+from ..peers import released
 from ..peers.least_squares import POUNDERS, TRANQUILO
 from ..problems.classic import bounded, classic
 from ..problems.problem import Problem
@@ -10,7 +11,11 @@ from .session import FitSession, add_nist_option, fit_options
 from .suites import NOISY_OUTPUTS, SIX_DIGIT_OUTPUTS, FitSuite, Sample, with_fit_budget
 
 NAMES = ("smooth", "digits", "noise", "bounded")
-SAMPLE = Sample(stride=5, seeds=1)
+SAMPLES = {
+    POUNDERS.label: Sample(stride=5, max_n=6, seeds=1),
+    TRANQUILO.label: Sample(stride=5, seeds=1),
+    released.LABEL: Sample(seeds=1),
+}
 
 
 def suites(session: FitSession) -> dict[str, FitSuite]:
@@ -18,8 +23,7 @@ def suites(session: FitSession) -> dict[str, FitSuite]:
     def free() -> list[Problem]:
         return with_fit_budget(classic) + [data.problem(k) for data in session.datasets for k in (1, 2)]
 
-    samples = {POUNDERS.label: SAMPLE, TRANQUILO.label: SAMPLE, session.baseline.label: Sample(seeds=1)}
-    suite = partial(FitSuite, others=(session.baseline, POUNDERS, TRANQUILO), samples=samples)
+    suite = partial(FitSuite, others=(session.baseline, POUNDERS, TRANQUILO), samples=SAMPLES)
     return {
         "smooth": suite("smooth", free, 1e-7),
         "digits": suite("digits", free, 1e-5, SIX_DIGIT_OUTPUTS),

@@ -13,6 +13,7 @@ from ..harness.ours import LABEL
 from ..harness.output import DOCS, publish, table
 from ..harness.scoring import Scores
 from ..harness.session import Session, comparison_options
+from ..harness.suites import SEEDS
 from ..harness.trial import Run, Solver
 from ..peers import released
 from ..problems import nist
@@ -77,14 +78,15 @@ class FitSession(Session):
     ) -> dict[Problem, list[Run]]:
         """The runs of this peer that exist, once those that the options allow are made. Notes the rest."""
         sample = Sample() if self.options.complete else suite.samples.get(peer.label, Sample())
-        seeds = self.seeds if sample == Sample() else self.seeds[: sample.seeds]
+        # With fewer seeds than usual no more are run, but those in the cache still steady the comparison.
+        seeds = range(sample.seeds if sample.seeds < SEEDS else max(SEEDS, len(self.seeds)))
         planned = {p: suite.runs(peer, p, seeds) for p in sample.of(suite.problems) if p in problems}
-        runs = [run for row in planned.values() for run in row]
+        runs = [run for row in planned.values() for run in row if run.seed in self.seeds]
         if self.may_run(suite, peer):
             self.perform(sorted(runs, key=lambda run: run.problem.n))
         found = {problem: [run for run in row if run.cached()] for problem, row in planned.items()}
         notes = [] if sample == Sample() else [str(sample)]
-        if absent := len(runs) - sum(map(len, found.values())):
+        if absent := sum(run.cached() is None for run in runs):
             notes.append(f"{absent} of {len(runs)} runs not made")
         if notes:
             self.omissions[f"{peer.label}: {', and '.join(notes)}"].append(title or suite.name)
@@ -97,9 +99,6 @@ class FitSession(Session):
         runs = {peer.label: self.peer_runs(suite, peer, problems) for peer in (*suite.peers, *suite.others)}
         if self.peers_only:
             return None
-        references = [peer.label for peer in suite.peers]
-        if alone := [p.name for p in problems if not any(p in runs[label] for label in references)]:
-            self.parser.error(f"no peer has been run on {alone[0]}: leave out --cached-peers")
         ours = {
             label: {problem: suite.runs(solver, problem, self.seeds) for problem in problems}
             for label, solver in {LABEL: self.ours.solver, **(variants or {})}.items()
@@ -113,9 +112,15 @@ class FitSession(Session):
             }
             for problem in problems
         }
-        scores = Scores(counts, LABEL, references)
+        return self.checked(suite.name, Scores(counts, LABEL, [peer.label for peer in suite.peers]))
+
+    def checked(self, title: str, scores: Scores) -> Scores:
+        """Makes sure that every problem has a best peer, and prints the counts if asked."""
+        for problem, row in scores.counts.items():
+            if row.keys().isdisjoint(scores.references):
+                self.parser.error(f"no peer has been run on {problem.name}: leave out --cached-peers")
         if self.options.verbose:
-            print(f"{suite.name}\n\n{tables.by_problem(scores)}\n", flush=True)
+            print(f"{title}\n\n{tables.by_problem(scores)}\n", flush=True)
         return scores
 
     def gaps(self) -> str:
@@ -129,11 +134,11 @@ class FitSession(Session):
     def publish(self, name: str, text: str) -> None:
         publish(name, text, self.options.docs, PAGE)
 
-    def report(self, name: str, columns: Mapping[str, Scores | None], *more: str) -> None:
+    def report(self, name: str, columns: Mapping[str, Scores | None]) -> None:
         if self.peers_only:
             print(self.gaps())
         else:
-            parts = [tables.summary(columns), head_to_head(columns), *more, self.gaps()]
+            parts = [tables.summary(columns), head_to_head(columns), self.gaps()]
             self.publish(name, "\n\n".join(parts))
 
 

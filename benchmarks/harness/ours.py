@@ -1,4 +1,4 @@
-"""vrpopt as a solver of the benchmark. It is used only through its public interface."""
+"""vrpopt as a solver of the benchmark. Apart from `structured`, it uses only the public interface."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -11,7 +11,10 @@ from typing import Literal
 import numpy as np
 
 import vrpopt
+from vrpopt.methods.formula import Formula, Term
+from vrpopt.problem.combination import Combination
 
+from ..problems.simulators import Design
 from .schedule import Schedule
 from .trial import Solver, Trial
 
@@ -32,6 +35,13 @@ def source_hash() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in [*paths, Path(__file__)])).hexdigest()[:10]
 
 
+def structured(combine: Design | str) -> Combination | str:
+    """What a study makes of a design's expression. A name already says all."""
+    if isinstance(combine, str):
+        return combine
+    return Combination(combine, Formula((Term.SUM, Term.HINGES), combine.pieces))
+
+
 @dataclass(frozen=True)
 class Ours:
     method: str = "model"
@@ -39,7 +49,7 @@ class Ours:
     step_factor: float = 1.0
     schedule: Schedule = field(default_factory=Schedule)
     whole_budget: bool = False  # go on asking after the optimizer has declared convergence
-    told: Literal["value", "outputs"] = "value"
+    told: Literal["value", "outputs", "structure"] = "value"  # "structure" adds where a design's kinks are
 
     @property
     def solver(self) -> Solver:
@@ -65,6 +75,8 @@ class Ours:
             options["ctol"] = trial.mode.ctol
         if self.told == "outputs":
             options["combine"] = problem.outputs.combine
+        elif self.told == "structure":
+            options["combine"] = structured(problem.outputs.combine)
         method = vrpopt.ModelPursuit(**self.settings) if self.settings else self.method
         return options | {"method": method, "max_evals": problem.budget, "seed": trial.seed}
 

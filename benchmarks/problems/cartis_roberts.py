@@ -1,4 +1,7 @@
-"""The sixty least-squares problems of Cartis and Roberts (2019), with n from 25 to 100, from optimagic."""
+"""The least-squares problems of Cartis and Roberts (2019), with n from 25 to 120, as optimagic poses them.
+
+Like its own benchmark, this leaves out the bounds that six of them have.
+"""
 
 import numpy as np
 
@@ -15,7 +18,7 @@ def _problem(name: str, entry: dict) -> Problem:
         x0,
         usual_step(x0),
         BUDGET_PER_VARIABLE * len(x0),
-        minimum=float(entry["solution_criterion"]),
+        minimum=entry["solution_criterion"],
         outputs=outputs,
     )
 

@@ -6,6 +6,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 CALLS_PER_PROCESS = 200  # ngspice slows down as it accumulates analyses
 END_MARK = "finished"
 NUMBER = r"[-+]?\d\.\d+e[-+]\d+"
@@ -24,12 +26,21 @@ class Circuit:
 
     def simulate(self, values: dict[str, float]) -> dict[str, float]:
         """The numbers that the commands print or measure. Those that failed are missing."""
+        output = self._run(values, {})
+        return {name: float(value) for name, value in re.findall(rf"(\w+) += +({NUMBER})", output)}
+
+    def curves(self, values: dict[str, float], model_parameters: dict[str, float]) -> np.ndarray:
+        """The numbers in the tables that the commands print, row after row, without the rows' indices."""
+        rows = re.findall(r"^\d+\t(.*)", self._run(values, model_parameters), flags=re.MULTILINE)
+        return np.array(" ".join(rows).split(), dtype=float)
+
+    def _run(self, values: dict[str, float], model_parameters: dict[str, float]) -> str:
         if self.owner != os.getpid() or self.calls == CALLS_PER_PROCESS:  # a forked worker needs its own
             self._start()
         self.calls += 1
         changes = [f"alter {name} = {value:.17g}" for name, value in values.items()]
-        output = self._send([*changes, *self.commands, "destroy all"])
-        return {name: float(value) for name, value in re.findall(rf"(\w+) += +({NUMBER})", output)}
+        changes += [f"altermod {name} = {value:.17g}" for name, value in model_parameters.items()]
+        return self._send([*changes, *self.commands, "destroy all"])
 
     def _start(self) -> None:
         if self.owner == os.getpid():

@@ -1,6 +1,7 @@
 """What every benchmark problem consists of."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,7 +42,8 @@ class Outputs:
 
     def f(self, x: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            return self.value(x, self.simulate(x))
+            outputs = self.simulate(x)
+            return math.nan if np.isnan(outputs).any() else self.value(x, outputs)
 
     def residuals(self, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """A vector whose sum of squares is the value, for the solvers of least-squares problems."""

@@ -5,13 +5,14 @@ such problems reach an optimizer that takes no constraints.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import odeint
 
 from .ngspice import Circuit
-from .problem import Problem, usual_step
+from .problem import Outputs, Problem, usual_step
 
 BUDGET_PER_VARIABLE = 100
 PENALTY = 100  # a specification missed by 10% costs as much as a typical design
@@ -19,23 +20,43 @@ SIZE_RANGE = 30  # a component may be this many times larger or smaller than at 
 SIZE_STEP = 0.5  # in the natural logarithm
 
 
-def penalties(*shortfalls: float) -> float:
-    """Each shortfall is relative, and negative where the specification is met."""
-    return PENALTY * sum(max(0.0, shortfall) ** 2 for shortfall in shortfalls)
+@dataclass(frozen=True)
+class Design:
+    """Combines a design's outputs into its cost plus the penalties.
+
+    `judge` takes the point and the outputs, and gives the cost and each specification's shortfall, which is
+    relative, and negative where the specification is met.
+    """
+
+    judge: Callable[[np.ndarray, list[float]], tuple[float, Sequence[float]]]
+
+    def __call__(self, x: np.ndarray, outputs: np.ndarray) -> float:
+        cost, shortfalls = self.judge(x, outputs.tolist())
+        return cost + PENALTY * sum(max(0.0, shortfall) ** 2 for shortfall in shortfalls)
+
+    def pieces(self, x: np.ndarray, outputs: np.ndarray) -> list[np.ndarray]:
+        """The value is the first of these arrays, plus the squares of the second's positive entries."""
+        cost, shortfalls = self.judge(x, outputs.tolist())
+        return [np.array([cost]), math.sqrt(PENALTY) * np.array(shortfalls)]
+
+    def residuals(self, x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        cost, hinges = self.pieces(x, outputs)
+        return np.concatenate([np.sqrt(cost), np.maximum(hinges, 0)])
 
 
-def sizing(name: str, design: Callable[..., float], start: list[float]) -> Problem:
-    """A problem in the logarithms of component values. A missing measurement fails the evaluation."""
-
-    def f(x: np.ndarray) -> float:
-        try:
-            return design(*np.exp(x))
-        except KeyError:
-            return math.nan
-
+def sizing(
+    name: str, simulate: Callable[[np.ndarray], np.ndarray], combine: Design | str, start: list[float]
+) -> Problem:
+    """A problem in the logarithms of the values that `simulate` takes."""
+    outputs = Outputs(lambda x: simulate(np.exp(x)), combine)
     x0, reach = np.log(start), math.log(SIZE_RANGE)
-    step = np.full(len(x0), SIZE_STEP)
-    return Problem(name, f, x0, step, BUDGET_PER_VARIABLE * len(x0), x0 - reach, x0 + reach)
+    step, budget = np.full(len(x0), SIZE_STEP), BUDGET_PER_VARIABLE * len(x0)
+    return Problem(name, outputs.f, x0, step, budget, x0 - reach, x0 + reach, outputs=outputs)
+
+
+def measured(found: dict[str, float], *names: str) -> np.ndarray:
+    """A missing measurement is NaN, which fails the evaluation."""
+    return np.array([found.get(name, math.nan) for name in names])
 
 
 OPAMP = Circuit(
@@ -76,16 +97,23 @@ meas ac lag find phase when gain=0
 )
 
 
-def opamp(pair: float, mirror: float, tail: float, driver: float, sink: float, cc: float, rz: float) -> float:
+def opamp_widths(values: np.ndarray) -> list[float]:
+    pair, mirror, tail, driver, sink = values[:5]
+    return [pair, pair, mirror, mirror, tail, driver, sink]
+
+
+def simulate_opamp(values: np.ndarray) -> np.ndarray:
+    widths = {f"@m{i}[w]": width for i, width in enumerate(opamp_widths(values), start=1)}
+    found = OPAMP.simulate(widths | {"cc": values[5], "rz": values[6]})
+    return measured(found, "supply", "tail_current", "low_gain", "unity", "lag")
+
+
+def judge_opamp(x: np.ndarray, outputs: list[float]) -> tuple[float, list[float]]:
     """Least current and area, with 80 dB at 1 kHz, 20 MHz, 60° of phase margin and 20 V/µs."""
-    widths = dict(enumerate([pair, pair, mirror, mirror, tail, driver, sink], start=1))
-    out = OPAMP.simulate({f"@m{i}[w]": width for i, width in widths.items()} | {"cc": cc, "rz": rz})
-    margin = 180 + math.degrees(out["lag"])
-    cost = out["supply"] / 300e-6 + sum(widths.values()) / 1e-3
-    slew = out["tail_current"] / cc
-    return cost + penalties(
-        1 - out["low_gain"] / 80, 1 - out["unity"] / 20e6, 1 - margin / 60, 1 - slew / 20e6
-    )
+    values, (supply, tail_current, gain, unity, lag) = np.exp(x), outputs
+    margin, slew = 180 + math.degrees(lag), tail_current / values[5]
+    cost = supply / 300e-6 + sum(opamp_widths(values)) / 1e-3
+    return cost, [1 - gain / 80, 1 - unity / 20e6, 1 - margin / 60, 1 - slew / 20e6]
 
 
 LADDER = Circuit(
@@ -118,13 +146,16 @@ print top bottom leak
 )
 
 
-def ladder(*values: float) -> float:
-    """Least inductance and loss, with 0.5 dB of ripple up to 10 MHz and 45 dB of rejection from 14 MHz."""
+def simulate_ladder(values: np.ndarray) -> np.ndarray:
     parts = dict(zip(["l1", "l2", "l3", "c1", "c2", "c3", "c4", "ct1", "ct2"], values, strict=True))
-    out = LADDER.simulate(parts)
-    cost = sum(values[:3]) / 3e-6 - out["bottom"]
-    excess_ripple = out["top"] - out["bottom"] - 0.5
-    return cost + penalties(excess_ripple / 10, 1 + out["leak"] / 45)
+    return measured(LADDER.simulate(parts), "top", "bottom", "leak")
+
+
+def judge_ladder(x: np.ndarray, outputs: list[float]) -> tuple[float, list[float]]:
+    """Least inductance and loss, with 0.5 dB of ripple up to 10 MHz and 45 dB of rejection from 14 MHz."""
+    top, bottom, leak = outputs
+    excess_ripple = top - bottom - 0.5
+    return sum(np.exp(x)[:3]) / 3e-6 - bottom, [excess_ripple / 10, 1 + leak / 45]
 
 
 PREAMP = Circuit(
@@ -165,19 +196,18 @@ print bass middle treble impedance
 )
 
 
-def preamp(*values: float) -> float:
-    """Least current and capacitance, with 30 dB from 20 Hz to 2 MHz, 15 kΩ at the input and 3 V of swing."""
+def simulate_preamp(values: np.ndarray) -> np.ndarray:
     names = ["rtop", "rbottom", "rc", "rgain", "rbias", "rfollower", "cin", "cbypass"]
-    parts = dict(zip(names, values, strict=True))
-    out = PREAMP.simulate(parts)
-    cost = out["supply"] / 3e-3 + parts["cin"] / 10e-6 + parts["cbypass"] / 500e-6
-    return cost + penalties(
-        1 - out["middle"] / 30,
-        1 - out["bass"] / 27,
-        1 - out["treble"] / 27,
-        1 - out["impedance"] / 15e3,
-        *(1 - out[swing] / 3 for swing in ("headroom", "drop", "drive")),
-    )
+    found = PREAMP.simulate(dict(zip(names, values, strict=True)))
+    return measured(found, "supply", "middle", "bass", "treble", "impedance", "headroom", "drop", "drive")
+
+
+def judge_preamp(x: np.ndarray, outputs: list[float]) -> tuple[float, list[float]]:
+    """Least current and capacitance, with 30 dB from 20 Hz to 2 MHz, 15 kΩ at the input and 3 V of swing."""
+    (cin, cbypass), (supply, middle, bass, treble, impedance, *swings) = np.exp(x)[-2:], outputs
+    cost = supply / 3e-3 + cin / 10e-6 + cbypass / 500e-6
+    response = [1 - middle / 30, 1 - bass / 27, 1 - treble / 27, 1 - impedance / 15e3]
+    return cost, response + [1 - swing / 3 for swing in swings]
 
 
 def airfoil() -> Problem:
@@ -188,19 +218,22 @@ def airfoil() -> Problem:
     bernstein = [math.comb(7, i) * stations**i * (1 - stations) ** (7 - i) for i in range(8)]
     shapes = np.sqrt(stations) * (1 - stations) * np.array(bernstein)
 
-    def f(x: np.ndarray) -> float:
+    def simulate(x: np.ndarray) -> np.ndarray:
         upper, lower, alpha = x[:8], x[8:16], x[16]
         shape = {"upper_weights": upper, "lower_weights": lower, "leading_edge_weight": 0, "TE_thickness": 0}
         out = neuralfoil.get_aero_from_kulfan_parameters(shape, alpha, Re=1e6, model_size="medium")
-        drag, lift, moment, trust = (out[name].item() for name in ("CD", "CL", "CM", "analysis_confidence"))
-        thickness = (upper - lower) @ shapes
-        return drag / 0.01 + penalties(
-            1 - lift / 0.8, -1 - moment / 0.1, 1 - trust / 0.9, *1 - thickness / room
-        )
+        return np.array([out[name].item() for name in ("CD", "CL", "CM", "analysis_confidence")])
 
+    def judge(x: np.ndarray, outputs: list[float]) -> tuple[float, list[float]]:
+        drag, lift, moment, trust = outputs
+        thickness = (x[:8] - x[8:16]) @ shapes
+        return drag / 0.01, [1 - lift / 0.8, -1 - moment / 0.1, 1 - trust / 0.9, *1 - thickness / room]
+
+    outputs = Outputs(simulate, Design(judge))
     x0 = np.repeat([0.2, -0.12, 3.0], [8, 8, 1])
     lower, upper = np.repeat([0.0, -0.5, -2.0], [8, 8, 1]), np.repeat([0.6, 0.3, 10.0], [8, 8, 1])
-    return Problem("airfoil", f, x0, usual_step(x0), BUDGET_PER_VARIABLE * len(x0), lower, upper)
+    budget = BUDGET_PER_VARIABLE * len(x0)
+    return Problem("airfoil", outputs.f, x0, usual_step(x0), budget, lower, upper, outputs=outputs)
 
 
 def predator_prey() -> Problem:
@@ -223,17 +256,24 @@ def predator_prey() -> Problem:
     truth = np.array([8.0, 3.0, 1.0, 20.0, 0.25, 0.4, 0.5, 0.45])
     data = log_counts(truth, 1e-10) + 0.1 * np.random.default_rng(0).normal(size=(len(times), 2))
 
-    def misfit(*values: float) -> float:
-        return float(np.sum((log_counts(np.array(values), 1e-4) - data) ** 2))
+    def misfits(values: np.ndarray) -> np.ndarray:
+        return (log_counts(values, 1e-4) - data).ravel()
 
-    return sizing("predator-prey", misfit, [10, 2, 0.8, 15, 0.2, 0.3, 0.6, 0.5])
+    return sizing("predator-prey", misfits, "squares", [10, 2, 0.8, 15, 0.2, 0.3, 0.6, 0.5])
 
 
 def simulators() -> list[Problem]:
     return [
-        sizing("opamp", opamp, [10e-6, 10e-6, 10e-6, 50e-6, 25e-6, 3e-12, 1e3]),
-        sizing("ladder", ladder, [*[0.8e-6] * 3, *[330e-12] * 4, 47e-12, 100e-12]),
-        sizing("preamp", preamp, [100e3, 22e3, 4.7e3, 100, 1e3, 2.2e3, 1e-6, 47e-6]),
+        sizing("opamp", simulate_opamp, Design(judge_opamp), [10e-6, 10e-6, 10e-6, 50e-6, 25e-6, 3e-12, 1e3]),
+        sizing(
+            "ladder", simulate_ladder, Design(judge_ladder), [*[0.8e-6] * 3, *[330e-12] * 4, 47e-12, 100e-12]
+        ),
+        sizing(
+            "preamp",
+            simulate_preamp,
+            Design(judge_preamp),
+            [100e3, 22e3, 4.7e3, 100, 1e3, 2.2e3, 1e-6, 47e-6],
+        ),
         airfoil(),
         predator_prey(),
     ]
