@@ -25,6 +25,7 @@ nav:
   - Methods and results:
       - method.md
       - benchmarks.md
+      - benchmarks-fits.md
       - paper-methods.md
       - paper-results.md
       - theory.md

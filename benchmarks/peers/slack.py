@@ -13,17 +13,20 @@ import scipy.optimize
 from .least_squares import FAILED_RESIDUAL, difference_step
 from .local import ITERATIONS_PER_EVALUATION, SMALLEST_RADIUS, UNLIMITED, Scaled, peer
 
+# From a start where many constraints are active, COBYQA can stall even on a linear program.
+COBYQA_MARGIN = 1.0
+
 
 class SlackForm:
     """Its variables are the scaled point, followed by the slacks in units of their mean at the start."""
 
-    def __init__(self, task: Scaled) -> None:
+    def __init__(self, task: Scaled, margin: float) -> None:
         self.task, self.n, self.known = task, len(task.origin), {}
         self.is_max = task.trial.problem.outputs.combine == "max"
         first = self.pieces(task.origin)
         slacks = np.array([first.max()]) if self.is_max else np.abs(first[: len(first) // 2])
         self.unit = slacks.mean()
-        self.start = np.concatenate([task.origin, slacks / self.unit])
+        self.start = np.concatenate([task.origin, slacks / self.unit + margin])
         self.incidence = np.tile(np.eye(len(slacks)), (len(first) // len(slacks), 1))
         self.cost = np.concatenate([np.zeros(self.n), np.full(len(slacks), 1 / len(slacks))])
 
@@ -48,8 +51,8 @@ class SlackForm:
         return np.hstack([differences.T / (step * self.unit), -self.incidence])
 
 
-def run_on_slack_form(task: Scaled, method: str, **options: object) -> None:
-    form = SlackForm(task)
+def run_on_slack_form(task: Scaled, method: str, margin: float = 0.0, **options: object) -> None:
+    form = SlackForm(task, margin)
     scipy.optimize.minimize(
         form.cost.dot,
         form.start,
@@ -64,5 +67,11 @@ SLSQP = peer("SLSQP with slacks", "scipy", partial(run_on_slack_form, method="SL
 COBYQA = peer(
     "COBYQA with slacks",
     "scipy",
-    partial(run_on_slack_form, method="COBYQA", maxfev=UNLIMITED, final_tr_radius=SMALLEST_RADIUS),
+    partial(
+        run_on_slack_form,
+        method="COBYQA",
+        margin=COBYQA_MARGIN,
+        maxfev=UNLIMITED,
+        final_tr_radius=SMALLEST_RADIUS,
+    ),
 )
