@@ -13,7 +13,7 @@ import scipy.optimize
 from .least_squares import FAILED_RESIDUAL, difference_step
 from .local import ITERATIONS_PER_EVALUATION, SMALLEST_RADIUS, UNLIMITED, Scaled, peer
 
-# From a start where many constraints are active, COBYQA can stall even on a linear program.
+# With this room in its first slacks, COBYQA misses fewer targets than from a start on the constraints.
 COBYQA_MARGIN = 1.0
 
 
