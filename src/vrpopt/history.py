@@ -59,6 +59,7 @@ class History(Sequence[Evaluation]):
         # The record's lists only grow, so a length is as good as a copy.
         self._told, self._length = record.told, len(record.told)
         self._output_shape = record.output_shape
+        self._measured, self._is_measuring = record.measured, record.measuring
         self._spectra = tuple(record.spectra)
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best

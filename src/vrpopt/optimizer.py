@@ -86,7 +86,8 @@ class VRPOptimizer:
         hess: A positive definite Hessian known in advance (of -f when maximizing), as the first metric.
         cov: A covariance matrix, whose inverse takes the place of `hess`.
         measure_hess: Once the search has ended, spend further evaluations on a reliable `result.hess`: for
-            n variables about n² + 3n, and twice that under noise. They come out of `max_evals`.
+            n variables about n² + 3n, and twice that under noise. They come out of `max_evals`. With
+            `combine="squares"` it measures `result.jac` instead, in 2n evaluations, for `error_bars`.
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
@@ -455,8 +456,7 @@ class VRPOptimizer:
     def _awaits_results(self) -> bool:
         """Whether a further point would only stand in for one that is being evaluated."""
         with self._lock:
-            record, measurement = self._record, self._run.search.measurement
-            return bool(record.measuring and measurement and measurement.waiting and not record.waiting)
+            return self._run.search.awaits_results
 
     def _result(self, ending: Status | None = None) -> OptimizeResult:
         """`ending` is why the driver stopped, should the run itself not be over."""
@@ -464,8 +464,10 @@ class VRPOptimizer:
             status = self._stopping.status()
             if ending is not None and (status is Status.RUNNING or self._record.out):
                 status = ending
-            run, estimate = self._run, self._run.search.method.estimate()
-            return make_result(run.problem, self._record, self._stopping, status, estimate, run.finding)
+            problem, search = self._run.problem, self._run.search
+            return make_result(
+                problem, self._record, self._stopping, status, search.estimate(), search.finding
+            )
 
     def _issue(self, count: int) -> list[int]:
         room = self._stopping.room()

@@ -7,12 +7,14 @@ import math
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.curvature.hessian import hessian_fields
+from vrpopt.curvature.coordinates import LocalCoordinates
+from vrpopt.curvature.differences import in_steps
+from vrpopt.curvature.hessian import covers, hessian_fields
 from vrpopt.history import History
-from vrpopt.methods.protocol import Estimate
+from vrpopt.methods.protocol import Array, Estimate
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
-from vrpopt.run.events import Measured
+from vrpopt.run.events import Measured, decode_array
 from vrpopt.run.record import Record
 from vrpopt.run.stopping import Status, Stopping
 from vrpopt.text.printing import as_html, as_text
@@ -72,9 +74,7 @@ def make_result(
     )
     if best.outputs is not None:
         result.outputs = best.outputs.copy()
-        if estimate.jacobian is not None and problem.models_outputs:
-            jacobian = np.full((best.outputs.size, space.n), math.nan)
-            jacobian[:, space.free] = estimate.jacobian[: len(jacobian)] / space.slopes(x)
+        if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:
             result.jac = jacobian.reshape(*best.outputs.shape, space.n)
     if estimate.noise and estimate.point is not None and estimate.value is not None:
         result.update(
@@ -83,3 +83,23 @@ def make_result(
             noise=float(estimate.noise),
         )
     return result
+
+
+def _jacobian(
+    problem: Problem, x: Array, count: int, estimate: Estimate, measured: Measured | None
+) -> Array | None:
+    """The method's estimate, corrected along the moves that have been measured. NaN where neither knows."""
+    space, jacobian = problem.space, None
+    if estimate.jacobian is not None and problem.models_outputs:
+        jacobian = np.full((count, space.n), math.nan)
+        jacobian[:, space.free] = estimate.jacobian[:count] / space.slopes(x)
+    if measured is None or measured.output_changes is None or not covers(problem, measured, x):
+        return jacobian
+    local, moves = LocalCoordinates(problem, np.array(measured.x)), np.array(measured.steps)
+    weights = in_steps(local.offsets(np.eye(space.n)), local.offsets(moves))[local.movable]
+    if jacobian is None:
+        jacobian = np.full((count, space.n), math.nan)
+    known = np.nan_to_num(jacobian[:, local.movable])
+    surprises = decode_array(measured.output_changes).T - known @ moves[:, local.movable].T
+    jacobian[:, local.movable] = known + surprises @ weights.T
+    return jacobian

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 # Failures at one place that show it to be the place's fault, even where one in five happens by chance.
 _PATIENCE = 5
@@ -17,6 +18,7 @@ _PATIENCE = 5
 _FIRST_RETREAT, _LONGEST_RETREAT = 0.01, 0.1
 
 
+@saved
 @dataclass
 class Batch:
     """Whichever try at a place succeeds first counts. That covers failed, lost and slow evaluations alike."""
@@ -27,7 +29,7 @@ class Batch:
     tries: Array
     failures: Array
     out: Array  # the number of pending tries; infinite once the value is known
-    pending: dict[str, list[float]] = field(default_factory=dict)  # id -> place, share
+    pending: dict[int | None, tuple[int, float]] = field(default_factory=dict)  # each id's place and share
 
     @classmethod
     def at(cls, offsets: Array) -> Batch:
@@ -55,20 +57,19 @@ class Batch:
         share = 1 - retreat / (1 + retreat / _LONGEST_RETREAT)
         self.tries[place] += 1
         self.out[place] += 1
-        self.pending[str(id)] = [place, share]
+        self.pending[id] = place, share
         return share * self.offsets[place]
 
     def expected(self, id: int | None) -> Array | None:
         """The offset that was proposed under `id`, if it is one of this batch."""
-        if str(id) not in self.pending:
+        if id not in self.pending:
             return None
-        place, share = self.pending[str(id)]
-        return share * self.offsets[int(place)]
+        place, share = self.pending[id]
+        return share * self.offsets[place]
 
     def settle(self, id: int | None, value: float | None) -> None:
         """NaN is a failure, and None gives the try up."""
-        number, share = self.pending.pop(str(id))
-        place = int(number)
+        place, share = self.pending.pop(id)
         self.out[place] -= 1
         if value is None or not math.isnan(self.values[place]):
             return

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from vrpopt.curvature.coordinates import LocalCoordinates
 from vrpopt.curvature.differences import in_steps
-from vrpopt.curvature.site import Site
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Array
 from vrpopt.problem.definition import Problem
 from vrpopt.run.events import Measured
 
-_MESSAGES = {
+OUTCOMES = {
     "unwanted": "Set measure_hess to have it measured.",
     "waiting": "It is measured once the search has ended at a feasible point, if the limits leave room.",
     "reliable": "Measured: two rounds of differences agree in every direction.",
@@ -35,10 +35,10 @@ _MESSAGES = {
 
 def covers(problem: Problem, measured: Measured, x: Array) -> bool:
     """Whether a measurement was made near enough to `x`."""
-    site = Site(problem, np.array(measured.x))
+    local = LocalCoordinates(problem, np.array(measured.x))
     if not measured.steps:
-        return bool((x == site.x).all())
-    return site.is_near(x, site.offsets(np.array(measured.steps)), measured.radius)
+        return bool((x == local.x).all())
+    return local.is_near(x, local.offsets(np.array(measured.steps)), measured.radius)
 
 
 def hessian_fields(
@@ -59,21 +59,23 @@ def hessian_fields(
         if x is not None and measured is not None and measured.steps and not covers(problem, measured, x):
             measured, outcome = None, outcome if outcome == "unfinished" else "moved"
         if measured is not None and measured.steps:
-            site = Site(problem, np.array(measured.x))
-            steps, differences = site.offsets(np.array(measured.steps)), np.array(measured.differences)
+            local = LocalCoordinates(problem, np.array(measured.x))
+            steps, differences = local.offsets(np.array(measured.steps)), np.array(measured.differences)
             weights = in_steps(np.eye(len(steps)), steps)
-            hess = site.hessian_for_user(weights @ differences @ weights.T)
+            hess = local.hessian_for_user(weights @ differences @ weights.T)
             if (root := _inverse_root(problem.sign * differences)) is not None:
-                inverse = site.inverse_for_user(problem.sign * (steps.T @ root) @ (root.T @ steps))
-        elif x is not None and estimated is not None and (site := Site(problem, x)).dimension:
+                inverse = local.inverse_for_user(problem.sign * (steps.T @ root) @ (root.T @ steps))
+        elif x is not None and estimated is not None and (local := LocalCoordinates(problem, x)).dimension:
             # On a log scale this leaves out a term in the slope, which vanishes at a minimum.
-            estimated = site.restrict(estimated)
-            hess = site.hessian_for_user(problem.sign * estimated)
+            estimated = local.restrict(estimated)
+            hess = local.hessian_for_user(problem.sign * estimated)
             if (root := _inverse_root(estimated)) is not None:
-                inverse = site.inverse_for_user(problem.sign * root @ root.T)
+                inverse = local.inverse_for_user(problem.sign * root @ root.T)
 
     reliable = outcome == "reliable"
-    reason = _MESSAGES.get(outcome, "")  # a later release may know more outcomes
+    reason = OUTCOMES.get(outcome, "")  # A later release may know more outcomes.
+    if measured is not None and measured.sensitivity is not None:
+        reliable, reason = False, "It is 2 JᵀJ from the fit's measured Jacobian, which `error_bars` uses."
     words = ["" if reliable else "No estimate." if hess is None else "A rough estimate.", reason]
     if hess is not None and inverse is None:
         words.append(f"It does not describe a {'minimum' if problem.sign > 0 else 'maximum'}.")

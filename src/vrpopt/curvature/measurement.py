@@ -8,7 +8,6 @@ steps of different lengths, agree in every direction. The method's estimate only
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 
@@ -17,11 +16,11 @@ from numpy.typing import NDArray
 
 from vrpopt.curvature import differences as arithmetic
 from vrpopt.curvature.batch import Batch
-from vrpopt.curvature.site import Site
+from vrpopt.curvature.coordinates import LocalCoordinates
 from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Array, State
+from vrpopt.methods.protocol import Array, Estimate, Observation
+from vrpopt.methods.state import saved
 from vrpopt.problem.definition import Problem
-from vrpopt.problem.space import Space
 from vrpopt.run.events import Measured
 
 # The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
@@ -59,18 +58,23 @@ _WIDEST_SPECTRUM = 1e14  # that the method's estimate is believed to have
 _MOST_SETBACKS, _SETBACK_SHRINKING = 4, 0.2  # when steps land where the function fails
 
 
-def reserve(space: Space, budget: int) -> int:
+def reserve(problem: Problem, budget: int) -> int:
     """The evaluations to keep from the search: what mostly suffices under noise, and at most half of all."""
-    n, line = len(space.free) - len(space.grids), len(arithmetic.LINE_NODES)
+    n, line = len(problem.space.free) - len(problem.space.grids), len(arithmetic.LINE_NODES)
     least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
+    if problem.is_fit:
+        least = ample = 2 * n
     return min(ample, budget // 2) if n and least <= budget // 2 else 0
 
 
-class Measurement:
-    """Values are those of the minimized function. Offsets and steps are in the coordinates of the site."""
+@saved
+class HessianMeasurement:
+    """Values are those of the minimized function. Offsets and steps are in local coordinates."""
 
-    def __init__(self, problem: Problem, x: Array, rng: np.random.Generator) -> None:
-        self._site, self._sign, self._rng = Site(problem, x), problem.sign, rng
+    def __init__(
+        self, local: LocalCoordinates, sign: float, estimate: Estimate, rng: np.random.Generator
+    ) -> None:
+        self.local, self._sign, self._rng, x = local, sign, rng, local.x
         self.finished = False
         self.finding = Measured(x.tolist(), [], [], _RADIUS, "unfinished")  # the best so far
         self._doubt = math.inf  # the disagreement that the finding met with
@@ -86,13 +90,14 @@ class Measurement:
         self._firsts = self._seconds = np.empty(0)
         self._sizing: NDArray[np.intp] = np.arange(0)  # the steps that the axes stage is taking
         self._previous: list[Array] = []  # the steps and differences of the round to be confirmed
+        self._begin(estimate.metric if estimate.hessian is None else estimate.hessian)
 
-    def begin(self, guess: Array) -> None:
+    def _begin(self, guess: Array) -> None:
         """`guess` is the method's Hessian, or a multiple of it."""
-        if not self._site.dimension:
+        if not self.local.dimension:
             self._finish("held")
             return
-        guess = self._site.restrict(guess)
+        guess = self.local.restrict(guess)
         identity = np.eye(len(guess))
         if not (np.isfinite(guess).all() and guess.any()):
             guess = identity
@@ -106,20 +111,20 @@ class Measurement:
 
     def covers(self, x: Array) -> bool:
         """Whether `x` is near enough for the measurement to speak for it."""
-        steps = np.eye(self._site.dimension) * self._line_length if self._stage == "line" else self._steps
-        return self._site.is_near(x, steps, _RADIUS)
+        steps = np.eye(self.local.dimension) * self._line_length if self._stage == "line" else self._steps
+        return self.local.is_near(x, steps, _RADIUS)
 
     def propose(self, id: int) -> Array:
         """A point in the user's units. Call this only until the measurement has finished."""
-        return self._site.point(self._batch.propose(id))
+        return self.local.point(self._batch.propose(id))
 
-    def observe(self, id: int | None, x: Array, value: float) -> None:
-        """A NaN `value` is a failure. Points that are not, or no longer, needed are passed over."""
+    def observe(self, id: int | None, observation: Observation) -> None:
+        """Points that are not, or no longer, needed are passed over."""
         if self.finished or (offset := self._batch.expected(id)) is None:
             return
         if self._stage == "line":
-            self._blur = np.maximum(self._blur, np.abs(x - self._site.point(offset)))
-        self._batch.settle(id, value)
+            self._blur = np.maximum(self._blur, np.abs(observation.z - self.local.point(offset)))
+        self._batch.settle(id, observation.value)
         if (blocked := self._batch.blocked) is not None:
             self._retreat(float(np.linalg.norm(blocked)))
         elif self._batch.complete:
@@ -134,23 +139,12 @@ class Measurement:
         if self._batch.expected(id) is not None:
             self._batch.settle(id, None)
 
-    def state(self) -> State:
-        own = {name: value for name, value in vars(self).items() if name not in ("_site", "_rng")}
-        return copy.deepcopy(own | {"finding": dataclasses.asdict(self.finding), "_batch": vars(self._batch)})
-
-    @classmethod
-    def restored(cls, problem: Problem, state: State, rng: np.random.Generator) -> Measurement:
-        state = copy.deepcopy(state)
-        measurement = cls(problem, np.array(state["finding"]["x"]), rng)
-        vars(measurement).update(state, finding=Measured(**state["finding"]), _batch=Batch(**state["_batch"]))
-        return measurement
-
     def _open(self, stage: str, offsets: Array) -> None:
         self._stage, self._batch = stage, Batch.at(offsets)
 
     def _room(self, steps: Array) -> Array:
         """The factor by which each step could grow, and still be added to any other."""
-        return np.minimum(self._site.reach(steps) / 2, self._longest / np.linalg.norm(steps, axis=-1))
+        return np.minimum(self.local.reach(steps) / 2, self._longest / np.linalg.norm(steps, axis=-1))
 
     # The line
 
@@ -182,7 +176,7 @@ class Measurement:
         visible = _SIGNIFICANT * self._noise
         self._unit *= math.sqrt(expected / (abs(second) if abs(second) > visible else min(expected, visible)))
 
-        blur = arithmetic.in_steps(self._site.offsets(np.diag(self._blur)), self._unit)
+        blur = arithmetic.in_steps(self.local.offsets(np.diag(self._blur)), self._unit)
         self._least_level = max(
             _LEVEL_PER_NOISE * math.sqrt(len(line)) * self._noise,
             _STEP_PER_BLUR**2 * float(np.square(blur).sum(axis=0).max()),
@@ -333,7 +327,7 @@ class Measurement:
     def _offer(self, steps: Array, differences: Array, doubt: float) -> None:
         if doubt <= self._doubt:
             self._doubt = doubt
-            moves, signed = self._site.moves(steps), self._sign * differences
+            moves, signed = self.local.moves(steps), self._sign * differences
             self.finding = dataclasses.replace(
                 self.finding, steps=moves.tolist(), differences=signed.tolist()
             )

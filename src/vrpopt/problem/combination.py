@@ -89,6 +89,11 @@ class Combination:
         assert self.value is not None
         return as_number("the value of combine", self.value(x, outputs.copy()))
 
+    def residuals(self, x: Array, outputs: Array) -> Array:
+        """For a fit: the numbers whose squares make the value. Both arguments are flat."""
+        assert self.is_fit and self.formula is not None
+        return outputs if self.formula.link is None else self.formula.link(x, outputs)[0]
+
     def scaled_formula(self, space: Space, sign: float, shape: Callable[[], Shape]) -> Formula:
         """The formula of a method's task. The outputs' `shape` is known by the time that its link is used."""
         if self.value is None:

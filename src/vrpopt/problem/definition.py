@@ -36,6 +36,11 @@ class Problem:
         """Whether the method is given the outputs of each evaluation, and not only its value."""
         return self.combination is not None and self.combination.value is not None
 
+    @property
+    def is_fit(self) -> bool:
+        """Whether the value is a sum of squared residuals that can be worked out from the outputs."""
+        return self.combination is not None and self.combination.is_fit
+
     def task(self, output_shape: Callable[[], Shape] = tuple) -> Task:
         space, combination = self.space, self.combination
         hessian = None

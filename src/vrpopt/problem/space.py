@@ -50,7 +50,7 @@ class Space:
         self.free = np.flatnonzero(self.lower < self.upper)
         self._fixed = np.flatnonzero(self.lower == self.upper)
         self._any_fixed = len(self._fixed) > 0
-        self._steps = np.array([variable.step for variable in variables])
+        self.steps = np.array([variable.step for variable in variables])
         self._integers = [i for i, variable in enumerate(variables) if variable.integer]
 
         axes = [
@@ -143,12 +143,12 @@ class Space:
         """The nearest of the `candidates` that can have become `key` by losing digits."""
         x, originals = np.frombuffer(key), rows_of(candidates, self.n)
         error, size = np.abs(x - originals), np.abs(originals)
-        coarsest = np.maximum(_COARSEST_RELATIVE_ROUNDING * size, _COARSEST_ROUNDING_IN_STEPS * self._steps)
+        coarsest = np.maximum(_COARSEST_RELATIVE_ROUNDING * size, _COARSEST_ROUNDING_IN_STEPS * self.steps)
         written = np.minimum([_last_digit(value) for value in x], coarsest)
         possible = np.flatnonzero((error <= np.maximum(written, _SINGLE_PRECISION * size)).all(axis=1))
         if not len(possible):
             return None
-        return candidates[possible[np.argmin((error[possible] / self._steps).max(axis=1))]]
+        return candidates[possible[np.argmin((error[possible] / self.steps).max(axis=1))]]
 
     def present(self, key: bytes) -> Point:
         """A point as the user gets it."""

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from vrpopt.curvature.measurement import Measurement
 from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
@@ -29,7 +28,6 @@ class Dispatcher:
             task = problem.task(lambda: record.output_shape or ())
             self.method, self._derived = problem.method._start(task, rng), task.formula.derived
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
-        self.measurement: Measurement | None = None  # the latest; the method sees its points as foreign
         self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
         # The latest best evaluation that lacked its outputs, and the id of the near copy that was asked for.
         self._revisit: list[int | None] = [None, None]
@@ -49,22 +47,10 @@ class Dispatcher:
             and self._record.lacks_outputs(self._record.told[best])
         )
 
-    def begin_measurement(self) -> None:
-        assert self._record.best is not None
-        x, estimate = np.frombuffer(self._record.told[self._record.best].key), self.method.estimate()
-        self.measurement = Measurement(self._problem, x, self._rng)
-        self.measurement.begin(estimate.metric if estimate.hessian is None else estimate.hessian)
-
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
         self.passing_verdict = None
         used = self._record.used
-        while self._record.measuring and self.measurement and not self.measurement.finished:
-            x = self.measurement.propose(id)
-            if key_of(x) not in used:
-                return key_of(x)
-            self.measurement.observe(id, x, math.nan)
-
         if self._is_revisit_due():
             assert self._record.best is not None
             self._revisit = [self._record.best, id]
@@ -98,8 +84,6 @@ class Dispatcher:
 
     def observe(self, told: Told) -> None:
         id = None
-        if self.measurement:
-            self.measurement.observe(told.id, np.frombuffer(told.key), self._value(told))
         if told.id in self._proposals:
             id, (key, z) = told.id, self._proposals.pop(told.id)
             if key == told.key:
@@ -110,8 +94,6 @@ class Dispatcher:
             self._observe_in_place(id, told)
 
     def abandon(self, id: int) -> None:
-        if self.measurement:
-            self.measurement.abandon(id)
         if self._proposals.pop(id, None):
             self.method.abandon(id)
 
@@ -127,11 +109,11 @@ class Dispatcher:
 
     def _observe(self, id: int | None, z: Array, told: Told) -> None:
         if not self._record.lacks_outputs(told):
-            self.method.observe(id, self._observation(z, told))
+            self.method.observe(id, self.observation(z, told))
         elif id is not None:
             self.method.abandon(id)
 
-    def _observation(self, z: Array, told: Told) -> Observation:
+    def observation(self, z: Array, told: Told) -> Observation:
         if told.failed or told.outputs is None or not self._problem.models_outputs:
             return Observation.plain(z, self._value(told), told.constraints)
         constraints, outputs = np.array(told.constraints), told.outputs.ravel()
@@ -145,7 +127,6 @@ class Dispatcher:
     def state(self) -> State:
         return {
             "method": self.method.state(),
-            "measurement": self.measurement and self.measurement.state(),
             "revisit": list(self._revisit),
             "generator": self._rng.bit_generator.state,
             "proposals": [[id, z.copy()] for id, (_, z) in self._proposals.items()],
@@ -153,8 +134,6 @@ class Dispatcher:
 
     def restore(self, state: State) -> None:
         self.method.restore(state["method"])
-        if state["measurement"]:
-            self.measurement = Measurement.restored(self._problem, state["measurement"], self._rng)
         self._revisit = list(state["revisit"])
         self._rng.bit_generator.state = state["generator"]
         self._proposals = {id: (self._record.pending[id], z) for id, z in state["proposals"]}

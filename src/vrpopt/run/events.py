@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vrpopt.methods.protocol import Array, Verdict
+from vrpopt.methods.state import saved
 from vrpopt.problem.space import key_of
 
 
@@ -72,14 +73,15 @@ class Spectrum:
 
 @dataclass(slots=True)
 class Measuring:
-    """A measurement of the Hessian begins, at the best point so far."""
+    """A measurement of the Hessian, or of a fit's Jacobian, begins, at the best point so far."""
 
 
-@dataclass(slots=True)
+@saved
+@dataclass
 class Measured:
     """What a measurement found at `x`: for the rows S of `steps`, `differences` is S H Sᵀ.
 
-    It holds up to `radius` of those steps away.
+    It holds up to `radius` of those steps away. For a fit, H is 2 JᵀJ from the Jacobian J of the residuals.
     """
 
     x: list[float]
@@ -87,6 +89,8 @@ class Measured:
     differences: list[list[float]]
     radius: float
     outcome: str
+    output_changes: dict[str, Any] | None = None  # for a fit: an encoded array, with a row for each step
+    sensitivity: dict[str, Any] | None = None  # for a fit: the fields of a `Sensitivity`
 
 
 @dataclass(slots=True)

@@ -129,7 +129,7 @@ class Record:
         elif isinstance(event, StoppingCriteria):
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
-            self._reserve = reserve(self._space, event.max_evals or 0) if event.measure_hess else 0
+            self._reserve = reserve(self._problem, event.max_evals or 0) if event.measure_hess else 0
         elif isinstance(event, Measuring):
             if not self.measuring:
                 self.measuring, self.first_measuring_id = True, self.next_id

@@ -10,23 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.curvature.hessian import covers
 from vrpopt.methods.protocol import Verdict
 from vrpopt.problem.definition import Problem
 from vrpopt.run.checkpoint.files import CheckpointError
 from vrpopt.run.checkpoint.journal import Contents, Journal
-from vrpopt.run.dispatch import Dispatcher
 from vrpopt.run.events import (
     Abandoned,
     Asked,
     Converged,
-    Measured,
-    Measuring,
     Spectrum,
     Started,
     StoppingCriteria,
     Told,
 )
+from vrpopt.run.phases import Phases
 from vrpopt.run.record import Record
 from vrpopt.version import __version__
 
@@ -44,28 +41,22 @@ class Run:
         self.problem, self._rng = problem, rng
         self.record = Record(problem)
         self.journal: Journal | None = None
-        self._search: Dispatcher | None = None  # None after an interruption left the method half updated
+        self._search: Phases | None = None  # None after an interruption left the method half updated
         if stored is not None:
             self._resume(stored)
         self._next_spectrum = self._spectrum_due()
         if self._search is None:
             self._restart()
-        self._tend_measurement()
+        self._change_phase()
 
     @property
-    def search(self) -> Dispatcher:
+    def search(self) -> Phases:
         return self._search or self._restart()
-
-    @property
-    def finding(self) -> Measured | None:
-        """What the latest measurement has found, or has found so far."""
-        measurement = self.search.measurement
-        return measurement.finding if self.record.measuring and measurement else self.record.measured
 
     def set_limits(self, limits: StoppingCriteria) -> None:
         if limits != self.record.limits:
             self.record.add(limits)
-            self._tend_measurement()
+            self._change_phase()
 
     def ask(self, count: int) -> list[int]:
         """The ids of `count` pending points that nobody is evaluating."""
@@ -87,7 +78,7 @@ class Run:
                 if search.passing_verdict:
                     self._judge(search.passing_verdict)
                 if record.limits.measure_hess:
-                    self._tend_measurement()
+                    self._change_phase()
             if self.journal:
                 self.journal.write(record.events)
         except BaseException:
@@ -104,14 +95,14 @@ class Run:
         for told in evaluations:
             record.add_told(told)
         for told in evaluations:
-            search.observe(told)
+            search.follow(told)
         self._search = search
 
         verdict = search.verdict()
         if verdict or record.verdict:
             self._judge(verdict)
         if record.limits.measure_hess:
-            self._tend_measurement()
+            self._change_phase()
         if len(record.told) >= self._next_spectrum:
             self._record_spectrum()
         if self.journal:
@@ -125,7 +116,7 @@ class Run:
         self._search = None
         for event in events:
             self.record.add(event)
-            search.abandon(event.id)
+            search.follow(event)
         self._search = search
 
     def flush(self, *, snapshot: bool) -> None:
@@ -155,33 +146,13 @@ class Run:
             if np.abs(space.scaled(now) - space.scaled(then)).max() > _ANOTHER_MINIMUM:
                 record.add(Converged(None))
 
-    def _tend_measurement(self) -> None:
-        """Begin a measurement where one is due, and record one that has finished."""
-        record, search = self.record, self.search
-        if self._is_measurement_due():
+    def _change_phase(self) -> None:
+        search = self.search
+        for event in search.transitions():
             self._search = None
-            search.begin_measurement()
-            record.add(Measuring())
+            self.record.add(event)
+            search.follow(event)
             self._search = search
-        if record.measuring and search.measurement and search.measurement.finished:
-            record.add(search.measurement.finding)
-
-    def _is_measurement_due(self) -> bool:
-        """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
-        record, measurement = self.record, self.search.measurement
-        if not (record.limits.measure_hess and record.feasible):
-            return False
-        assert record.best is not None
-        best = record.told[record.best]
-        if record.measuring and measurement:
-            is_own = best.id is not None and best.id >= record.first_measuring_id
-            return not (is_own or measurement.covers(np.frombuffer(best.key)))
-        if not (record.at_target or ((record.verdict or record.at_reserve) and not record.flat)):
-            return False
-        if record.measured is None:
-            return True
-        is_later = record.best >= record.told_when_measured
-        return is_later and not covers(self.problem, record.measured, np.frombuffer(best.key))
 
     def _spectrum_due(self) -> float:
         n, spectra = len(self.problem.space.free), self.record.spectra
@@ -189,24 +160,21 @@ class Run:
         return max(last + n, last * _SPECTRUM_SPACING) if n else math.inf
 
     def _record_spectrum(self) -> None:
-        eigenvalues = np.linalg.eigvalsh(self.search.method.estimate().metric).tolist()
+        eigenvalues = np.linalg.eigvalsh(self.search.estimate().metric).tolist()
         rounded = [float(f"{value:.{_SPECTRUM_DIGITS}g}") for value in eigenvalues]
         self.record.add(Spectrum(len(self.record.told), rounded))
         self._next_spectrum = self._spectrum_due()
 
-    def _restart(self) -> Dispatcher:
+    def _restart(self) -> Phases:
         """Start the method afresh, from all evaluations so far."""
         started = Started(__version__, self._tuning(), dict(self._rng.bit_generator.state))
         self._search = self._begin()
         self.record.add(started)
         return self._search
 
-    def _begin(self) -> Dispatcher:
-        search = Dispatcher(self.problem, self.record, self._rng)
-        for told in self.record.told:
-            search.observe(told)
-        if self.record.measuring or self.record.paused:
-            search.begin_measurement()
+    def _begin(self) -> Phases:
+        search = Phases(self.problem, self.record, self._rng)
+        search.catch_up()
         return search
 
     def _tuning(self) -> dict[str, Any]:
@@ -233,7 +201,7 @@ class Run:
         if self._search is not None and (verdict := self._search.verdict()):
             self._judge(verdict)  # the process may have died between a tell and its verdict
 
-    def _replay(self, stored: Contents, position: int, started: Started) -> Dispatcher | None:
+    def _replay(self, stored: Contents, position: int, started: Started) -> Phases | None:
         """None if the method does not ask what it asked before, as on a machine that rounds differently."""
         record, state = self.record, None
         # Without a snapshot the replay is longer, but no less exact.
@@ -245,18 +213,13 @@ class Run:
         if state is None:
             search = self._begin()
         else:
-            search = Dispatcher(self.problem, record, self._rng)
+            search = Phases(self.problem, record, self._rng)
             search.restore(state)
         for event in stored.events[position:]:
             if isinstance(event, Asked) and search.propose(event.id) != event.key:
                 return None
             record.add(event)
-            if isinstance(event, Told):
-                search.observe(event)
-            elif isinstance(event, Abandoned):
-                search.abandon(event.id)
-            elif isinstance(event, Measuring):
-                search.begin_measurement()
+            search.follow(event)
         return search
 
     def __getstate__(self) -> dict[str, Any]:
@@ -266,5 +229,5 @@ class Run:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._search = Dispatcher(self.problem, self.record, self._rng)
+        self._search = Phases(self.problem, self.record, self._rng)
         self._search.restore(state["_search"])

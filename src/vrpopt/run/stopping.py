@@ -189,7 +189,8 @@ class Stopping:
             if cause := (record.told[-1].notes or {}).get("error"):
                 message += f" The last error: {cause}"
         elif status is Status.RUNNING and record.measuring:
-            message = "The search has ended, and the Hessian at its best point is being measured."
+            subject = "Jacobian" if self._problem.is_fit else "Hessian"
+            message = f"The search has ended, and the {subject} at its best point is being measured."
         elif status is Status.MAX_EVALS and record.at_reserve:
             message += " Its last part was set aside for measure_hess."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.curvature.site import at_bound
+from vrpopt.curvature.coordinates import at_bound
 from vrpopt.history import History
 from vrpopt.methods.protocol import Array
 from vrpopt.problem.space import Space

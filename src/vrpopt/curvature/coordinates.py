@@ -24,7 +24,7 @@ def at_bound(space: Space, x: Array) -> NDArray[np.bool_]:
     return marked
 
 
-class Site:
+class LocalCoordinates:
     """Coordinates around `x` that are linear in the user's units, with a step as their unit.
 
     They span what can move both ways. So fixed and stepped variables and those at a bound are held, and
@@ -70,16 +70,39 @@ class Site:
 
     def reach(self, offsets: Array) -> Array:
         """How many times each row can be added or taken away within the bounds and linear constraints."""
-        normals, gaps = self._walls
+        normals, gaps = self._edges
         with np.errstate(divide="ignore"):
             return 1 / (np.abs(self.moves(offsets) @ normals.T) / gaps).max(axis=-1)
 
+    def reach_ahead(self, offsets: Array) -> Array:
+        """How many times each row can be added within the bounds and linear constraints."""
+        space, moves = self._space, self.moves(offsets)
+        below, above = self.x - space.lower, space.upper - self.x
+        logs = space.free[list(space.logs)]
+        below[logs] = np.minimum(below[logs], self.x[logs] / 2)
+        if self._rows is not None:
+            rows = np.delete(np.arange(len(self._rows.matrix)), self._active)
+            sums, moves = (
+                self._rows.matrix[rows] @ self.x,
+                np.hstack([moves, moves @ self._rows.matrix[rows].T]),
+            )
+            below, above = (
+                np.r_[below, sums - self._rows.lower[rows]],
+                np.r_[above, self._rows.upper[rows] - sums],
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(moves == 0, np.inf, np.where(moves > 0, above, -below) / moves).min(axis=-1)
+
     def is_near(self, x: Array, steps: Array, radius: float) -> bool:
         """Whether `x` lies within `radius` of `steps`, with what is held here still in its place."""
-        offset, space = self.offsets(x - self.x), self._space
-        if np.linalg.norm(in_steps(offset, steps)) > radius:
+        if np.linalg.norm(in_steps(self.offsets(x - self.x), steps)) > radius:
             return False
-        aside = (x - self.x - self.moves(offset))[space.free] / space.slopes(self.x)
+        return self.holds_the_rest(x)
+
+    def holds_the_rest(self, x: Array) -> bool:
+        """Whether `x` differs from the centre only in these coordinates."""
+        space = self._space
+        aside = (x - self.x - self.moves(self.offsets(x - self.x)))[space.free] / space.slopes(self.x)
         return bool(np.abs(aside).max(initial=0) <= 2 * _AT_BOUND)
 
     def hessian_for_user(self, hessian: Array) -> Array:
@@ -101,7 +124,7 @@ class Site:
         return spread
 
     @cached_property
-    def _walls(self) -> tuple[Array, Array]:
+    def _edges(self) -> tuple[Array, Array]:
         space, x = self._space, self.x
         gaps = np.minimum(x - space.lower, space.upper - x)
         logs = space.free[list(space.logs)]

@@ -1,0 +1,141 @@
+"""The two phases of a run behind one face: the search, and the measurement at its best point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from vrpopt.curvature.coordinates import LocalCoordinates
+from vrpopt.curvature.hessian import covers
+from vrpopt.curvature.jacobian import JacobianMeasurement
+from vrpopt.curvature.measurement import HessianMeasurement
+from vrpopt.methods.protocol import Array, Estimate, Observation, State, Verdict
+from vrpopt.methods.state import pack, unpack
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import key_of
+from vrpopt.run.dispatch import Dispatcher
+from vrpopt.run.events import Abandoned, Event, Measured, Measuring, Told
+from vrpopt.run.record import Record
+
+
+class Phases:
+    """The run calls this as it would a method, and need not know which phase a point belongs to.
+
+    A measurement has a method's `propose`, `observe` and `abandon`, with points in the user's units. The
+    search sees those points as foreign. Like the dispatcher, this reads the record and never writes to it.
+    """
+
+    def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
+        self._problem, self._record, self._rng = problem, record, rng
+        self._search = Dispatcher(problem, record, rng)
+        self.method = self._search.method
+        self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
+        self._measurement: HessianMeasurement | JacobianMeasurement | None = None  # the latest
+
+    def catch_up(self) -> None:
+        """Begin from all evaluations so far."""
+        for told in self._record.told:
+            self._search.observe(told)
+        if self._record.measuring or self._record.paused:
+            self._begin_measurement()
+
+    def propose(self, id: int) -> bytes:
+        """The key of a point that has been neither asked nor told."""
+        self.passing_verdict = None
+        while self._record.measuring and self._measurement and not self._measurement.finished:
+            x = self._measurement.propose(id)
+            if key_of(x) not in self._record.used:
+                return key_of(x)
+            self._measurement.observe(id, Observation.plain(x, math.nan))
+        key = self._search.propose(id)
+        self.passing_verdict = self._search.passing_verdict
+        return key
+
+    def follow(self, event: Event) -> None:
+        """Take in an event that has been added to the record."""
+        if isinstance(event, Told):
+            if self._measurement:
+                self._measurement.observe(event.id, self._search.observation(np.frombuffer(event.key), event))
+            self._search.observe(event)
+        elif isinstance(event, Abandoned):
+            if self._measurement:
+                self._measurement.abandon(event.id)
+            self._search.abandon(event.id)
+        elif isinstance(event, Measuring):
+            self._begin_measurement()
+
+    def transitions(self) -> Iterator[Measuring | Measured]:
+        """The changes of phase that are due. Each must be recorded and followed before the next is taken."""
+        if self._is_measurement_due():
+            yield Measuring()
+        if self._record.measuring and self._measurement and self._measurement.finished:
+            yield self._measurement.finding
+
+    def verdict(self) -> Verdict | None:
+        return self._search.verdict()
+
+    def estimate(self) -> Estimate:
+        return self.method.estimate()
+
+    @property
+    def finding(self) -> Measured | None:
+        """What the latest measurement has found, or has found so far."""
+        record = self._record
+        return self._measurement.finding if record.measuring and self._measurement else record.measured
+
+    @property
+    def awaits_results(self) -> bool:
+        """Whether a further point would only stand in for one that is being evaluated."""
+        record, measurement = self._record, self._measurement
+        return bool(record.measuring and measurement and measurement.waiting and not record.waiting)
+
+    def state(self) -> State:
+        state = {"search": self._search.state()}
+        if self._measurement is None:
+            return state
+        local = self._measurement.local
+        return state | {"x": local.x.copy(), "measurement": pack(self._measurement, self._outside(local))}
+
+    def restore(self, state: State) -> None:
+        self._search.restore(state["search"])
+        if "measurement" in state:
+            local = LocalCoordinates(self._problem, state["x"])
+            self._measurement = unpack(state["measurement"], self._outside(local))
+
+    def _outside(self, local: LocalCoordinates) -> dict[str, Any]:
+        return {"local": local, "problem": self._problem, "rng": self._rng}
+
+    def _begin_measurement(self) -> None:
+        problem, record, estimate = self._problem, self._record, self.estimate()
+        assert record.best is not None
+        best = record.told[record.best]
+        local = LocalCoordinates(problem, np.frombuffer(best.key))
+        if problem.is_fit and best.outputs is not None:
+            earlier: list[tuple[Array, Array]] = [
+                (np.frombuffer(told.key), told.outputs.ravel())
+                for told in record.told
+                if told.outputs is not None and not told.failed
+            ]
+            self._measurement = JacobianMeasurement(problem, local, best.outputs.ravel(), estimate, earlier)
+        else:
+            self._measurement = HessianMeasurement(local, problem.sign, estimate, self._rng)
+
+    def _is_measurement_due(self) -> bool:
+        """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
+        record, measurement = self._record, self._measurement
+        if not (record.limits.measure_hess and record.feasible):
+            return False
+        assert record.best is not None
+        best = record.told[record.best]
+        if record.measuring and measurement:
+            is_own = best.id is not None and best.id >= record.first_measuring_id
+            return not (is_own or measurement.covers(np.frombuffer(best.key)))
+        if not (record.at_target or ((record.verdict or record.at_reserve) and not record.flat)):
+            return False
+        if record.measured is None:
+            return True
+        is_later = record.best >= record.told_when_measured
+        return is_later and not covers(self._problem, record.measured, np.frombuffer(best.key))
