@@ -67,8 +67,9 @@ def test_theorem_2_holds_with_m_over_l_and_fails_as_printed(accuracy):
     measured = f(x).mean() / f(start)
     assert factor**steps <= 0.05 < factor ** (steps - 1)
     assert measured < factor**steps
-    # The printed form has λ_min(M) for λ_min(M L⁻¹), and would promise any speed to a multiple of f.
-    printed = 1 - (1 - factor) * (10 * weights.min()) / 0.5
+    # The printed form has λ_min(M) for λ_min(M L⁻¹), and would predict any speed to a multiple of f.
+    printed = 1 - (1 - factor) * (5 * weights.min()) / 0.5
+    assert printed > 0
     assert measured > printed**steps
 
 
@@ -120,7 +121,7 @@ def test_theorem_4_is_the_mean_of_the_estimator(first, updates):
 def test_theorem_4_solves_its_recurrence(n):
     eta, difference = 1 / (n * (n + 2)), np.diag(np.arange(1.0, n + 1))
     recurrence = np.array([[1 - 2 * eta, -eta], [2 * eta, 1 - (2 * n + 3) * eta]])
-    for updates in (0, 1, 7, 500):
+    for updates in (0, 1, 7, 5 * n * n):
         moments = np.linalg.matrix_power(recurrence, updates) @ [
             np.sum(difference**2),
             np.trace(difference) ** 2,

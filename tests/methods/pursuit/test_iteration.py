@@ -10,8 +10,9 @@ import pytest
 from scipy.optimize import lsq_linear, rosen
 from scipy.stats import ortho_group
 
-from vrpopt import RandomPursuit
+from vrpopt import RandomPursuit, minimize
 from vrpopt.methods.protocol import Observation, Task, Verdict
+from vrpopt.methods.pursuit import estimators
 
 HESSIANS = ("fixed", "plain", "projected", "corr", "store")
 LINE_SEARCHES = ("es", "exact", "bracket")
@@ -34,7 +35,8 @@ class Run:
     def __init__(self, f, n, hessian="store", line_search="es", *, box=np.inf, settings=None, **task):
         self.f, self.box, self.rng = f, box, np.random.default_rng(0)
         self.settings = RandomPursuit(hessian=hessian, line_search=line_search, **settings or {})
-        self.task = Task(task.pop("start", np.zeros(n)), np.full(n, -box), np.full(n, box), **task)
+        lower = np.full(n, task.pop("lower", -box), dtype=float)
+        self.task = Task(task.pop("start", np.zeros(n)), lower, np.full(n, box), **task)
         self.method = self.settings._start(self.task, self.rng)
         self.ids, self.pending, self.points, self.values = itertools.count(), [], [], []
 
@@ -108,9 +110,11 @@ def test_a_hessian_is_offered_only_once_it_is_right():
     assert offered > 10
 
 
-def test_many_variables_keep_a_definite_metric_through_corrections():
-    f = Quadratic(50, 1e4)
+def test_many_variables_keep_a_definite_metric_through_corrections(monkeypatch):
+    f, sizes, solve = Quadratic(50, 1e4), [], estimators._lowest_eigenpair
+    monkeypatch.setattr(estimators, "_lowest_eigenpair", lambda m: sizes.append(len(m)) or solve(m))
     run = Run(f, 50, "corr", "exact", settings={"rescale": False}).go(2500)
+    assert len(sizes) > 10 and max(sizes) < 50  # There were corrections, all from a Krylov space.
     assert run.best < 0.1 * run.values[0]
     assert np.linalg.eigvalsh(run.method.estimate().metric)[0] > 0
 
@@ -249,10 +253,82 @@ def test_a_crawl_a_kink_or_a_plateau_is_not_called_a_minimum(f, hessian):
     assert run.method.verdict() in (None, Verdict.STALLED)
 
 
+@pytest.mark.parametrize("hessian", ["store", "corr", "fixed"])
+@pytest.mark.parametrize("offset", [0, -1])
+@pytest.mark.parametrize("lower", [0, -3])
+def test_steps_that_are_short_only_beside_a_huge_box_are_no_convergence(hessian, offset, lower):
+    run = Run(lambda z: float(rosen(3e11 * z)) + offset, 2, hessian, box=3.0, lower=lower).go(1900)
+    assert run.best < run.values[0]
+    assert run.method.verdict() in (None, Verdict.STALLED) or run.best - offset < 1e-2
+
+
+@pytest.mark.parametrize("start", [0, 2, 2 + 1e-12])
+def test_a_start_at_the_minimum_is_confirmed(start):
+    minimum = round(start)
+    run = Run(lambda x: float(np.sum((x - minimum) ** 2)), 2, start=np.full(2, float(start))).go(1500)
+    assert run.method.verdict() not in (None, Verdict.STALLED)
+
+
+@pytest.mark.parametrize("hessian", ["store", "fixed"])
+@pytest.mark.parametrize(("noise", "asked_on"), [(0, 0), (0, 300), (0.01, 0)])
+@pytest.mark.parametrize("proposed", [True, False])
+def test_a_far_better_point_after_the_end_reopens_the_search(hessian, noise, asked_on, proposed):
+    rng = np.random.default_rng(1)
+    run = Run(lambda x: float(x @ x) + noise * rng.standard_normal(), 2, hessian, start=np.ones(2)).go(1)
+    run.ask()
+    id, z = run.pending.pop()
+    if not proposed:
+        run.method.abandon(id)
+    assert run.go(2000).method.verdict() is not None
+    run.go(asked_on, target=-math.inf)
+
+    run.f = lambda x: float(np.sum((x - z - [0.6, 0.8]) ** 2)) - 100 + noise * rng.standard_normal()
+    run.method.observe(id if proposed else None, Observation.plain(z, run.f(z)))
+    assert run.method.verdict() is None
+    assert run.go(2000).best < -99.9
+
+
+def test_a_variable_whose_effect_noise_hides_supports_no_success_on_its_bound_or_off_it():
+    verdicts = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+
+        def f(z, rng=rng):
+            return (3e-4 * z[0] - 3) ** 2 + (0.3 * z[1] - 4) ** 2 + 0.01 * rng.standard_normal()
+
+        run = Run(f, 2, "corr", start=np.array([3.0, 3.0]), lower=0, box=3e4).go(1500)
+        if run.best > 1:
+            verdicts.append(run.method.verdict())
+    assert len(verdicts) >= 3 and set(verdicts) == {Verdict.STALLED}
+
+
+@pytest.mark.parametrize("minimum", [[-2, 1], [-2, -2]])
+def test_a_minimum_on_bounds_is_confirmed_under_noise(minimum):
+    rng = np.random.default_rng(0)
+    run = Run(lambda x: np.sum((x - minimum) ** 2) + 1e-3 * rng.normal(), 2, start=np.ones(2), lower=0).go(
+        1500
+    )
+    assert run.method.verdict() is Verdict.NOISE_FLOOR
+    assert run.x == pytest.approx(np.maximum(minimum, 0), abs=0.1)
+
+
+def test_a_ridge_is_not_taken_for_noise():
+    def ridge(x):
+        return 100 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])
+
+    assert minimize(ridge, [-1.2, 1], method="corr", seed=3, max_evals=2000).status.name != "NOISE_FLOOR"
+
+
+def test_a_run_ends_on_the_lowest_terrace_of_a_rounded_function():
+    run = Run(lambda x: round(float(rosen(x / 2)), 4), 2).go(4000)
+    assert run.method.verdict() is Verdict.STALLED
+    assert run.best == 0
+
+
 def test_noise_ends_the_run_near_its_level():
     f, rng = Quadratic(3, 10), np.random.default_rng(1)
     run = Run(lambda x: f(x) + 1e-4 * rng.standard_normal(), 3).go(4000)
-    assert run.method.verdict() in (Verdict.NOISE_FLOOR, Verdict.STALLED)
+    assert run.method.verdict() is Verdict.NOISE_FLOOR
     assert f(run.x) < 2e-3
 
 
@@ -312,6 +388,18 @@ def test_a_restored_run_is_the_same_through_disorder_failures_and_bounds(hessian
             restored.method.restore(copy.deepcopy(state))
     np.testing.assert_equal(runs[0].points, runs[1].points)
     np.testing.assert_equal(runs[0].method.state(), runs[1].method.state())
+
+
+def test_a_restored_run_is_the_same_along_a_hidden_constraint():
+    def f(x):
+        return float(np.sum((x - [2, 0, 0]) ** 2)) if x @ x <= 1 else math.nan
+
+    whole, broken = Run(f, 3).go(600), Run(f, 3).go(400)
+    state = broken.method.state()
+    assert "edge" in state["metrics"]
+    broken.method = broken.settings._start(broken.task, broken.rng)
+    broken.method.restore(state)
+    np.testing.assert_equal(broken.go(200).points, whole.points)
 
 
 def test_the_state_does_not_grow():

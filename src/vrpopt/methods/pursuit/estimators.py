@@ -82,7 +82,7 @@ class FixedMetric:
         return weight
 
     def forget(self) -> None:
-        """The face has changed."""
+        """The face or the place has changed, so B has to prove itself again."""
         self._misfit = _UNKNOWN_ERROR
 
 

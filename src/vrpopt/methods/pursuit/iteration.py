@@ -43,6 +43,9 @@ _MAX_PROBE_DISPLACEMENT = 0.1
 # since nothing tells how far away the function works.
 _SCOUT_GROWTH, _FARTHEST_SCOUT = 1.3, 1e3
 
+# A better point this many steps away is in another place, for which neither step nor metric was learned.
+_FAR_JUMP = 100
+
 # Each held variable is tried this often in a stretch, so that no verdict comes before it could leave.
 _RELEASES_PER_STRETCH = 2
 
@@ -198,7 +201,7 @@ class Pursuit:
     def _observe_foreign(self, z: Array, value: float) -> None:
         if value < self._value and (self._face.clip(z) == z).all():
             self._missed_steps = self._verdict = None
-            self._move(z, value)
+            self._jump(z, value)
 
     def _locate(self, line: Line, proposal: Array, z: Array) -> tuple[Array, float]:
         """The point that was evaluated instead of `proposal`, and its offset on the line."""
@@ -216,18 +219,34 @@ class Pursuit:
         """Take a point that is the best of its line so far."""
         if line.purpose == PROBE and not self._estimator.searches:
             return  # a first stage estimates the Hessian at one point
+        overtaken = self._value < min(line.value, *line.values[:-1], math.inf)
         if line.purpose != SCOUT:
-            if self._value < min(line.value, *line.values[:-1], math.inf):
+            if overtaken:
                 # Another line has moved on meanwhile. In many dimensions the two steps hardly interfere.
                 missed = (offset - line.gain_offset) * line.direction
                 if value < self._value:
                     missed += self._x - z
                 self._missed_steps = missed if self._missed_steps is None else self._missed_steps + missed
             line.gain, line.gain_offset = line.value - value, offset
-        if value <= self._value:
+        if value < self._value and (overtaken or self._verdict is not None):
+            self._jump(z, value)
+        elif value <= self._value:
             self._move(z, value)
 
+    def _jump(self, z: Array, value: float) -> None:
+        """Move to a better point that came late or from elsewhere, and so can lie anywhere."""
+        distance = float(np.abs(z - self._x).max())
+        if distance > self._sizes.length():
+            self._verdict = None
+        if distance > _FAR_JUMP * self._sizes.length():
+            self._sizes.follow_jump(distance)
+            self._estimator.forget()
+            self._missed_steps, self._changes = None, []
+        self._move(z, value)
+
     def _move(self, z: Array, value: float) -> None:
+        if self._value == math.inf:
+            self._convergence.begin(value)
         self._x, self._value = z, value
         if self._face.bounded and self._estimator.searches and self._face.move_to(z):
             self._estimator.forget()
@@ -247,9 +266,11 @@ class Pursuit:
             self._continue_search(line, _ONE_POINT)
         elif line.purpose == SCOUT:
             self._failed_scouts += line.values == [math.inf]
-        elif line.purpose == RELEASE and line.intact and not self._face.free:
-            self._sizes.rescale(_CORNER_LOG_SHRINKAGE / self._face.n, self._estimator.calibrated)
-            self._note_progress(line)
+        elif line.purpose == RELEASE and line.intact:
+            self._face.note_release(line)
+            if not self._face.free:
+                self._sizes.rescale(_CORNER_LOG_SHRINKAGE / self._face.n, self._estimator.calibrated)
+                self._note_progress(line)
 
     def _learn(self, line: Line) -> None:
         face, estimator = self._face, self._estimator
@@ -301,6 +322,8 @@ class Pursuit:
             self._sizes.length(),
             self._sizes.step,
             trusted=self._trusted(),
+            probe_noise_limit=self._sizes.probe_noise_limit(self._value),
+            weakest_rise=self._face.weakest_rise(),
             blocked=not free or self._edge.metric is not None,
             patience=2 + free * self._estimator.probes,
         )

@@ -39,6 +39,10 @@ class Precision:
         rounding = self._relative * abs(value)
         return rounding if rounding > self.noise else self.noise
 
+    def finest_rounding(self, x: Array) -> float:
+        """The rounding of the smallest variable, which `x_resolution` exceeds if the first step is long."""
+        return max(self._rounding, EPSILON * float(np.abs(x).min()))
+
     def see_value(self, value: float) -> None:
         mantissa = repr(abs(value)).partition("e")[0]
         self._digits = max(self._digits, len(mantissa.replace(".", "").strip("0")))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from vrpopt.methods.pursuit.edge import EdgeMetric
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
@@ -59,6 +61,18 @@ class StepSizes:
     def restart(self) -> None:
         """Look further afield, since the neighbourhood has been searched."""
         self.step *= max(1.0, min(_RESTART_GROWTH, 1 / self.length()))
+
+    def follow_jump(self, distance: float) -> None:
+        """The best point has moved this far, to where the short steps of the old place would show nothing."""
+        self.step *= max(1.0, min(distance, 1.0) / self.length())
+
+    def probe_noise_limit(self, value: float) -> float:
+        """The error of f that would hide the flattest curvature of the metric from a probe."""
+        if not self._face.free:
+            return math.inf
+        variance = float(np.linalg.eigvalsh(self._face.metric.inverse())[-1])
+        spacing = self.spacing(value)
+        return spacing * spacing / (_DIFFERENCE_WEIGHT * variance)
 
     def spacing(self, value: float) -> float:
         """The paper's ε: as long as a step, but long enough to stand out from rounding and noise."""
