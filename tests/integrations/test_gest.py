@@ -58,6 +58,35 @@ def test_libensemble_runs_it_and_continues_from_an_earlier_history(tmp_path):
     assert points[np.nanargmax(history["f"])] == pytest.approx([1, 2], abs=0.01)
 
 
+def valley(point):
+    return {"f": (point["a"] - 1) ** 2 + 5 * (point["a"] + point["b"] - 3) ** 2}
+
+
+def earlier_data():
+    points = [{"a": 0.0, "b": 1.0}, {"a": 2.0, "b": 4.0}]
+    return pytest.importorskip("pandas").DataFrame([point | valley(point) for point in points])
+
+
+@pytest.mark.parametrize("host", ["Xopt", "AsynchronousXopt"])
+def test_xopt_runs_it_from_earlier_data(host):
+    xopt = pytest.importorskip("xopt", reason="Xopt needs PyTorch, and so is not in the extra `test`")
+    run = getattr(xopt, host)(
+        generator=generator_for(), evaluator=xopt.Evaluator(function=valley), data=earlier_data()
+    )
+    for _ in range(30):
+        run.step()
+    result = run.generator.optimizer.result
+    assert result.nfev == len(run.data) == 32
+    assert result.x == pytest.approx({"a": 1, "b": 2}, abs=1e-2)
+
+
+def test_the_calls_that_xopt_makes_beside_the_standard():
+    generator = generator_for()
+    generator.add_data(earlier_data())
+    assert generator.optimizer.history.fun.tolist() == [21, 46]
+    assert len(generator.generate(3)) == len(generator.optimizer.pending) == 3
+
+
 def generator_for(variables=BOX, **fields):
     return VRPGenerator(VOCS(variables=variables, **{"objectives": {"f": "MINIMIZE"}} | fields), seed=0)
 

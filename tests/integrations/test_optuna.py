@@ -99,8 +99,41 @@ def test_an_enqueued_trial_is_the_start_and_steps_have_names():
     assert all_differ(study)
 
     study.sampler = VRPSampler(step={"c": 1})
-    with pytest.raises(ValueError, match=r"step names \['c'\]"):
+    with pytest.warns(UserWarning, match=r"step names \['c'\]"):
         study.optimize(valley, 1)
+
+
+def test_a_step_for_a_conditional_parameter_is_ignored_where_that_is_absent():
+    def objective(trial):
+        if trial.number < 3:
+            trial.suggest_float("extra", 0, 1)
+        return valley(trial)
+
+    study = optuna.create_study(sampler=VRPSampler(step={"extra": 0.1}, seed=0))
+    study.optimize(objective, 40)
+    assert study.best_params == BEST
+
+
+@pytest.mark.parametrize(("low", "high", "best"), [(-20, 20, 9), (-2, 2, 2)], ids=["widened", "narrowed"])
+def test_an_edited_range_is_searched_with_the_old_trials(low, high, best):
+    def objective(trial):
+        a = trial.suggest_float("a", *((-4, 4) if trial.number < 30 else (low, high)))
+        return (a - 9) ** 2 + 20 * (a + trial.suggest_float("b", -10, 10) - 3) ** 2
+
+    study = new_study()
+    study.optimize(objective, 55)
+    found = min(study.trials[30:], key=lambda trial: trial.value)
+    assert found.params == pytest.approx({"a": best, "b": 3 - best}, abs=1e-2)
+    assert len(study.sampler._search._optimizer.history) == 54
+
+
+def test_a_range_that_depends_on_another_parameter_is_left_to_the_independent_sampler():
+    def objective(trial):
+        a = trial.suggest_float("a", -4, 4)
+        return a**2 + trial.suggest_float("b", a, a + 1)
+
+    with pytest.warns(UserWarning, match="'b' at random"):
+        new_study().optimize(objective, 12)
 
 
 def test_trials_enqueued_in_part_or_out_of_range_do_not_mislead():

@@ -39,6 +39,12 @@ def test_bounds_hold_from_a_start_outside_them(bounds):
     assert result.x == pytest.approx([1 / 11, -1], abs=1e-3)
 
 
+@pytest.mark.parametrize("bounds", [[(-1, 0.5)], np.array([[-1, 0.5]]), optimize.Bounds(-1, 0.5)])
+def test_one_pair_of_bounds_holds_for_all(bounds):
+    theirs = optimize.minimize(bowl, [0, 0], method="L-BFGS-B", bounds=bounds)
+    assert solve(x0=[7, -7], bounds=bounds).x == pytest.approx(theirs.x, abs=1e-3)
+
+
 @pytest.mark.parametrize("bounds", [[(0, 1)] * 3, [(0, 1, 2)] * 2, [(1, 0)] * 2, [0, 1]])
 def test_faulty_bounds_are_named(bounds):
     with pytest.raises(ValueError, match="bound"):
@@ -52,8 +58,9 @@ def test_faulty_bounds_are_named(bounds):
         optimize.NonlinearConstraint(np.sum, 2, np.inf),
         {"type": "ineq", "fun": lambda x, least: x.sum() - least, "args": (2,)},
         [{"type": "eq", "fun": lambda x: x.sum() - 2}],
+        np.array([{"type": "ineq", "fun": lambda x: x.sum() - 2}, {"type": "ineq", "fun": lambda x: x[0]}]),
     ],
-    ids=["linear", "nonlinear", "ineq", "eq"],
+    ids=["linear", "nonlinear", "ineq", "eq", "array"],
 )
 def test_constraints(constraint):
     result = solve(lambda x: x @ x, [3.0, 0.0], constraints=constraint)
@@ -112,6 +119,11 @@ def hop(fun):
 def test_basinhopping_leaves_the_first_basin():
     result = hop(lambda x: (x[0] ** 2 - 1) ** 2 + 0.3 * x[0])
     assert result.x == pytest.approx([min(np.roots([4, 0, -4, 0.3]))], abs=1e-3)
+
+
+def test_shgo_takes_no_callable_method_as_the_docstring_says():
+    with pytest.raises(AttributeError, match="lower"):
+        optimize.shgo(bowl, [(-3, 3)] * 2, minimizer_kwargs={"method": scipy_method})
 
 
 def test_ctrl_c_ends_basinhopping():

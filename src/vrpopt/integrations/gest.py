@@ -93,6 +93,16 @@ class VRPGenerator(Generator):
                 [sign * (_output(row, name) - limit) for name, sign, limit in self._limits],
             )
 
+    # Xopt calls these two in places where it does not follow the standard yet.
+
+    def add_data(self, data: Any) -> None:
+        """`ingest` for a DataFrame, as Xopt's `data=` hands it over."""
+        self.ingest(data.to_dict(orient="records"))
+
+    def generate(self, n_candidates: int) -> list[dict[str, Any]]:
+        """`suggest`, as `AsynchronousXopt` calls it."""
+        return self.suggest(n_candidates)
+
     def _next_point(self) -> dict[str, Any]:
         try:
             return self.optimizer.ask()

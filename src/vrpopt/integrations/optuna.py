@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 import warnings
@@ -11,7 +12,6 @@ from typing import Any, TypeAlias
 
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler
-from optuna.search_space import IntersectionSearchSpace
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
@@ -22,6 +22,10 @@ from vrpopt.methods.protocol import Settings
 
 _Numeric: TypeAlias = FloatDistribution | IntDistribution
 
+# A range that has changed more often than this, and in more than this share of the trials, is taken to
+# depend on other parameters. Otherwise the user has edited it.
+_EDITS, _EDITED_SHARE = 3, 0.25
+
 
 class VRPSampler(BaseSampler):
     """Samples the float and integer parameters of a study with one objective, jointly.
@@ -30,9 +34,10 @@ class VRPSampler(BaseSampler):
     is in the study's trials, so a study can be reopened from storage, or taken over from another sampler.
 
     Args:
-        search_space: Distributions by name. By default, those that all completed trials share.
+        search_space: Distributions by name. By default, the parameters that all completed trials share,
+            each in its latest range.
         step: The size of a first move, for some or all of the parameters by name. By default a sixth of
-            the range.
+            the range. It is ignored for a parameter outside the search space.
         method: As for `VRPOptimizer`.
         seed: Makes a study with one job repeatable.
         independent_sampler: Samples what lies outside the search space, such as categorical parameters.
@@ -49,7 +54,6 @@ class VRPSampler(BaseSampler):
         independent_sampler: BaseSampler | None = None,
     ) -> None:
         self._search_space = search_space
-        self._shared_space = IntersectionSearchSpace()
         self._step = dict(step or {})
         self._method = method
         self._seed = seed
@@ -70,7 +74,7 @@ class VRPSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         if len(study.directions) > 1:
             raise ValueError("VRPSampler takes one objective, and this study has several")
-        space = self._search_space or self._shared_space.calculate(study)
+        space = self._search_space or _shared_space(study)
         return {name: d for name, d in sorted(space.items()) if isinstance(d, _Numeric) and not d.single()}
 
     def sample_relative(
@@ -88,6 +92,9 @@ class VRPSampler(BaseSampler):
                 study.direction == StudyDirection.MAXIMIZE,
             )
             if self._search is None or self._search.problem != problem:
+                seen = {name for past in finished for name in past.params} | search_space.keys()
+                if complete and (unseen := sorted(self._step.keys() - seen)):
+                    warnings.warn(f"step names {unseen}, which no trial has had so far", stacklevel=1)
                 # Processes that share a seed and a storage must not all ask the same points.
                 seed = None if self._seed is None else [self._seed, trial.number]
                 self._search = _Search(problem, complete, self._step, method=self._method, seed=seed)
@@ -103,7 +110,8 @@ class VRPSampler(BaseSampler):
         if self._warns and self._search is not None and param_name not in self._search.problem.space:
             warnings.warn(
                 f"VRPSampler draws {param_name!r} at random, which looks like noise to the search: it is "
-                "categorical or not in every trial. Fix its value, or pass an independent_sampler.",
+                "categorical, not in every trial, or its range keeps changing. Fix its value, or pass an "
+                "independent_sampler.",
                 stacklevel=1,
             )
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
@@ -115,6 +123,18 @@ class VRPSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         self._independent.after_trial(study, trial, state, values)
+
+
+def _shared_space(study: Study) -> dict[str, BaseDistribution]:
+    """Unlike Optuna's intersection, this keeps a parameter whose range has been edited."""
+    trials = [trial.distributions for trial in study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])]
+    space = {}
+    for name, latest in trials[-1].items() if trials else ():
+        if all(name in trial for trial in trials):
+            changes = sum(before[name] != after[name] for before, after in itertools.pairwise(trials))
+            if changes <= max(_EDITS, _EDITED_SHARE * len(trials)):
+                space[name] = latest
+    return space
 
 
 @dataclass(frozen=True)
@@ -143,8 +163,6 @@ class _Search:
     def __init__(
         self, problem: _Problem, complete: list[FrozenTrial], step: Mapping[str, float], **options: Any
     ) -> None:
-        if unknown := sorted(step.keys() - problem.space.keys()):
-            raise ValueError(f"step names {unknown}, but the search space is {list(problem.space)}")
         best = problem.point(min(complete, key=problem.rank)) if complete else {}
         self.problem = problem
         self._optimizer = VRPOptimizer(

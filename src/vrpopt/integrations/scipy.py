@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -29,13 +29,16 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
-    """Pass this as the `method` of `scipy.optimize.minimize`, or of anything that calls it.
+    """Pass this as the `method` of `scipy.optimize.minimize`, or of the local search in `basinhopping`.
+
+    `shgo` takes only the names of SciPy's own methods.
 
     Args:
         fun: The objective, called as `fun(x, *args)`.
         x0: The start. It is moved inside the bounds if it lies outside.
         args: Further arguments of `fun`.
-        bounds: Pairs, with None for an open side, or a `scipy.optimize.Bounds`.
+        bounds: Pairs, with None for an open side, or a `scipy.optimize.Bounds`. A single pair in a list
+            holds for all variables.
         callback: Called after each evaluation, as `callback(intermediate_result)` if that is the name of its
             only parameter, and otherwise with the best point. It may raise `StopIteration`.
         **options: Those of `vrpopt.minimize`, and SciPy's names `maxfev`, `tol` and `disp` for `max_evals`,
@@ -44,6 +47,9 @@ def scipy_method(
     Returns:
         The result of `vrpopt.minimize`, with `nit` equal to `nfev`.
     """
+    bounds = _for_all(bounds, np.size(x0))
+    if isinstance(options.get("constraints"), Iterable) and not isinstance(options["constraints"], Mapping):
+        options["constraints"] = list(options["constraints"])
     result = minimize(
         partial(_call, fun, args),
         _inside(x0, bounds),
@@ -59,6 +65,14 @@ def scipy_method(
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
     return fun(x, *args)
+
+
+def _for_all(bounds: Any, n: int) -> Any:
+    """As in SciPy's own methods, the pairs may come from any iterable, and one stands for all."""
+    if not isinstance(bounds, Iterable) or isinstance(bounds, Mapping):
+        return bounds
+    pairs = list(bounds)
+    return pairs * n if len(pairs) == 1 else pairs
 
 
 def _inside(x0: ArrayLike, bounds: Any) -> ArrayLike:
