@@ -18,6 +18,7 @@ nav:
       - variables.md
       - stopping.md
       - parallel.md
+      - clusters.md
       - resuming.md
       - curvature.md
       - plots.md

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 
 import loky
 import pytest
 
 from tests.support import all_distinct, bowl, every_method, python_command
 from vrpopt import Status, VRPOptimizer, minimize
+from vrpopt.cluster.errors import JobLost
+from vrpopt.driver import setbacks
 
 
 def is_right(result, budget):
@@ -110,6 +112,100 @@ def test_a_dask_cluster():
             assert is_right(minimize(lambda x: x @ x, [1, 2], executor=executor, workers=3, max_evals=12), 12)
 
 
+def test_a_restart_of_dask_fails_no_point_and_a_closed_client_says_why(tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def fun(x):
+        (tmp_path / "started").touch()
+        while not (tmp_path / "open").exists():
+            time.sleep(0.01)
+        return x @ x
+
+    def meanwhile(action):
+        while not (tmp_path / "started").exists():
+            time.sleep(0.01)
+        action()
+        (tmp_path / "open").touch()
+
+    def run(action, **options):
+        for path in (tmp_path / "started", tmp_path / "open"):
+            path.unlink(missing_ok=True)
+        with ThreadPoolExecutor(1) as background:
+            background.submit(meanwhile, action)
+            return minimize(fun, [1, 2], executor=executor, workers=2, on_error="fail", **options)
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        executor = client.get_executor()
+        with pytest.warns(UserWarning, match="stays pending.*the Dask cluster was restarted"):
+            result = run(client.restart, max_evals=6)
+        assert is_right(result, 6) and result.nfail == 0
+        with pytest.warns(UserWarning), pytest.raises(RuntimeError, match="Dask client has closed"):
+            run(client.close, checkpoint=tmp_path / "run")
+    stored = VRPOptimizer.load(tmp_path / "run")
+    assert (stored.result.nfev, len(stored.pending)) == (0, 2)
+
+
+class Unreliable(ThreadPoolExecutor):
+    """`fault(id)` may raise to refuse a job, or return True to cancel it."""
+
+    def __init__(self, fault):
+        super().__init__(2)
+        self.fault, self.offers = fault, []
+
+    def submit(self, function, id, x):
+        self.offers.append(id)
+        if self.fault(id):
+            (future := Future()).cancel()
+            return future
+        return super().submit(function, id, x)
+
+
+def refuse():
+    raise JobLost("too many jobs")
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    monkeypatch.setattr(setbacks, "FIRST_PAUSE_SECONDS", 0.001)
+    monkeypatch.setattr(setbacks, "LONGEST_PAUSE_SECONDS", 0.004)
+
+
+@pytest.mark.parametrize(("fault", "cause"), [(lambda: True, "was lost 11 times"), (refuse, "too many jobs")])
+def test_a_point_is_tried_a_bounded_number_of_times_and_then_stays_pending(
+    tmp_path, short_pauses, fault, cause
+):
+    options = {"workers": 1, "on_error": "fail", "checkpoint": tmp_path / "run", "max_evals": 3}
+    pool = Unreliable(lambda id: id == 1 and fault())
+    with pool, pytest.warns(UserWarning) as said, pytest.raises(RuntimeError, match=cause):
+        minimize(bowl, [1, 2], executor=pool, **options)
+    assert pool.offers == [0] + [1] * 11
+    pauses = [str(warning.message).partition(" in ")[2].split()[0] for warning in said]
+    assert pauses[:4] == ["0.001", "0.002", "0.004", "0.004"]
+    assert [(e.id, e.failed) for e in minimize(bowl, [1, 2], **options).history] == [
+        (i, False) for i in range(3)
+    ]
+
+
+def test_a_limit_on_the_number_of_jobs_is_waited_out(short_pauses):
+    enough = threading.Event()
+
+    def fault(id):
+        if len(pool.offers) > 3 * setbacks.MAX_RETRIES:
+            enough.set()
+        return id > 0 and not enough.is_set() and refuse()
+
+    with Unreliable(fault) as pool, pytest.warns(UserWarning, match="too many jobs"):
+        result = minimize(lambda x: enough.wait(60) * (x @ x), [1, 2], executor=pool, workers=3, max_evals=5)
+    assert is_right(result, 5)
+
+
+def test_a_run_that_is_ending_submits_nothing_again():
+    with Unreliable(lambda id: id == 0) as pool, pytest.warns(UserWarning, match="executor cancelled"):
+        result = minimize(bowl, [1, 2], executor=pool, callback=lambda result: True)
+    assert (pool.offers, result.nfev) == ([0, 1], 1)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="submitit needs POSIX signals")
 def test_submitit_with_a_job_that_dies(tmp_path):
     submitit = pytest.importorskip("submitit")
@@ -127,5 +223,6 @@ def test_submitit_with_a_job_that_dies(tmp_path):
     def fun(x):
         return os._exit(1) if x.tolist() == [1, 2] else x @ x
 
-    result = minimize(fun, [1, 2], executor=Impatient(), workers=2, max_evals=2)
+    with pytest.warns(UserWarning, match="Evaluation 0 stays pending"):
+        result = minimize(fun, [1, 2], executor=Impatient(), workers=2, max_evals=2)
     assert is_right(result, 2) and result.nfail == 1 and result.x.tolist() != [1, 2]

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import warnings
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, Protocol, TypeAlias
 
 from scipy.optimize import OptimizeResult
 
+from vrpopt.cluster.errors import ClusterError, JobFailed, JobLost
+from vrpopt.cluster.submitit import submitit_errors
+from vrpopt.driver.setbacks import Pause, Setbacks
 from vrpopt.driver.signals import SignalGate
-from vrpopt.driver.workers import Processes
+from vrpopt.driver.workers import Processes, adapted
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.arguments import as_count
@@ -26,9 +30,6 @@ OnError: TypeAlias = Literal["raise", "fail"]
 # A future that cannot call back is polled, less and less often while nothing happens.
 _FIRST_POLL_SECONDS = 0.001
 _LAST_POLL_SECONDS = 0.25
-
-# How Dask and submitit report that the worker of one task died. They are known by name, to import neither.
-_LOST_WORKER = ("KilledWorker", "UncompletedJobError")
 
 _LONGEST_CAUSE = 500  # characters; some executors put a whole log into their exceptions
 
@@ -47,11 +48,15 @@ def drive(
     on_error: OnError = "raise",
     on_start: Callable[[int], object] | None = None,
     on_result: Callable[[Evaluation], object] | None = None,
+    on_setback: Callable[[str], object] = warnings.warn,
 ) -> OptimizeResult:
     """Run `optimizer` until it is done, with `workers` evaluations in flight.
 
     However the run ends, evaluations in flight are awaited and recorded first. Only KeyboardInterrupt cuts
     that short: it leaves them pending, and gives a result with the status INTERRUPTED.
+
+    What a cluster does to a job says nothing about the point. If it loses or refuses one, the point stays
+    pending and is submitted again, a bounded number of times.
 
     Args:
         optimizer: It is left open.
@@ -61,12 +66,15 @@ def drive(
         on_error: Whether an exception from `evaluate` is raised, or counts as a failed evaluation.
         on_start: Called with the id of each evaluation that starts. May raise StopIteration to end the run.
         on_result: Called with each evaluation once it is recorded. May raise StopIteration too.
+        on_setback: Called with a sentence on what the cluster has done, and what follows from it.
     """
     check_options(workers, executor, on_error)
     with contextlib.ExitStack() as stack:
         if executor is None and workers > 1:
             executor = stack.enter_context(contextlib.closing(Processes(int(workers))))
-        return _Loop(optimizer, evaluate, workers, executor, on_error, on_start, on_result).run()
+        executor = stack.enter_context(adapted(executor, on_setback))
+        setbacks = Setbacks(on_setback)
+        return _Loop(optimizer, evaluate, workers, executor, on_error, on_start, on_result, setbacks).run()
 
 
 def check_options(workers: Any, executor: Any, on_error: Any) -> None:
@@ -86,6 +94,7 @@ class _Loop:
     on_error: OnError
     on_start: Callable[[int], object] | None
     on_result: Callable[[Evaluation], object] | None
+    setbacks: Setbacks
 
     def __post_init__(self) -> None:
         self._running: dict[int, Any] = {}
@@ -107,14 +116,22 @@ class _Loop:
                     self._attempt(self._collect, id)
             finally:
                 self._cancel()
+        if isinstance(self._error, ClusterError):
+            self._error.add_note(
+                "No point is blamed for this. A resumed run takes up those that are pending."
+            )
         if self._error is not None:
             raise self._error
         return self.optimizer._result(self._ending)
 
+    @property
+    def _is_ending(self) -> bool:
+        return bool(self._ending or self._error)
+
     def _fill(self) -> bool:
         """Start evaluations until all workers are busy. Returns whether any was started."""
         started = False
-        while len(self._running) < self.workers and not (self._ending or self._error or self.optimizer.done):
+        while len(self._running) < self.workers and not (self._is_ending or self.optimizer.done):
             if self._running and self.optimizer._awaits_results():
                 break
             self._attempt(self._start)
@@ -135,10 +152,23 @@ class _Loop:
             self._notify(self.on_start, id)
             self._record(id, partial(self.evaluate, id, x))
             return
-        self._running[id] = future = self.executor.submit(self.evaluate, id, x)
+        self._running[id] = self._submit(id, x)
+        self._notify(self.on_start, id)
+
+    def _submit(self, id: int, x: Point) -> Any:
+        """The point's future, or a pause to make before it is submitted."""
+        assert self.executor is not None
+        if not (pause := self.setbacks.submissions).done():
+            return pause
+        try:
+            future = self.executor.submit(self.evaluate, id, x)
+        except JobLost as refusal:
+            busy = not all(isinstance(other, Pause) for other in self._running.values())
+            return self.setbacks.refused(refusal, others_in_flight=busy)
+        self.setbacks.accepted()
         if hasattr(future, "add_done_callback"):
             future.add_done_callback(lambda _: self._wake.set())
-        self._notify(self.on_start, id)
+        return future
 
     def _finished(self) -> list[int]:
         return [id for id, future in self._running.items() if future.done()]
@@ -148,14 +178,20 @@ class _Loop:
         while True:
             self._wake.clear()
             for id, future in self._running.items():
-                if future.done():
+                if future.done() or (isinstance(future, Pause) and self._is_ending):
                     return id
             self._wake.wait(pause)
             pause = min(2 * pause, _LAST_POLL_SECONDS)
 
     def _collect(self, id: int) -> None:
+        future = self._running[id]
         try:
-            self._record(id, self._running[id].result)
+            if not isinstance(future, Pause):
+                self._record(id, partial(_result_of, future))
+            elif self._is_ending:
+                del self._running[id]
+            else:
+                self._running[id] = self._submit(id, self.optimizer._pending_by_id()[id])
         except Exception:
             self._running.pop(id, None)
             raise
@@ -167,9 +203,12 @@ class _Loop:
             # After Ctrl-C an error is more likely its echo in a worker than the fault of the point.
             if self._ending is Status.INTERRUPTED:
                 return
+            if isinstance(error, JobLost) and not self.setbacks.blames(id, error):
+                self._running[id] = Pause(0.0) if self._is_ending else self.setbacks.lost(id, error)
+                return
             if not self._is_failure(error):
                 raise
-            outcome = Outcome(None, notes={"error": _cause(error)})
+            outcome = Outcome(None, notes=_notes(error))
         with self._gate:
             self._running.pop(id, None)
             try:
@@ -188,7 +227,9 @@ class _Loop:
         if isinstance(error, BrokenExecutor):
             # A shared pool fails all its tasks at once, which says nothing about any of them.
             return isinstance(self.executor, Processes) and type(error).__name__ == "TerminatedWorkerError"
-        return self.on_error == "fail" or type(error).__name__ in _LOST_WORKER
+        if isinstance(error, ClusterError):
+            return False
+        return self.on_error == "fail" or isinstance(error, JobFailed | JobLost)
 
     def _notify(self, hook: Callable[[Any], object] | None, argument: Any) -> None:
         try:
@@ -204,5 +245,15 @@ class _Loop:
                     future.cancel()
 
 
-def _cause(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"[:_LONGEST_CAUSE]
+def _result_of(future: Any) -> Any:
+    if isinstance(future, Future) and future.cancelled():
+        raise JobLost("the executor cancelled it")
+    with submitit_errors():
+        return future.result()
+
+
+def _notes(error: Exception) -> dict[str, str]:
+    if isinstance(error, JobFailed):
+        return {"error": error.cause, "message": error.message}
+    cause = str(error) if isinstance(error, JobLost) else f"{type(error).__name__}: {error}"
+    return {"error": cause[:_LONGEST_CAUSE]}

@@ -1,7 +1,8 @@
-"""Where evaluations run when the user brings no executor."""
+"""Where evaluations run: in processes of our own, or on the executor that the user brings."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import signal
 import threading
@@ -10,9 +11,36 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+import numpy as np
+
+from vrpopt.cluster.dask import DaskExecutor
+from vrpopt.cluster.submitit import SubmititExecutor
+from vrpopt.run.outcome import Outcome
+
 _PARENT_CHECK_SECONDS = 1.0
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def adapted(executor: Any, say: Callable[[str], object]) -> contextlib.AbstractContextManager[Any]:
+    """`executor`, made to report a cluster's faults as such. Its kind is known by name, to import nothing."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(executor).__mro__}
+    if ("submitit", "Executor") in kinds:
+        return contextlib.closing(SubmititExecutor(executor, _has_failed, say))
+    if ("distributed", "Client") in kinds:
+        executor = DaskExecutor(executor)
+    elif ("distributed", "ClientExecutor") in kinds:
+        with contextlib.suppress(AttributeError):  # should Dask rename these, its own futures serve
+            executor = DaskExecutor(executor._client, **executor._kwargs)
+    return contextlib.nullcontext(executor)
+
+
+def _has_failed(outcome: Outcome) -> bool:
+    parts = (outcome.value, () if outcome.constraints is None else outcome.constraints)
+    try:
+        return not all(np.isfinite(np.asarray(part, dtype=float)).all() for part in parts)
+    except (RuntimeError, TypeError, ValueError):  # the optimizer will say what it makes of this
+        return True
 
 
 class Processes:

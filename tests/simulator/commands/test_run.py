@@ -10,7 +10,7 @@ import time
 import psutil
 import pytest
 
-from vrpopt.simulator.execution import supervisor
+from vrpopt.simulator.execution import batch, supervisor
 
 BOWL = 'awk -v x="$1" -v y="$2" \'BEGIN { printf "%.17g\\n", (x - 1)^2 + 3 * (y + x)^2 }\'\n'
 
@@ -188,5 +188,5 @@ def test_a_terminal_gets_a_live_line(bench):
 
 def test_an_evaluation_needs_no_numpy():
     modules = "import vrpopt.simulator.execution.evaluator; sys.exit('numpy' in sys.modules)"
-    script = supervisor._START.replace(".serve(*sys.argv[1:])", f"; {modules}")
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    script = supervisor._START.replace(".serve(*sys.argv[2:])", f"; {modules}")
+    assert subprocess.run([sys.executable, "-c", script, batch.__name__]).returncode == 0

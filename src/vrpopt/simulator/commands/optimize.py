@@ -6,10 +6,11 @@ import math
 import shutil
 
 from vrpopt import Status, VRPOptimizer
+from vrpopt.cluster.errors import ClusterError
 from vrpopt.driver import drive
 from vrpopt.history import Evaluation, History
 from vrpopt.simulator.commands.display import Display
-from vrpopt.simulator.errors import Stopped
+from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.execution.clusters import open_executor
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
@@ -55,24 +56,35 @@ def optimize(
     collect()
     if optimizer.done and not optimizer.pending:
         return False
-    with open_executor(study, workspace) as executor:
+    fault = None
+    on_cluster = study.dask is not None or study.slurm is not None
+    with open_executor(study, simulation, workspace, display.say) as executor:
         try:
-            result = drive(
-                optimizer,
-                Evaluator(simulation, study.goal, jobs, jobs.permit()),
-                workers=study.workers,
-                executor=executor,
-                on_start=display.started,
-                on_result=on_result,
-            )
-            interrupted = result.status is Status.INTERRUPTED
+            try:
+                result = drive(
+                    optimizer,
+                    Evaluator(simulation, study.goal, jobs, jobs.permit(), on_cluster),
+                    workers=study.workers,
+                    executor=executor,
+                    on_start=display.started,
+                    on_result=on_result,
+                    on_setback=display.say,
+                )
+                interrupted = result.status is Status.INTERRUPTED
+            except ClusterError as error:
+                fault, interrupted = error, False
             if not interrupted:
-                jobs.wait(math.inf)  # for those that a killed run has left at work
+                jobs.wait(math.inf)  # for those that a killed run or a lost scheduler has left at work
         except (Stopped, KeyboardInterrupt):
             interrupted = True
         finally:
             jobs.stop_all()
     collect()
+    if fault is not None:
+        raise StudyError(
+            f"run.{'dask' if study.dask else 'slurm'}: {fault}\n"
+            "No point is blamed for this. Once it is mended, the same command goes on from here."
+        )
     return interrupted
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from vrpopt.cluster import slurm
 from vrpopt.run.outcome import Outcome
+from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution.attempt import attempt
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.simulation import Simulation
@@ -20,19 +22,21 @@ class Evaluator:
     goal: Goal
     jobs: Jobs
     run: str
+    on_cluster: bool = False
 
     def __call__(self, number: int, asked: Point) -> Outcome:
-        with self.jobs.claim(number, self.run):
+        with self.jobs.claim(number, self.run) as is_stopped:
             if found := self.jobs.outcome(number, asked):
                 return found
+            if is_stopped():
+                raise Stopped
             for _ in range(1 + self.simulation.retries):
                 outcome = attempt(
-                    self.simulation, self.goal, self.jobs.folder(number), number, asked, self._is_stopped
+                    self.simulation, self.goal, self.jobs.folder(number), number, asked, is_stopped
                 )
                 if outcome.value is not None:
                     break
+                if self.on_cluster and slurm.is_disturbed():
+                    raise Stopped
             self.jobs.leave(number, asked, outcome)
             return outcome
-
-    def _is_stopped(self) -> bool:
-        return self.jobs.permitted_run() is None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,6 +23,21 @@ MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
 # within this time, and its end is no failure.
 SHUTDOWN_SECONDS = 0.5
 _SHUTDOWN_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+# A running program is looked at many times a second. A longer gap than this means that we were suspended.
+LONGEST_GAP_SECONDS = 1.0
+
+
+class _Allowance:
+    """A time limit that stands still while the job is suspended."""
+
+    def __init__(self, seconds: float) -> None:
+        self._left, self._last_look = seconds, time.monotonic()
+
+    def is_spent(self) -> bool:
+        now = time.monotonic()
+        self._left -= min(now - self._last_look, LONGEST_GAP_SECONDS)
+        self._last_look = now
+        return self._left < 0
 
 
 def run_commands(
@@ -32,14 +49,13 @@ def run_commands(
     stop_requested: Callable[[], bool],
 ) -> None:
     """Raises EvaluationFailed if a command fails, and Stopped if it was ended on request."""
-    deadline = time.monotonic() + (timeout or float("inf"))
+    allowance = _Allowance(timeout or math.inf)
     for command in commands:
-        code = _execute(
-            command, folder, environment, stdin, lambda: time.monotonic() > deadline or stop_requested()
-        )
+        code = _execute(command, folder, environment, stdin, lambda: allowance.is_spent() or stop_requested())
         if code in _SHUTDOWN_CODES:
             time.sleep(SHUTDOWN_SECONDS)
-        if code != 0 and stop_requested():
+        # Some programs answer SIGTERM by writing what they have so far, and exit with 0.
+        if processes.shutdown.is_set() or (code != 0 and stop_requested()):
             raise Stopped
         if code != 0:
             raise EvaluationFailed(_cause(code), error_output(folder))
@@ -53,9 +69,8 @@ def _execute(
     must_end: Callable[[], bool],
 ) -> int | None:
     environment = {**environment, processes.MARK: str(folder), "PWD": str(folder)}
-    # Windows would look for a relative program from our folder, not from the one it is to run in.
-    if isinstance(command, list) and (folder / command[0]).is_file():
-        command = [str(folder / command[0]), *command[1:]]
+    if isinstance(command, list):
+        command = [_find_program(command[0], folder, environment), *command[1:]]
     with (folder / STDOUT).open("ab") as stdout, (folder / STDERR).open("ab") as stderr:
         try:
             with (folder / stdin).open("rb") if stdin else nullcontext() as source:
@@ -63,6 +78,16 @@ def _execute(
                 return processes.run(command, folder, environment, streams, must_end)
         except OSError as error:
             raise EvaluationFailed("cannot start", f"{show_command(command)}: {error}") from None
+
+
+def _find_program(name: str, folder: Path, environment: Mapping[str, str]) -> str:
+    """Windows would look from our folder and on our PATH, not the simulator's, and only for an `.exe`."""
+    if (folder / name).is_file():
+        return str(folder / name)
+    if sys.platform == "win32":
+        path = {key.upper(): value for key, value in environment.items()}.get("PATH")
+        return shutil.which(str(folder / name)) or shutil.which(name, path=path) or name
+    return name
 
 
 def show_command(command: str | list[str]) -> str:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import os
 import select
+import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -20,12 +22,22 @@ MARK = "VRPOPT_EVALUATION"
 WATCH_SECONDS = 0.1  # how often a running program's time limit and the request to stop are looked at
 GRACE_SECONDS = 2.0  # between asking a process to end, so that it can give back a licence, and killing it
 
-# Keeps a child out of reach of the terminal's Ctrl-C, and alive when its parent's group is killed.
+# Set once this process has been told to end. What its programs do from then on says nothing about a point.
+shutdown = threading.Event()
+
+# Keeps a child out of reach of the terminal's Ctrl-C, and alive when the terminal closes or its parent's
+# group is killed.
 DETACHED: dict[str, Any]
 if sys.platform == "win32":
-    DETACHED = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    # This gives it a hidden console. With none at all, each program that it starts would open a window.
+    DETACHED = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
 else:
     DETACHED = {"start_new_session": True}
+
+
+def shut_down_on_signals() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: shutdown.set())
 
 
 def run(

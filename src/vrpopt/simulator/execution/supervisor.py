@@ -1,7 +1,7 @@
-"""A detached process that runs the local evaluations, one thread each.
+"""A detached process that runs evaluations on this machine, one thread each.
 
-Only a program's parent learns its exit code. Were that the run itself, a `kill -9` would waste every
-simulation under way. The supervisor sees them to their end, time limits included, and then exits.
+Only a program's parent learns its exit code. Were that the run itself or a worker of Dask, its death would
+waste every simulation under way. The supervisor sees them to their end, time limits included, and then exits.
 """
 
 from __future__ import annotations
@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -21,25 +20,34 @@ from typing import IO, Any
 
 from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.execution import processes
-from vrpopt.simulator.execution.jobs import STOP_SECONDS, Jobs
+from vrpopt.simulator.execution.jobs import STOP_SECONDS
 
 # The package's __init__ is passed over: it loads NumPy and SciPy, which would hold up the first simulation
 # by a second. So no module that an evaluation needs may import them.
-_START = f"""
+_START = """
 import importlib.util, sys
 sys.modules["vrpopt"] = importlib.util.module_from_spec(importlib.util.find_spec("vrpopt"))
-importlib.import_module("{__name__}").serve(*sys.argv[1:])
+importlib.import_module(sys.argv[1]).serve(*sys.argv[2:])
 """
+
+
+class SupervisorDied(StudyError):
+    """The detached process was killed, or could not start."""
+
+
+def serving(module: str, *arguments: str) -> list[str]:
+    """The command that calls `serve(*arguments)` of this module in a new interpreter."""
+    # -P keeps the user's own files from being imported in place of a library.
+    return [sys.executable, "-P", "-c", _START, module, *arguments]
 
 
 class Supervisor:
     """The run's end: an executor."""
 
-    def __init__(self, jobs: Jobs, workers: int, log: Path) -> None:
+    def __init__(self, workers: int, log: Path) -> None:
         with log.open("ab") as stderr:
             self._process = subprocess.Popen(
-                # -P keeps the user's own files from being imported in place of a library.
-                [sys.executable, "-P", "-c", _START, str(jobs.root), str(workers)],
+                serving(__name__, str(workers)),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=stderr,
@@ -47,7 +55,9 @@ class Supervisor:
             )
         assert self._process.stdin and self._process.stdout
         self._requests, self._replies = self._process.stdin, self._process.stdout
-        self._death = StudyError(f"the process that runs the simulations has died. See {log}, and run again.")
+        self._death = SupervisorDied(
+            f"the process that runs the simulations has died. See {log}, and run again."
+        )
         self._futures: dict[int, Future[Any]] = {}
         self._function: Callable[..., Any] | None = None
         self._keys = itertools.count()
@@ -103,9 +113,8 @@ def _receive(pipe: IO[bytes]) -> Iterator[Any]:
             yield pickle.load(pipe)
 
 
-def serve(root: str, workers: str) -> None:
+def serve(workers: str) -> None:
     """The supervisor's end: take calls from standard input until it closes, and answer on standard output."""
-    jobs = Jobs(Path(root))
     one_reply_at_a_time = threading.Lock()
 
     def work(replies: IO[bytes], key: int, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
@@ -119,8 +128,7 @@ def serve(root: str, workers: str) -> None:
         with one_reply_at_a_time:
             _send(replies, (key, result, error))
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: jobs.withdraw_permit())
+    processes.shut_down_on_signals()
     with (
         contextlib.suppress(OSError),  # replies are left over if the run was killed
         open(sys.stdout.fileno(), "wb", closefd=False) as replies,
