@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrpopt.methods.protocol import Array
+from vrpopt.pickles import upgrade_history
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import Point, rows_of
-from vrpopt.run.events import Told
+from vrpopt.run.checkpoint.journal import Contents
+from vrpopt.run.events import Event, Measuring, Told, encode
 from vrpopt.run.record import Record
 
 
@@ -63,6 +65,24 @@ class History(Sequence[Evaluation]):
         self._spectra = tuple(record.spectra)
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What a checkpoint holds, so that no change inside the package can spoil a pickle."""
+        events: list[Event] = [*self._entries(), *self._spectra, *filter(None, [self._measured])]
+        tuning = self._problem.tuning()
+        return {
+            "problem": self._problem.identity(),
+            "tuning": {name: tuning[name] for name in ("step", "ctol")},
+            "events": [encode(event) for event in events + [Measuring()] * self._is_measuring],
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgrade_history(state)
+        problem = Problem.rebuild(state["problem"], state["tuning"])
+        record = Record(problem)
+        for event in Contents.decoded(state["problem"], None, state["events"]).events:
+            record.add(event)
+        History.__init__(self, problem, record)
 
     def __len__(self) -> int:
         return self._length

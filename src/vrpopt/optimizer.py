@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
-import math
 import os
+import pickle
 import threading
-import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -21,32 +20,53 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from vrpopt.history import History
 from vrpopt.methods import DEFAULT_METHOD, read_method
-from vrpopt.methods.protocol import Array, Settings, Task
+from vrpopt.methods.protocol import Settings, Task
+from vrpopt.pickles import upgrade_optimizer
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
     as_definite,
     as_finite,
     as_generator,
-    as_notes,
-    as_number,
     as_positive,
 )
-from vrpopt.problem.combination import Combination, ValueOnly, read_outputs
+from vrpopt.problem.combination import Combination
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem
+from vrpopt.problem.labels import order_matrix, order_rows
 from vrpopt.problem.space import FLOAT, Point, Space
-from vrpopt.problem.variable import Variable, read_variables
+from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
-from vrpopt.run.checkpoint.journal import Checkpoint, Journal, check_same, locate, read_checkpoint
+from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, check_same, locate, read_checkpoint
 from vrpopt.run.checkpoint.outputs import reconcile_outputs
-from vrpopt.run.events import Saved, Started, StoppingCriteria, Told, has_failed
+from vrpopt.run.events import (
+    Held,
+    Saved,
+    StoppingCriteria,
+    Told,
+    encode,
+)
+from vrpopt.run.intake import Intake
 from vrpopt.run.state import Run
 from vrpopt.run.stopping import Status, Stopping
 from vrpopt.text.printing import as_html, as_text
+from vrpopt.version import __version__
 
 # The optimizers of this process that write a checkpoint.
 _writers: weakref.WeakValueDictionary[Path, VRPOptimizer] = weakref.WeakValueDictionary()
+
+# Any other attribute comes from the user or a subclass, and goes into a copy as it is.
+_OWN_ATTRIBUTES = (
+    "_run",
+    "_record",
+    "_space",
+    "_stopping",
+    "_intake",
+    "_fingerprint",
+    "_lock",
+    "_lent",
+    "_seeded",
+)
 
 
 class VRPOptimizer:
@@ -121,7 +141,8 @@ class VRPOptimizer:
         seed: int | np.random.Generator | None = None,
         checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     ) -> None:
-        space = Space(*read_variables(x0, step, bounds))
+        space = Space(*read_variables(x0, step, bounds), read_labels(x0))
+        hess, cov = order_matrix("hess", hess, space.labels), order_matrix("cov", cov, space.labels)
         if cov is not None:
             if hess is not None:
                 raise ValueError("give hess or cov, not both")
@@ -154,7 +175,7 @@ class VRPOptimizer:
     def _adopt(self, run: Run, fingerprint: Any = None, *, resumed: bool = False) -> None:
         self._run, self._record, self._space = run, run.record, run.problem.space
         self._stopping = Stopping(run.problem, run.record, resumed=resumed)
-        self._fingerprint = fingerprint
+        self._intake, self._fingerprint = Intake(run.problem, run.record), fingerprint
         self._lock = threading.RLock()
         self._lent: dict[int, Point] = {}  # the very arrays and dicts that `ask` returned, by id
         # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
@@ -184,6 +205,13 @@ class VRPOptimizer:
         if options.reoffer:
             run.record.waiting = list(run.record.pending)
         self._adopt(run, stored.fingerprint if stored else options.fingerprint, resumed=options.reoffer)
+        try:
+            for held in [event for event in run.record.events if isinstance(event, Held)]:
+                if held.id in run.record.pending:
+                    run.tell([self._intake.released(held)])
+        except BaseException:
+            journal.close()
+            raise
         _writers[path] = self
 
     def ask(self, k: int | None = None) -> Point:
@@ -244,7 +272,7 @@ class VRPOptimizer:
             if type(x) is np.ndarray and x.dtype is FLOAT and x.ndim == 1 and asked is None:
                 key = x.tobytes()
                 if (id := self._record.pending_ids.get(key)) is not None:
-                    self._run.tell([self._evaluation(id, key, y, constraints, notes)])
+                    self._run.tell([self._intake.evaluation(id, key, y, constraints, notes)])
                     self._lent.pop(id, None)
                     return
 
@@ -254,21 +282,15 @@ class VRPOptimizer:
                 raise ValueError(f"asked has {len(ids)} points, but x has {len(keys)}")
             self._refuse_overwritten({key for id, key in zip(ids, keys, strict=True) if id is None})
             if single:
-                evaluations = [self._evaluation(ids[0], keys[0], y, constraints, notes)]
+                evaluations = [self._intake.evaluation(ids[0], keys[0], y, constraints, notes)]
             else:
                 columns = [
-                    as_column("y", y, len(keys)),
                     [None] * len(keys)
-                    if constraints is None
-                    else as_column("constraints", constraints, len(keys)),
-                    [None] * len(keys) if notes is None else as_column("notes", notes, len(keys)),
+                    if given is None and name != "y"
+                    else as_column(name, order_rows(name, given, x), len(keys))
+                    for name, given in (("y", y), ("constraints", constraints), ("notes", notes))
                 ]
-                evaluations = [self._evaluation(*row) for row in zip(ids, keys, *columns, strict=True)]
-                shapes = {
-                    told.outputs.shape for told in evaluations if told.outputs is not None and not told.failed
-                }
-                if len(shapes) > 1:
-                    raise ValueError(f"the outputs in y must all have one shape, not {sorted(shapes)}")
+                evaluations = self._intake.evaluations(ids, keys, *columns)
             self._run.tell(self._without_reseeded(evaluations) if self._seeded else evaluations)
 
     def abandon(self, x: Any) -> None:
@@ -375,8 +397,7 @@ class VRPOptimizer:
         """
         log = locate(path)
         stored = read_checkpoint(log)
-        tunings = [event.tuning for event in stored.events if isinstance(event, Started)]
-        problem = Problem.rebuild(stored.problem, tunings[-1] if tunings else {}, combine)
+        problem = Problem.rebuild(stored.problem, stored.tuning, combine)
         check_same(
             log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
         )
@@ -405,12 +426,59 @@ class VRPOptimizer:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        # A deep copy taken under the lock, since other threads may go on while the state is pickled.
+        """What a checkpoint holds, so that no change inside the package can spoil a pickle."""
         with self._lock:
-            return copy.deepcopy(self.__dict__ | {"_lock": None, "_lent": {}})
+            problem, cache = self._run.problem, self._run.search.state()
+            return self._session() | {
+                "problem": problem.identity(),
+                "events": [encode(event) for event in self._record.events],
+                "combine": problem.combination and problem.combination.pickled_function(),
+                "cache": {__version__: cache},
+            }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.RLock())
+        state = upgrade_optimizer(state)
+        stored = Contents.decoded(state["problem"], state["fingerprint"], state["events"])
+        if (cache := state.get("cache", {}).get(__version__)) is not None:
+            stored.snapshot = len(stored.events), cache
+        combine = None
+        with contextlib.suppress(Exception):  # Without its function, the run can still be read.
+            combine = pickle.loads(state["combine"])
+        problem = Problem.rebuild(stored.problem, stored.tuning, combine)
+        problem.space.labels = problem.space.names or state.get("labels")
+        self._continue(problem, stored, state)
+
+    def __copy__(self) -> Self:
+        with self._lock:
+            cache, events = self._run.search.state(), list(self._record.events)
+            twin = type(self).__new__(type(self))
+            stored = Contents({}, self._fingerprint, events, (len(events), cache))
+            twin._continue(self._run.problem, stored, self._session())
+            return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()  # All that two copies share is never changed.
+
+    def _session(self) -> dict[str, Any]:
+        """What a copy needs besides the problem, the events and the method's state."""
+        return {
+            "fingerprint": self._fingerprint,
+            "labels": self._space.labels,
+            "generator": self._run.rng.bit_generator.state,
+            "waiting": list(self._record.waiting),
+            "began": self._stopping.began,
+            "forgiven": self._stopping.forgiven,
+            "seeded": dict(self._seeded),
+            "attributes": {name: part for name, part in vars(self).items() if name not in _OWN_ATTRIBUTES},
+        }
+
+    def _continue(self, problem: Problem, stored: Contents, session: dict[str, Any]) -> None:
+        rng = np.random.default_rng()
+        rng.bit_generator.state = session["generator"]
+        self._adopt(Run(problem, rng, stored), session["fingerprint"])
+        self._record.waiting, self._seeded = list(session["waiting"]), Counter(session["seeded"])
+        self._stopping.began, self._stopping.forgiven = session["began"], session["forgiven"]
+        vars(self).update(copy.deepcopy(session.get("attributes", {})))
 
     def __repr__(self) -> str:
         with self._lock:
@@ -446,7 +514,21 @@ class VRPOptimizer:
         with self._lock:
             self._check_pending(id)
             (key,) = [self._record.pending[id]] if x is None else self._space.read("x", x)[0]
-            self._run.tell([self._evaluation(id, key, y, constraints, notes)])
+            try:
+                told = self._intake.evaluation(id, key, y, constraints, notes)
+            except Exception as error:
+                if self._run.problem.combination is not None and x is None:
+                    self._hold(id, y, constraints, notes, error)
+                raise
+            self._run.tell([told])
+
+    def _hold(self, id: int, y: Any, constraints: Any, notes: Any, error: Exception) -> None:
+        """The driver's caller has not seen these outputs, so they must not vanish with the exception."""
+        error.add_note(f"The outputs at {self._space.present(self._record.pending[id])} were {y!r}")
+        if self._run.journal and (held := self._intake.held(id, y, constraints, notes)):
+            with contextlib.suppress(OSError):  # The first error matters more.
+                self._run.hold(held)
+                error.add_note("They are in the checkpoint, and will count once combine takes them.")
 
     def _abandon_numbered(self, id: int) -> None:
         with self._lock:
@@ -481,30 +563,6 @@ class VRPOptimizer:
             f"no point is left to ask: {cause} is used up, with {len(record.told)} evaluations told "
             f"and {record.out} pending"
         )
-
-    def _evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
-        if self._run.problem.combination is None:
-            fun, outputs = y if type(y) is float else as_number("y", y), None
-        else:
-            fun, outputs = self._combine(self._run.problem.combination, key, y)
-        if notes is not None:
-            notes = as_notes(notes)
-        known = self._run.problem.constraints
-        if constraints is None and not known.equalities:
-            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs)
-        if constraints is None and not math.isfinite(fun):
-            constraints = [math.nan] * len(known.equalities)
-        values = known.read_values(constraints)
-        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values), outputs)
-
-    def _combine(self, combination: Combination, key: bytes, y: Any) -> tuple[float, Array | None]:
-        combination.check_usable()
-        if isinstance(y, ValueOnly):
-            return as_number("y", y.value), None
-        outputs = read_outputs("y", y, self._record.output_shape)
-        if outputs is None or not np.isfinite(outputs).all():
-            return math.nan, outputs
-        return combination.value_at(self._space.present(key), outputs), outputs
 
     def _refuse_overwritten(self, strangers: set[bytes]) -> None:
         """An objective that writes into its argument would have its value recorded at the wrong point."""

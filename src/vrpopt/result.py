@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -28,6 +29,19 @@ class Result(OptimizeResult):
 
     def _repr_html_(self) -> str:
         return as_html(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The status goes by its number, so that a pickle names no class that might move."""
+        return (
+            Result,
+            (),
+            {name: int(part) if isinstance(part, Status) else part for name, part in self.items()},
+        )
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.update(fields)
+        if "status" in fields:
+            self.status = Status(fields["status"])
 
 
 def make_result(

@@ -174,3 +174,13 @@ def test_the_progress_bar_shows_only_where_someone_watches(monkeypatch, terminal
         assert "9/9" in stream.getvalue() and f"best {result.fun:.6g}, 1 failed" in stream.getvalue()
     else:
         assert stream.getvalue() == ""
+
+
+@pytest.mark.parametrize("args", [(3,), 3])
+def test_args_are_passed_as_in_scipy(args):
+    assert minimize(lambda x, c: (x[0] - c) ** 2, [0], args=args, seed=0).x == pytest.approx([3], abs=1e-4)
+
+
+def test_a_keyword_of_scipy_gets_a_hint_that_fits():
+    with pytest.raises(TypeError, match="'xtol' or 'ftol'"):
+        minimize(sum, [0], tol=1e-3)

@@ -192,8 +192,8 @@ def test_a_run_on_values_gets_its_outputs_from_its_notes(path):
     with VRPOptimizer([0, 0], combine=combination, method=Puppet(), checkpoint=path) as optimizer:
         assert len(strings(optimizer).observed) == 1 and strings(optimizer).latest.outputs.tolist() == [1, 2]
         optimizer.tell(optimizer.ask(), [1, 1])
-    loaded = VRPOptimizer.load(path, combine=combination)
-    np.testing.assert_equal(loaded.history.outputs, [[1, 2], [math.nan] * 2, [1, 1]])
+    resumed = VRPOptimizer([0, 0], combine=combination, checkpoint=path)
+    np.testing.assert_equal(resumed.history.outputs, [[1, 2], [math.nan] * 2, [1, 1]])
 
 
 def test_the_search_goes_on_from_a_better_point_of_which_only_the_value_is_known():
@@ -203,3 +203,18 @@ def test_the_search_goes_on_from_a_better_point_of_which_only_the_value_is_known
     optimizer = advance(VRPOptimizer([-4], combine="squares", seed=0), two_wells, 2)
     optimizer.tell([5.05], ValueOnly(np.sum(two_wells([5.05]) ** 2)))
     assert finish(optimizer, two_wells).x == pytest.approx([5], abs=1e-4)
+
+
+def test_outputs_outlast_an_exception_from_combine_in_minimize(path):
+    calls = []
+
+    def simulate(x):
+        calls.append(x)
+        return residuals(x), [-1]
+
+    options = {"n_constraints": 1, "max_evals": 1, "checkpoint": path}
+    for _ in range(2):
+        with pytest.raises(IndexError):
+            minimize(simulate, [0, 0], combine=lambda x, y: y[3], **options)
+    result = minimize(simulate, [0, 0], combine=lambda x, y: y[2], **options)
+    assert (len(calls), result.fun, result.constraints.tolist()) == (1, 0.5, [-1])

@@ -17,16 +17,26 @@ from vrpopt.driver.progress import ProgressBar, is_interactive
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.arguments import as_count
-from vrpopt.problem.space import Point, Space, key_of
+from vrpopt.problem.space import Space, key_of
 from vrpopt.problem.variable import read_variables
 from vrpopt.run.checkpoint import Checkpoint, read_fingerprint
 
+# For these keywords of SciPy, the most similar name would mislead.
+_SCIPY_HINTS = {
+    **dict.fromkeys(["maxfev", "maxiter", "max_nfev"], "; did you mean 'max_evals'?"),
+    **dict.fromkeys(["jac", "hessp"], "; it uses no derivatives"),
+    "tol": "; give 'xtol' or 'ftol'",
+    "options": "; give each option as a keyword, such as max_evals=100",
+    "disp": "; did you mean 'progress'?",
+}
+
 
 def minimize(
-    fun: Callable[[Point], Any],
+    fun: Callable[..., Any],
     x0: Any,
     step: Any = None,
     *,
+    args: Any = (),
     constraints: Any = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -46,6 +56,7 @@ def minimize(
             returns `(value, constraints)`.
         x0: The start, as for `VRPOptimizer`.
         step: The size of a first move that makes sense, as for `VRPOptimizer`.
+        args: Further arguments of `fun`, which is called as `fun(x, *args)`.
         constraints: A `LinearConstraint`, a `NonlinearConstraint` or a dict as in `scipy.optimize.minimize`,
             or a list of them. Their functions are called after `fun`, on the same worker.
         workers: How many evaluations run at once. By default one, in this process, or as many as a
@@ -72,7 +83,9 @@ def minimize(
     check_options(workers, executor, on_error)
     _check_names(options)
     linear, functions = split_constraints(constraints)
-    objective = Objective(fun, bool(options.get("n_constraints")), functions)
+    objective = Objective(
+        fun, args if isinstance(args, tuple) else (args,), bool(options.get("n_constraints")), functions
+    )
     if linear:
         options["linear_constraints"] = split_constraints(options.get("linear_constraints"))[0] + linear
     if functions:
@@ -108,7 +121,7 @@ def _check_names(options: dict[str, Any]) -> None:
     for name in options:
         if name not in known:
             similar = difflib.get_close_matches(name, known, n=1)
-            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            hint = _SCIPY_HINTS.get(name) or (f"; did you mean {similar[0]!r}?" if similar else "")
             raise TypeError(f"minimize() has no option {name!r}{hint}")
 
 

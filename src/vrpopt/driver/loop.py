@@ -15,6 +15,7 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.cluster.errors import ClusterError, JobFailed, JobLost
 from vrpopt.cluster.submitit import submitit_errors
+from vrpopt.driver.draws import RepeatedDraws
 from vrpopt.driver.setbacks import Pause, Setbacks
 from vrpopt.driver.signals import SignalGate
 from vrpopt.driver.workers import Processes, adapted
@@ -100,6 +101,7 @@ class _Loop:
         self._running: dict[int, Any] = {}
         self._wake = threading.Event()
         self._gate = SignalGate()
+        self._draws = RepeatedDraws()
         self._ending: Status | None = None
         self._error: Exception | None = None
 
@@ -219,6 +221,7 @@ class _Loop:
                 x = self.optimizer._pending_by_id()[id]
                 error.add_note(f"This evaluation could not be saved: {outcome.value!r} at {x!r}")
                 raise
+        self._draws.check(outcome.drawn)
         if self.on_result is not None:
             self._notify(self.on_result, self.optimizer.history[-1])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from vrpopt.driver.draws import DrawWatch
 from vrpopt.driver.loop import OnError
 from vrpopt.methods.protocol import Array
-from vrpopt.problem.arguments import as_array
+from vrpopt.problem.arguments import as_array, as_plain
 from vrpopt.problem.constraints import check_sides
 from vrpopt.problem.space import Point
 from vrpopt.run.events import json_numbers
@@ -103,12 +105,24 @@ def split_constraints(given: Any) -> tuple[list[LinearConstraint], list[Constrai
 
 @dataclass(frozen=True)
 class Objective:
-    fun: Callable[[Point], Any]
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
     returns_constraints: bool
     functions: Sequence[ConstraintFunction]
+    is_copy: bool = False  # whether it has been sent to a worker
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, (self.fun, self.args, self.returns_constraints, self.functions, True)
 
     def __call__(self, id: int, x: Point) -> Outcome:
-        value = self.fun(x.copy() if self.functions else x)
+        if not self.is_copy:
+            return self._evaluate(x)
+        watch = DrawWatch([self.fun, *self.args, *self.functions])
+        return dataclasses.replace(self._evaluate(x), drawn=watch.drawn())
+
+    def _evaluate(self, x: Point) -> Outcome:
+        # A tensor is converted here, since one that requires a gradient cannot leave its process.
+        value = as_plain("the value of fun", self.fun(x.copy() if self.functions else x, *self.args))
         constraints: list[Any] = []
         if self.returns_constraints:
             if isinstance(value, tuple | list) and len(value) == 2:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -46,4 +47,9 @@ def rebuild_method(description: dict[str, Any]) -> Settings:
     try:
         return classes[description["class"]](**description["settings"])
     except (KeyError, TypeError, ValueError):
+        warnings.warn(
+            f"this run was made with the method {description}, which this release of vrpopt does not have. "
+            f"Its evaluations are kept, and the method {DEFAULT_METHOD!r} takes over",
+            stacklevel=4,
+        )
         return METHODS[DEFAULT_METHOD]

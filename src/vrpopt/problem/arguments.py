@@ -17,9 +17,42 @@ from vrpopt.methods.protocol import Array
 # A matrix that went through an inversion or a text file is symmetric to about this relative accuracy.
 _SYMMETRY_TOLERANCE = 1e-6
 
+_PLAIN = frozenset([float, int, np.float64, type(None)])
+
+# The classes of quantities in pint, astropy and unyt are known by these, so that none has to be imported.
+_UNIT_MARKS = ("units", "unit", "unit_quantity")
+
+
+def as_plain(name: str, given: Any) -> Any:
+    """The same numbers without what NumPy would refuse, or drop in silence: gradients, devices and units."""
+    kind = type(given)
+    if kind in _PLAIN or (kind is np.ndarray and given.dtype.kind in "fiub"):
+        return given
+    if isinstance(given, list | tuple):
+        return [entry if type(entry) in _PLAIN else as_plain(name, entry) for entry in given]
+    if kind.__name__ == "NAType":  # This is pandas' mark for a missing value.
+        return None
+    if any(hasattr(kind, mark) for mark in _UNIT_MARKS):
+        if getattr(given, "unitless", False):
+            return given.m_as("")
+        raise TypeError(
+            f"{name} is {given}, which has units. vrpopt would drop them, and take 1 cm for 1 mm. Give plain "
+            "numbers in one unit for each quantity, and attach it inside your function"
+        )
+    if hasattr(kind, "detach") and hasattr(kind, "tolist"):  # A tensor of any type, on any device.
+        return given.detach().tolist()
+    if hasattr(kind, "__array__") and not np.ma.isMaskedArray(given):
+        array = np.asarray(given)
+        if array.dtype.kind == "V" and array.dtype.names is None and np.can_cast(array.dtype, float):
+            return array.astype(float)  # A type that NumPy lacks, such as bfloat16.
+        if array.dtype.kind == "O" and (array.ndim or array.item() is not given):
+            return as_plain(name, array.tolist())
+    return given
+
 
 def as_array(name: str, given: Any) -> Array:
     """A new float64 array, with NaN for None and for masked entries. Text is not taken for a number."""
+    given = as_plain(name, given)
     try:
         array = np.asarray(given)
         if array.dtype.kind in "fiubO":
@@ -95,6 +128,9 @@ def as_generator(seed: Any) -> np.random.Generator:
 
 
 def as_column(argument: str, given: Any, length: int) -> list[Any]:
+    given = as_plain(argument, given)
+    if hasattr(given, "columns"):  # A table would give the names of its columns, and not its rows.
+        given = np.asarray(given)
     column = list(given) if np.iterable(given) and not isinstance(given, Mapping | str) else [given]
     if len(column) != length:
         raise ValueError(f"{argument} must have an entry for each of the {length} points, not {len(column)}")

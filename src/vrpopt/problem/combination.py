@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -76,6 +77,13 @@ class Combination:
         if name is None:
             return None
         return cls.read(name, 1.0) if name in _TERMS else cls(None, name=name)
+
+    def pickled_function(self) -> bytes | None:
+        """The user's function, if pickle can refer to it. It cannot to a lambda."""
+        try:
+            return pickle.dumps(self.value) if self.name == _FUNCTION else None
+        except Exception:
+            return None
 
     def check_usable(self) -> None:
         if self.value is None:

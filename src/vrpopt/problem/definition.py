@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods import describe_method, rebuild_method
+from vrpopt.methods import DEFAULT_METHOD, METHODS, describe_method, rebuild_method
 from vrpopt.methods.formula import Formula
 from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
 from vrpopt.problem.combination import Combination, Shape
@@ -118,7 +118,7 @@ class Problem:
             space,
             Constraints(equalities, linear, tuning.get("ctol", Task.ctol)),
             sign=sign,
-            method=rebuild_method(tuning.get("method", {})),
+            method=rebuild_method(tuning["method"]) if "method" in tuning else METHODS[DEFAULT_METHOD],
             xtol=tuning.get("xtol"),
             ftol=tuning.get("ftol"),
             hess=None if hess is None else np.array(hess),

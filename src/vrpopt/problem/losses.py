@@ -20,6 +20,8 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
     "arctan": np.arctan,
 }
 
+_SLOPE_STEP = 1e-5  # A central difference over this share is good to about ten digits.
+
 
 @dataclass(frozen=True)
 class Loss:
@@ -44,6 +46,13 @@ class Loss:
             return residuals
         with np.errstate(all="ignore"):
             return np.copysign(self.scale * np.sqrt(self._rho(np.square(residuals / self.scale))), residuals)
+
+    def slopes(self, residuals: Array) -> Array:
+        """The derivative of each softened residual."""
+        if self.rho == "linear":
+            return np.ones_like(residuals)
+        step = _SLOPE_STEP * np.maximum(np.abs(residuals), self.scale)
+        return (self.soften(residuals + step) - self.soften(residuals - step)) / (2 * step)
 
     def _rho(self, z: Array) -> Array:
         if isinstance(self.rho, str):

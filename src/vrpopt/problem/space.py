@@ -16,6 +16,7 @@ import numpy as np
 from vrpopt.methods.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
 from vrpopt.problem.axis import Axis, SteppedAxis
+from vrpopt.problem.labels import order_columns
 from vrpopt.problem.variable import Variable, limits
 
 # An array, or a dict where the variables have names. Which one is known only at run time.
@@ -41,8 +42,14 @@ def rows_of(keys: Sequence[bytes], n: int) -> Array:
 
 
 class Space:
-    def __init__(self, names: tuple[str, ...] | None, variables: Sequence[Variable]) -> None:
+    def __init__(
+        self,
+        names: tuple[str, ...] | None,
+        variables: Sequence[Variable],
+        labels: tuple[str, ...] | None = None,
+    ) -> None:
         self.names = names
+        self.labels = names or labels  # what the labels of a table are matched to
         self.variables = variables
         self.n = len(variables)
         self.start = np.array([variable.start for variable in variables])
@@ -171,7 +178,7 @@ class Space:
         elif isinstance(given, Sequence) and given and isinstance(given[0], Mapping):
             x = np.array([self._read_named(argument, point) for point in given])
         else:
-            x = np.atleast_1d(as_array(argument, given))
+            x = np.atleast_1d(as_array(argument, order_columns(argument, given, self.labels)))
         if x.shape == (0,):
             return [], False
         if x.ndim > 2 or x.shape[-1] != self.n:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from vrpopt.problem.arguments import as_array, as_finite, as_number, as_positive
+from vrpopt.problem.arguments import as_array, as_finite, as_number, as_plain, as_positive
+from vrpopt.problem.labels import as_named, row_labels
 
-_RELATIVE_STEP = 0.3  # of the start; also the step itself at zero
+RELATIVE_STEP = 0.3  # of the start; also the step itself at zero
 _LOG_STEP = math.log(2)  # a log variable first moves by a factor of two
 _STEPS_IN_RANGE = 3  # so that a step to either side fits from most starts
 
@@ -100,7 +101,8 @@ def read_variables(x0: Any, step: Any, bounds: Any) -> tuple[tuple[str, ...] | N
     if not entries:
         raise ValueError("x0 must have at least one variable")
     n = len(entries)
-    steps, pairs = _steps(step, names, n), _pairs(bounds, names, n)
+    labels = read_labels(x0)
+    steps, pairs = _steps(as_named(step, labels), labels, n), _pairs(as_named(bounds, labels), labels, n)
     variables = []
     for i, key in enumerate(names or range(n)):
         try:
@@ -109,6 +111,18 @@ def read_variables(x0: Any, step: Any, bounds: Any) -> tuple[tuple[str, ...] | N
             raise type(error)(f"x0[{key!r}]: {error}") from None
     largest = max(abs(variable.start) for variable in variables)
     return names, [replace(variable, step=_choose_step(variable, largest)) for variable in variables]
+
+
+def read_labels(x0: Any) -> tuple[str, ...] | None:
+    """What labelled data is matched to. A pandas Series has labels, though its points are arrays."""
+    labels = list(x0) if isinstance(x0, Mapping) else row_labels(x0)
+    if (
+        labels is None
+        or not all(isinstance(label, str) for label in labels)
+        or len(set(labels)) < len(labels)
+    ):
+        return None
+    return tuple(labels)
 
 
 def _as_bound(name: str, given: Any, absent: float) -> float | None:
@@ -128,7 +142,7 @@ def _as_values(given: Any) -> tuple[float, ...]:
 
 
 def _entries(x0: Any) -> list[Any]:
-    array = np.atleast_1d(np.array(x0, dtype=object))
+    array = np.atleast_1d(np.array(as_plain("x0", x0), dtype=object))
     if array.ndim != 1:
         raise ValueError(f"x0 must be one-dimensional, but it has shape {array.shape}")
     return list(array)
@@ -144,7 +158,7 @@ def _by_name(argument: str, given: Mapping[str, Any], names: tuple[str, ...] | N
 def _steps(step: Any, names: tuple[str, ...] | None, n: int) -> list[Any]:
     if isinstance(step, Mapping):
         return _by_name("step", step, names)
-    steps = np.array(step, dtype=object)
+    steps = np.array(as_plain("step", step), dtype=object)
     if steps.shape not in ((), (1,), (n,)):
         raise ValueError(f"step must be one number or one for each of {n} variables, not shape {steps.shape}")
     return list(np.broadcast_to(steps, n))
@@ -173,7 +187,7 @@ def _combine(entry: Any, step: Any, pair: Any) -> Variable:
         variable = replace(variable, step=step)
     if pair is None:
         return variable
-    if np.array(pair, dtype=object).shape != (2,):
+    if np.array(as_plain("a bound", pair), dtype=object).shape != (2,):
         raise ValueError(f"bounds must hold a (lower, upper) pair for it, not {pair!r}")
     given = Variable(variable.start, *pair)
     lowers, uppers = zip(limits(variable), limits(given), strict=True)
@@ -213,9 +227,9 @@ def _default_step(variable: Variable, largest_start: float) -> float:
         return variable.start * math.expm1(min(_LOG_STEP, width / _STEPS_IN_RANGE))
     width = high - low
     negligible = _NEGLIGIBLE_BESIDE_OTHERS * min(1, largest_start)
-    least = _RELATIVE_STEP
+    least = RELATIVE_STEP
     if width < _ENDLESS_RANGE:
         negligible = _NEGLIGIBLE_IN_RANGE * min(1, width)
         least = max(least, _WIDE_RANGE_STEP * width)
     size = abs(variable.start)
-    return min(_RELATIVE_STEP * size if size > negligible else least, width / _STEPS_IN_RANGE)
+    return min(RELATIVE_STEP * size if size > negligible else least, width / _STEPS_IN_RANGE)

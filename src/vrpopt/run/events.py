@@ -39,6 +39,16 @@ def has_failed(fun: float, constraints: Iterable[float]) -> bool:
 
 
 @dataclass(slots=True)
+class Held:
+    """The outputs of a pending point, kept because the function that combines them raised an exception."""
+
+    id: int
+    outputs: dict[str, Any]  # an encoded array
+    constraints: list[float | str]
+    notes: dict[str, Any] | None
+
+
+@dataclass(slots=True)
 class Abandoned:
     id: int
 
@@ -103,6 +113,7 @@ class Saved:
 Event: TypeAlias = (
     Asked
     | Told
+    | Held
     | Abandoned
     | Started
     | StoppingCriteria
@@ -116,6 +127,7 @@ Event: TypeAlias = (
 _KINDS: dict[str, type[Event]] = {
     "ask": Asked,
     "tell": Told,
+    "held": Held,
     "abandon": Abandoned,
     "start": Started,
     "limits": StoppingCriteria,

@@ -12,9 +12,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The fields are those of `VRPOptimizer.tell`."""
+    """But for `drawn`, the fields are those of `VRPOptimizer.tell`."""
 
     value: Any
     constraints: Any = None
     x: Point | None = None  # where the function was really evaluated, if not at the point asked
     notes: Mapping[str, Any] | None = None
+    drawn: tuple[bytes, ...] = ()  # the random states that a worker's copy of the objective drew from

@@ -18,6 +18,7 @@ from vrpopt.run.events import (
     Abandoned,
     Asked,
     Converged,
+    Held,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -38,7 +39,7 @@ _ANOTHER_MINIMUM = 0.01
 
 class Run:
     def __init__(self, problem: Problem, rng: np.random.Generator, stored: Contents | None = None) -> None:
-        self.problem, self._rng = problem, rng
+        self.problem, self.rng = problem, rng
         self.record = Record(problem)
         self.journal: Journal | None = None
         self._search: Phases | None = None  # None after an interruption left the method half updated
@@ -109,6 +110,11 @@ class Run:
             with contextlib.suppress(OSError):  # the evaluations are safe, and the rest can wait
                 self.flush(snapshot=self.journal.snapshot_due)
 
+    def hold(self, held: Held) -> None:
+        assert self.journal is not None
+        self.journal.write(self.record.events, [held])
+        self.record.add(held)
+
     def abandon(self, ids: Sequence[int]) -> None:
         events, search = [Abandoned(id) for id in ids], self.search
         if self.journal:
@@ -167,13 +173,13 @@ class Run:
 
     def _restart(self) -> Phases:
         """Start the method afresh, from all evaluations so far."""
-        started = Started(__version__, self._tuning(), dict(self._rng.bit_generator.state))
+        started = Started(__version__, self._tuning(), dict(self.rng.bit_generator.state))
         self._search = self._begin()
         self.record.add(started)
         return self._search
 
     def _begin(self) -> Phases:
-        search = Phases(self.problem, self.record, self._rng)
+        search = Phases(self.problem, self.record, self.rng)
         search.catch_up()
         return search
 
@@ -209,11 +215,11 @@ class Run:
             position, state = stored.snapshot
         for event in stored.events[:position]:
             record.add(event)
-        self._rng.bit_generator.state = started.generator
+        self.rng.bit_generator.state = started.generator
         if state is None:
             search = self._begin()
         else:
-            search = Phases(self.problem, record, self._rng)
+            search = Phases(self.problem, record, self.rng)
             search.restore(state)
         for event in stored.events[position:]:
             if isinstance(event, Asked) and search.propose(event.id) != event.key:
@@ -221,13 +227,3 @@ class Run:
             record.add(event)
             search.follow(event)
         return search
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy has no checkpoint, since that has one writer."""
-        state = self.search.state()
-        return self.__dict__ | {"journal": None, "_search": state}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._search = Phases(self.problem, self.record, self._rng)
-        self._search.restore(state["_search"])

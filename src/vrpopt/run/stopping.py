@@ -111,9 +111,9 @@ class Stopping:
 
     def __init__(self, problem: Problem, record: Record, *, resumed: bool = False) -> None:
         self._problem, self._record = problem, record
-        self._began = time.time()
+        self.began = time.time()
         # Whoever resumes a run may have mended what made it fail.
-        self._forgiven = len(record.told) if resumed else 0
+        self.forgiven = len(record.told) if resumed else 0
         self._checked_best: int | None = None
         self._diverged = False
 
@@ -134,7 +134,7 @@ class Stopping:
                 return Status.TARGET
             if self._has_diverged(record.best):
                 return Status.DIVERGED
-        failures = len(record.told) - max(record.last_success, self._forgiven)
+        failures = len(record.told) - max(record.last_success, self.forgiven)
         if failures >= _failure_patience(n, record.successes > 0):
             return Status.ALL_FAILED
 
@@ -161,7 +161,7 @@ class Stopping:
 
     def _is_out_of_time(self) -> bool:
         max_time = self._record.limits.max_time
-        return max_time is not None and time.time() - self._began >= max_time
+        return max_time is not None and time.time() - self.began >= max_time
 
     def _has_diverged(self, best: int) -> bool:
         if best != self._checked_best:

@@ -342,3 +342,9 @@ def test_a_checkpoint_of_format_1_can_be_read_and_resumed(path):
     with VRPOptimizer(x0, method="corr", max_evals=10, checkpoint=path) as resumed:
         assert resumed.ask(1) == loaded.pending
         assert len(advance(resumed, lambda x: x["gain"], 3).history) == 9
+
+
+def test_an_unknown_method_is_replaced_with_a_warning(path):
+    advance(VRPOptimizer([1, 2], method=Puppet()), bowl, 3).save(path)
+    with pytest.warns(UserWarning, match="Puppet.*'model' takes over"):
+        assert len(advance(VRPOptimizer.load(path), bowl, 1).history) == 4

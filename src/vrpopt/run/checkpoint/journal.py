@@ -24,7 +24,7 @@ from vrpopt.run.checkpoint.files import (
     WriterLock,
     replacing,
 )
-from vrpopt.run.events import Event, decode, encode
+from vrpopt.run.events import Event, Started, decode, encode
 from vrpopt.version import __version__
 
 FORMAT = 2
@@ -66,6 +66,22 @@ class Contents:
     crc: int = 0  # of the same bytes
     ends_line: bool = True  # whether they end in a line break
 
+    @classmethod
+    def decoded(
+        cls, problem: dict[str, Any], fingerprint: Any, records: Iterable[dict[str, Any]]
+    ) -> Contents:
+        contents = cls(problem, fingerprint)
+        contents.events = [event for record in records if (event := contents.decode(record)) is not None]
+        return contents
+
+    def decode(self, record: dict[str, Any]) -> Event | None:
+        return decode(record, len(self.problem["variables"]), len(self.problem.get("constraints", ())))
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The latest."""
+        return next((event.tuning for event in reversed(self.events) if isinstance(event, Started)), {})
+
 
 def locate(path: str | os.PathLike[str]) -> Path:
     """One name for each file, which outlasts a change of working directory."""
@@ -91,10 +107,9 @@ def read_checkpoint(log: Path) -> Contents:
     with open(log, "rb") as file:  # Line by line, since outputs can make the file large.
         header = file.readline()
         stored = _read_header(log, header)
-        sizes = len(stored.problem["variables"]), len(stored.problem.get("constraints", ()))
         for number, line in enumerate(itertools.chain([header], file), 1):
             try:
-                if number > 1 and line.strip() and (event := decode(json.loads(line), *sizes)) is not None:
+                if number > 1 and line.strip() and (event := stored.decode(json.loads(line))) is not None:
                     stored.events.append(event)
             except (KeyError, TypeError, ValueError, RecursionError):
                 if not line.endswith(b"\n"):  # The write never finished, so its call never returned.

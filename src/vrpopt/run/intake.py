@@ -1,0 +1,76 @@
+"""What is told about one point, checked and turned into an event."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from vrpopt.methods.protocol import Array
+from vrpopt.problem.arguments import as_notes, as_number
+from vrpopt.problem.combination import Shape, ValueOnly, read_outputs
+from vrpopt.problem.definition import Problem
+from vrpopt.run.events import Held, Told, decode_array, encode_array, has_failed, json_numbers
+from vrpopt.run.record import Record
+
+
+class Intake:
+    """Reads the record and never writes to it, so an exception here loses nothing."""
+
+    def __init__(self, problem: Problem, record: Record) -> None:
+        self._problem, self._record = problem, record
+
+    def evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
+        if self._problem.combination is None:
+            fun, outputs = y if type(y) is float else as_number("y", y), None
+        else:
+            fun, outputs = self._combine(key, y)
+        if notes is not None:
+            notes = as_notes(notes)
+        known = self._problem.constraints
+        if constraints is None and not known.equalities:
+            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs)
+        if constraints is None and not math.isfinite(fun):
+            constraints = [math.nan] * len(known.equalities)
+        values = known.read_values(constraints)
+        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values), outputs)
+
+    def evaluations(self, *columns: list[Any]) -> list[Told]:
+        """Each column has the entries for one argument of `evaluation`."""
+        batch = [self.evaluation(*row) for row in zip(*columns, strict=True)]
+        shapes: set[Shape] = {
+            told.outputs.shape for told in batch if told.outputs is not None and not told.failed
+        }
+        if len(shapes) > 1:
+            raise ValueError(f"the outputs in y must all have one shape, not {sorted(shapes)}")
+        return batch
+
+    def held(self, id: int, y: Any, constraints: Any, notes: Any) -> Held | None:
+        """For an evaluation that was refused. None if that was for more than its value."""
+        try:
+            outputs = read_outputs("y", y, self._record.output_shape)
+            values = json_numbers(self._problem.constraints.read_values(constraints))
+            return (
+                None
+                if outputs is None
+                else Held(id, encode_array(outputs), values, notes and as_notes(notes))
+            )
+        except (TypeError, ValueError):
+            return None
+
+    def released(self, held: Held) -> Told:
+        key, constraints = self._record.pending[held.id], list(map(float, held.constraints))
+        return self.evaluation(held.id, key, decode_array(held.outputs), constraints, held.notes)
+
+    def _combine(self, key: bytes, y: Any) -> tuple[float, Array | None]:
+        combination = self._problem.combination
+        assert combination is not None
+        combination.check_usable()
+        if isinstance(y, ValueOnly):
+            return as_number("y", y.value), None
+        outputs = read_outputs("y", y, self._record.output_shape)
+        if outputs is None or not np.isfinite(outputs).all():
+            return math.nan, outputs
+        return combination.value_at(self._problem.space.present(key), outputs), outputs
