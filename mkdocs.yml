@@ -15,6 +15,7 @@ nav:
       - simulator.md
       - migrating.md
   - Guides:
+      - fitting.md
       - variables.md
       - stopping.md
       - parallel.md
