@@ -58,7 +58,8 @@ def fit_ours(ours: Ours, data: Dataset, seed: int) -> Fit:
         return optimizer.result.nfev
 
     searched = finish()
-    optimizer.measure_hess(max_evals=searched + problem.budget)
+    if searched < problem.budget:  # Otherwise the new budget would prolong the search.
+        optimizer.measure_hess(max_evals=searched + problem.budget)
     further = finish() - searched
     try:
         bars = vrpopt.error_bars(optimizer.result, "squares")
