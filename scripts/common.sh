@@ -23,11 +23,11 @@ apt_install() {
     "${apt[@]}" install -y --no-install-recommends "$@" > /dev/null
 }
 
-# Each argument names both a program and its Debian package.
+# Each argument is a program, or PROGRAM:PACKAGE where its Debian package has another name.
 need_programs() {
     local program missing=()
     for program in "$@"; do
-        command -v "$program" > /dev/null || missing+=("$program")
+        command -v "${program%%:*}" > /dev/null || missing+=("${program#*:}")
     done
     [ ${#missing[@]} = 0 ] || apt_install "${missing[@]}" ||
         fail "not found: ${missing[*]}. Install with your system's package manager, then run this again."

@@ -3,6 +3,6 @@
 
 source "$(dirname "$0")/common.sh"
 
-need_programs ngspice gfortran chromium
+need_programs ngspice gfortran chromium ccx:calculix-ccx
 install_package test
 python -m pytest "$@"

@@ -13,7 +13,7 @@ from vrpopt.cli import main
         ("", 2, "usage: vrpopt"),
         ("staus study.toml", 2, "Did you mean 'status'?"),
         ("ask study.toml -n 0", 2, "at least 1"),
-        ("run study.toml --restart --accept", 2, "not allowed"),
+        ("status study.toml --json --csv -", 2, "not allowed"),
     ],
 )
 def test_usage(capsys, line, code, expected):

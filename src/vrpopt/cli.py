@@ -21,7 +21,7 @@ from vrpopt.simulator.commands.check import check_study
 from vrpopt.simulator.commands.reporting import write_report, write_table
 from vrpopt.simulator.commands.run import run_study
 from vrpopt.simulator.commands.status import format_summary, summarize
-from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.errors import StudyError, is_disk_full
 from vrpopt.simulator.names import suggest
 from vrpopt.simulator.study.definition import read_study
 from vrpopt.simulator.workspace import Workspace
@@ -52,8 +52,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would flush it again
             return Exit.NO_RESULT
         except (StudyError, CheckpointError, OSError) as error:
-            _complain(f"vrpopt: error: {error}")
+            _complain(f"vrpopt: error: {_explain(error, arguments.study)}")
             return Exit.NO_RESULT if isinstance(error, OSError) else Exit.MISTAKE
+
+
+def _explain(error: Exception, study: Path) -> str:
+    if not is_disk_full(error):
+        return str(error)
+    path = getattr(error, "filename", None) or Workspace(study).root
+    return (
+        f"the disk or quota is full at {path}. The evaluations recorded so far are safe.\n"
+        "Free some space, and the same command goes on from here. "
+        'With keep = "failed-and-best" in [run], a study takes less.'
+    )
 
 
 def _run(arguments: argparse.Namespace) -> Exit:
@@ -79,7 +90,7 @@ def _status(arguments: argparse.Namespace) -> Exit:
     elif arguments.csv:
         write_table(workspace, Path(arguments.csv))
     else:
-        summary = summarize(workspace, workspace.read(), active=workspace.is_running())
+        summary = summarize(workspace, *workspace.read_with_study(), active=workspace.is_running())
         print(json.dumps(summary, indent=2) if arguments.json else format_summary(summary))
     return Exit.OK
 
@@ -110,7 +121,7 @@ def _tell(arguments: argparse.Namespace) -> Exit:
         by_hand.give_up(study, arguments.values)
         return Exit.OK
     failure = (arguments.cause or "reported failure") if arguments.failed or arguments.cause else None
-    outcome = by_hand.tell(study, arguments.values, failure)
+    outcome = by_hand.tell(study, arguments.values, failure, arguments.file)
     if outcome.value is None and failure is None:
         _complain("Recorded as failed: {error} {message}".format(**outcome.notes or {}).strip())
     return Exit.OK
@@ -137,7 +148,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
 
     add("check", _check, "validate the study, run its start point once and show what is read")
 
-    changes = add("run", _run, "run the study, or resume it").add_mutually_exclusive_group()
+    changes = add("run", _run, "run the study, or resume it")
     changes.add_argument("--restart", action="store_true", help="set the results aside and begin anew")
     changes.add_argument("--accept", action="store_true", help="go on although the simulator has changed")
 
@@ -160,6 +171,9 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         nargs="+",
         metavar="NAME=NUMBER",
         help="evaluation=N as `ask` printed it, or else every variable; and the outputs",
+    )
+    tell.add_argument(
+        "--file", type=Path, help="read the outputs from this file, or from those in this folder"
     )
     tell.add_argument("--failed", action="store_true", help="the evaluation gave no result")
     tell.add_argument("--cause", metavar="TEXT", help="why it failed, in a few words")

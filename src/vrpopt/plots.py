@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 try:
-    from matplotlib import colormaps, ticker
+    from matplotlib import colormaps, ticker, transforms
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 except ModuleNotFoundError as error:
@@ -30,14 +30,15 @@ from vrpopt.text.markup import printable
 
 __all__ = ["correlations", "paths", "progress", "spectrum"]
 
-_BEST, _TRIED, _FAILED, _INFEASIBLE, _LANE = "#1f5fa8", "#8d99a6", "#c8372d", "#e09a2b", "#eef1f5"
+BEST, _TRIED, _FAILED, _INFEASIBLE, _LANE = "#1f5fa8", "#8d99a6", "#c8372d", "#e09a2b", "#eef1f5"
 
 _LOG_SPAN = 100  # values that differ by this factor are drawn on a log scale
 _OUTLIER_MARGIN = 1.5  # values are shown up to this multiple of the distance from the best to a typical one
 _LONGEST_LABEL = 22
 _MOST_ANNOTATED = 8  # variables whose correlations have room for their digits
-_MOST_VECTOR_DOTS = 500  # more are rasterized, which bounds the size of an SVG or PDF
+MOST_VECTOR_DOTS = 500  # more are rasterized, which bounds the size of an SVG or PDF
 _LANE_FILL = 0.8
+_FACTOR_INCHES = 0.2  # This is the height of the factor that Matplotlib writes above an axis.
 
 
 def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
@@ -54,7 +55,7 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     _dots(ax, counts[infeasible], values[infeasible], _INFEASIBLE, "breaks a constraint")
     best = np.where((leaders >= 0) & feasible[leaders], values[leaders], np.nan)
     if feasible.any():
-        ax.plot(counts, best, drawstyle="steps-post", color=_BEST, linewidth=2, label="best so far")
+        ax.plot(counts, best, drawstyle="steps-post", color=BEST, linewidth=2, label="best so far")
     if failed.any():
         top, style = np.full(failed.sum(), 0.97), {"transform": ax.get_xaxis_transform(), "scaley": False}
         ax.plot(counts[failed], top, "|", color=_FAILED, markersize=8, label="failed", **style)  # type: ignore[arg-type]
@@ -63,10 +64,14 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     _count_axis(ax, len(history))
     ax.set_ylabel("objective")
     if len(history):
-        # Above the axes, since any corner within them may hold data.
+        # It goes above the axes, since any corner within them may hold data, and above a factor such as 1e-9.
+        lift = transforms.ScaledTranslation(
+            0, _FACTOR_INCHES * (ax.get_yscale() == "linear"), ax.figure.dpi_scale_trans
+        )
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
+            bbox_transform=ax.transAxes + lift,
             ncols=2 if infeasible.any() else 3,
             frameon=False,
             fontsize="small",
@@ -96,13 +101,13 @@ def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
         for edge, bound in ((bottom, space.lower[index]), (top, space.upper[index])):
             if math.isfinite(bound):
                 ax.axhline(edge, color="0.35", linewidth=0.6, zorder=1)
-    size = 2 if heights.size > _MOST_VECTOR_DOTS else 3.5
+    size = 2 if heights.size > MOST_VECTOR_DOTS else 3.5
     for chosen, colour in ((~history.failed, _TRIED), (history.failed, _FAILED)):
         _dots(ax, np.tile(counts[chosen], len(heights)), heights[:, chosen].ravel(), colour, size=size)
     if history.best is not None:
         turns = np.union1d(leaders[leaders >= 0], len(history) - 1)
         ax.plot(
-            counts[turns], heights[:, leaders[turns]].T, drawstyle="steps-post", color=_BEST, linewidth=1.4
+            counts[turns], heights[:, leaders[turns]].T, drawstyle="steps-post", color=BEST, linewidth=1.4
         )
 
     lanes = -np.arange(len(space.free))
@@ -152,8 +157,16 @@ def correlations(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> 
     if result.hess_inv is None:
         raise ValueError(f"correlations need the Hessian at a minimum. {result.hess_message}")
     shown = np.flatnonzero(np.diag(result.hess_inv))
-    matrix, places = correlation_of(result.hess_inv)[np.ix_(shown, shown)], np.arange(len(shown))
     ax = _axes(ax, height=max(4.8, 1.5 + 0.13 * len(shown)), square=True)
+    draw_correlations(ax, space, correlation_of(result.hess_inv))
+    ax.set_title("measured" if result.hess_reliable else "rough estimate", fontsize="medium")
+    return ax
+
+
+def draw_correlations(ax: Axes, space: Space, correlation: Array) -> None:
+    """Variables that have NaN are left out."""
+    shown = np.flatnonzero(np.isfinite(np.diag(correlation)))
+    matrix, places = correlation[np.ix_(shown, shown)], np.arange(len(shown))
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), ticks=[-1, 0, 1])
     side = min(ax.bbox.size) / ax.figure.dpi * 72  # in points
@@ -167,8 +180,6 @@ def correlations(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> 
             ax.text(
                 j, i, digits, ha="center", va="center", color=colour, fontsize=min(9, side / len(shown) / 4)
             )
-    ax.set_title("measured" if result.hess_reliable else "rough estimate", fontsize="medium")
-    return ax
 
 
 def _axes(ax: Axes | None, height: float = 4.0, *, square: bool = False) -> Axes:
@@ -196,7 +207,7 @@ def _leaders(history: History) -> tuple[Any, Any]:
 
 def _dots(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None, size: float = 3.5) -> None:
     if len(x):
-        many = len(x) > _MOST_VECTOR_DOTS
+        many = len(x) > MOST_VECTOR_DOTS
         ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, label=label, rasterized=many)
 
 
@@ -235,14 +246,15 @@ def _within_range(space: Space, index: int, values: Array) -> tuple[Array, Array
 
 
 def _name_ticks(axis: Axis, places: Any, space: Space, indices: Sequence[int] | Any, **style: Any) -> None:
-    labels = [_shorten(" ".join(printable(space.label(i)).split())) for i in indices]
+    labels = [plain_label(space.label(i)) for i in indices]
     style.setdefault("fontsize", "small")
     axis.set_ticks(places, labels, parse_math=False, usetex=False, **style)
     axis.set_tick_params(length=0)
 
 
-def _shorten(label: str) -> str:
-    """From the middle, since names tend to differ at their ends."""
+def plain_label(name: str) -> str:
+    """One line, shortened in the middle, since names tend to differ at their ends."""
+    label = " ".join(printable(name).split())
     half = _LONGEST_LABEL // 2
     return label if len(label) <= _LONGEST_LABEL else f"{label[:half]}…{label[1 - half :]}"
 

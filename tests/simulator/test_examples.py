@@ -53,3 +53,28 @@ def test_the_dakota_driver(bench):
     take(bench, "dakota_driver")
     assert bench("run").code == 0
     assert bench.status()["best"]["variables"] == pytest.approx({"ambient": 21, "tau": 18}, rel=0.01)
+
+
+def test_the_diode_is_fitted_in_ngspice(bench):
+    take(bench, "ngspice_diode")
+    assert len(bench.lines("study.toml")) <= 25
+    assert bench("run").code == 0
+    status = bench.status()
+    assert status["success"] and status["fit"]["reliable"]
+    for name, made_up in {"IS": 2.5e-9, "N": 1.75, "RS": 0.6}.items():
+        error = status["fit"]["errors"][name]
+        assert abs(status["best"]["variables"][name] - made_up) < 3 * error < 0.1 * made_up
+
+
+def test_the_lightest_bracket_in_calculix(bench):
+    take(bench, "calculix_bracket")
+    assert len(bench.lines("study.toml")) <= 25
+    bench.write(
+        "study.toml", bench.study.read_text("utf-8") + "[run]\nseed = 0\ntarget = 27.7\nmax_evals = 200"
+    )
+    assert bench("run").code == 0
+    best, history = bench.status()["best"], bench.history()
+    assert history.constraints[history.best] / [120e6, 0.0065] == pytest.approx([0, 0], abs=0.03)
+    # By beam theory, the stress at the wall needs this height. The mesh has its first points a little inside.
+    assert best["variables"]["h0"] == pytest.approx((6 * 20e3 * 1.2 / 0.02 / 120e6) ** 0.5, rel=0.15)
+    assert best["objective"] <= 27.7

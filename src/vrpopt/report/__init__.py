@@ -1,6 +1,7 @@
 """A run as one HTML page, for a reader who knows nothing of the method."""
 
 from vrpopt.report.figures import can_draw
-from vrpopt.report.page import Subject, render
+from vrpopt.report.page import render
+from vrpopt.report.subject import FittedCurve, Subject
 
-__all__ = ["Subject", "can_draw", "render"]
+__all__ = ["FittedCurve", "Subject", "can_draw", "render"]

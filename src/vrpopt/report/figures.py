@@ -6,12 +6,19 @@ import base64
 import importlib.util
 import io
 import warnings
-from typing import Literal
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
 
 from scipy.optimize import OptimizeResult
 
 from vrpopt.history import problem_of
+from vrpopt.methods.protocol import Array
+from vrpopt.problem.space import Space
+from vrpopt.report.subject import FittedCurve
 from vrpopt.text.markup import Html, tag
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Plot = Literal["progress", "paths", "spectrum", "correlations"]
 
@@ -24,33 +31,67 @@ def can_draw() -> bool:
 
 
 def figure(plot: Plot, result: OptimizeResult, title: str, caption: str) -> Html | None:
-    """None without Matplotlib."""
+    """None without Matplotlib, as are the other figures."""
+    n = len(problem_of(result).space.free)
+
+    def draw(canvas: Figure) -> None:
+        from vrpopt import plots
+
+        heights = {"paths": 0.8 + min(0.7, max(0.3, 4 / max(n, 1))) * n, "correlations": _square(canvas, n)}
+        canvas.set_figheight(heights.get(plot, 3.0))
+        getattr(plots, plot)(result, canvas.add_subplot())
+
+    return _figure(draw, title, caption)
+
+
+def correlation_figure(space: Space, correlation: Array) -> Html | None:
+    def draw(canvas: Figure) -> None:
+        from vrpopt.plots import draw_correlations
+
+        canvas.set_figheight(_square(canvas, len(space.free)))
+        draw_correlations(canvas.add_subplot(), space, correlation)
+
+    caption = "The errors of a red pair go the same way, those of a blue pair opposite ways."
+    return _figure(draw, "Correlations", caption)
+
+
+def curve_figure(curve: FittedCurve, *, is_small: bool) -> Html | None:
+    def draw(canvas: Figure) -> None:
+        from vrpopt.report.curves import draw_curve
+
+        canvas.set_figheight(2.2 + 0.25 * canvas.get_figwidth())
+        draw_curve(canvas, curve)
+
+    return _figure(draw, curve.name, "", is_small=is_small)
+
+
+def _square(canvas: Figure, n: int) -> float:
+    return min(0.9 * canvas.get_figwidth(), 2.4 + 0.3 * n)
+
+
+def _figure(
+    draw: Callable[[Figure], None], title: str, caption: str, *, is_small: bool = False
+) -> Html | None:
+    """A small one is narrow on every screen."""
     if not can_draw():
         return None
-    picture = tag(
-        "picture",
-        tag("source", media="(max-width: 32rem)", srcset=_image(plot, result, _NARROW)),
-        tag("img", src=_image(plot, result, _WIDE), alt=title),
-    )
+    narrow = _image(draw, _NARROW)
+    picture = tag("img", src=narrow if is_small else _image(draw, _WIDE), alt=title)
+    if not is_small:
+        picture = tag("picture", tag("source", media="(max-width: 32rem)", srcset=narrow), picture)
+    if not caption:
+        return tag("figure", tag("figcaption", tag("strong", title)), picture)
     return tag("figure", picture, tag("figcaption", tag("strong", f"{title}. "), caption))
 
 
-def _image(plot: Plot, result: OptimizeResult, width: float) -> str:
+def _image(draw: Callable[[Figure], None], width: float) -> str:
     import matplotlib.style
     from matplotlib.figure import Figure
 
-    from vrpopt import plots
-
-    n = len(problem_of(result).space.free)
-    heights = {
-        "paths": 0.8 + min(0.7, max(0.3, 4 / max(n, 1))) * n,
-        "correlations": min(0.9 * width, 2.4 + 0.3 * n),
-    }
     image = io.BytesIO()
     # Letters stay text, so the browser finds a font for names that Matplotlib's own fonts lack.
     with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        canvas = Figure(figsize=(width, heights.get(plot, 3.0)), layout="constrained")
-        getattr(plots, plot)(result, canvas.add_subplot())
+        draw(canvas := Figure(figsize=(width, width), layout="constrained"))
         canvas.savefig(image, format="svg", dpi=_RASTER_DPI)
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -9,6 +9,8 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.curvature.uncertainty import correlation_of
 from vrpopt.history import problem_of
+from vrpopt.methods.protocol import Array
+from vrpopt.problem.space import Space
 from vrpopt.report.figures import figure
 from vrpopt.text.layout import Table
 from vrpopt.text.markup import Html, tag
@@ -18,10 +20,22 @@ _STRONG_CORRELATION = 0.8
 _MOST_PAIRS = 5
 
 
-def influence(result: OptimizeResult) -> Iterator[Html | None]:
+def influence(result: OptimizeResult, *, is_held_back: bool) -> Iterator[Html | None]:
+    """Only a measured curvature gives figures that a rerun confirms, and only where there is no slope."""
     yield tag("h2", "Which variables matter")
-    if result.hess is None:
-        yield tag("p", "This takes the objective's curvature at the best design. ", result.hess_message)
+    if is_held_back:
+        yield tag(
+            "p",
+            "Constraints hold this design back, so a move of one variable mostly breaks one of them or "
+            "gives up some of the objective. What matters here is the constraints above.",
+        )
+        return
+    if result.hess is None or not result.hess_reliable:
+        yield tag(
+            "p",
+            "This takes a measurement of the objective's curvature at the best design. ",
+            result.hess_message.removeprefix("A rough estimate. ").removeprefix("No estimate. "),
+        )
         return
     ranking = _ranking(result)
     yield tag(
@@ -29,14 +43,10 @@ def influence(result: OptimizeResult) -> Iterator[Html | None]:
         "How much worse the objective gets when a variable is moved a little from the best design, as the "
         "mean of a move up and a move down. Those at the top must be set most exactly.",
     )
-    if not result.hess_reliable:
-        yield tag("p", tag("strong", "These figures are a rough estimate, and may be far off."))
     yield tag("div", ranking.html(), class_="table ranked")
     notes = ["Each move is a tenth of the variable's first step in the search."]
     if len(ranking.rows) < len(result.hess):
         notes.append("Variables that are fixed, stepped or at a bound are left out.")
-    if result.active or result.active_linear:
-        notes.append("A move may also break an active constraint, which can matter more than these figures.")
     notes += ["The figures come from the objective's curvature.", result.hess_message]
     yield tag("p", " ".join(notes), class_="aside")
     if result.hess_inv is not None and len(ranking.rows) > 1:
@@ -63,13 +73,12 @@ def _ranking(result: OptimizeResult) -> Table:
     return Table(header[: len(rows[0])], rows, numeric=(1, 2, 3))
 
 
-def _trade_offs(result: OptimizeResult) -> Iterator[Html | None]:
-    space = problem_of(result).space
-    correlation = np.triu(np.nan_to_num(correlation_of(result.hess_inv)), 1)
+def strong_pairs(space: Space, correlation: Array) -> list[Html]:
+    """A list's item for each of the most strongly correlated pairs."""
+    correlation = np.triu(np.nan_to_num(correlation), 1)
     strong = np.argwhere(np.abs(correlation) >= _STRONG_CORRELATION).tolist()
     strong.sort(key=lambda pair: -abs(correlation[*pair]))
-    yield tag("h3", "Trade-offs")
-    pairs = [
+    return [
         tag(
             "li",
             "Raising ",
@@ -80,13 +89,14 @@ def _trade_offs(result: OptimizeResult) -> Iterator[Html | None]:
         )
         for i, j in strong[:_MOST_PAIRS]
     ]
-    if pairs:
-        yield tag("p", "For the objective alone, leaving the constraints aside:") if result.active else None
+
+
+def _trade_offs(result: OptimizeResult) -> Iterator[Html | None]:
+    yield tag("h3", "Trade-offs")
+    if pairs := strong_pairs(problem_of(result).space, correlation_of(result.hess_inv)):
         yield tag("ul", *pairs)
-    elif result.hess_reliable:
-        yield tag("p", "No single variable can make up for much of a change in another.")
     else:
-        yield tag("p", "The rough estimate shows none, though a measurement might.")
+        yield tag("p", "No single variable can make up for much of a change in another.")
     yield figure(
         "correlations",
         result,

@@ -5,14 +5,17 @@ from __future__ import annotations
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from scipy.optimize import OptimizeResult
 
+from vrpopt.curvature.uncertainty import ErrorBars
 from vrpopt.history import Evaluation, cause_of, problem_of
+from vrpopt.report import fit
+from vrpopt.report.constraints import Standing, is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
 from vrpopt.report.style import STYLE
+from vrpopt.report.subject import Subject
 from vrpopt.run.stopping import Status
 from vrpopt.text.layout import Table, counted
 from vrpopt.text.markup import Html, tag
@@ -38,17 +41,6 @@ _CONVERGED = "The run converged: it finds no better design near this one."
 _UNCONVERGED = "The run stopped without converging."
 
 
-@dataclass(frozen=True)
-class Subject:
-    """What a study knows beyond its checkpoint. Constraints are pairs of a name and a condition."""
-
-    title: str
-    objective: str = "the objective"
-    constraints: Sequence[Sequence[str]] = ()
-    linear_constraints: Sequence[Sequence[str]] = ()
-    running: bool = False
-
-
 def render(result: OptimizeResult, subject: Subject) -> str:
     head = tag(
         "head",
@@ -60,9 +52,20 @@ def render(result: OptimizeResult, subject: Subject) -> str:
     )
     parts: list[Html | None] = [*_outcome(result, subject)]
     if result.history.best is not None:
-        parts += [*_design(result), *_constraints(result, subject), *influence(result)]
+        parts += _findings(result, subject)
     parts += [*_course(result), *_failures(result)]
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', *parts)), lang='en')}\n"
+
+
+def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
+    limits = standings(result, subject.constraints, subject.linear_constraints)
+    if problem_of(result).is_fit or subject.remark:
+        bars = subject.remark or fit.errors_of(result, subject)
+        design = _design(result, subject, "The fitted parameters", None if isinstance(bars, str) else bars)
+        return [*design, *fit.curves(subject), *fit.uncertainty(result, subject, bars), *_constraints(limits)]
+    is_held_back = any(each.is_active or not each.is_met for each in limits)
+    design = _design(result, subject, "The best design")
+    return [*design, *_constraints(limits), *influence(result, is_held_back=is_held_back)]
 
 
 def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
@@ -99,13 +102,15 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     yield tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items()))
 
 
-def _design(result: OptimizeResult) -> Iterator[Html]:
+def _design(
+    result: OptimizeResult, subject: Subject, heading: str, bars: ErrorBars | None = None
+) -> Iterator[Html]:
     problem, history = problem_of(result), result.history
     space, best, x = problem.space, history[history.best], history.x[history.best]
-    yield tag("h2", "The best design")
+    yield tag("h2", heading)
     source = "a result from before this run" if best.id is None else f"evaluation {best.id}"
-    yield tag("p", f"It comes from {source}.")
-    if result.maxcv > problem.constraints.ctol:
+    yield tag("p", f"These values come from {source}.", " Below each is its standard error." * bool(bars))
+    if not is_feasible(result):
         yield tag("p", tag("strong", "It is not feasible."), " No design so far is, and this comes closest.")
     if result.noise is not None:
         yield tag(
@@ -114,10 +119,15 @@ def _design(result: OptimizeResult) -> Iterator[Html]:
             f"be a lucky one. With the scatter smoothed out, the optimum is about {result.fun_fit:.7g}.",
         )
     bounds = describe_bounds(space, x)
+    errors = [bars.errors[key] if bars else 0.0 for key in space.names or range(space.n)]
     rows = [
         [
-            space.label(i),
-            tag("div", tag("strong", f"{x[i]:.7g}"), tag("small", bounds[i])),
+            subject.with_unit(space.label(i)),
+            tag(
+                "div",
+                tag("strong", f"{x[i]:.7g}"),
+                tag("small", bounds[i] or fit.describe_error(x[i], errors[i])),
+            ),
             f"{space.start[i]:.7g}",
             describe_range(space, i),
         ]
@@ -128,42 +138,32 @@ def _design(result: OptimizeResult) -> Iterator[Html]:
         yield tag(
             "p", "Where a variable is at a bound, a wider range may give a better design.", class_="aside"
         )
-    if isinstance(outputs := best.notes.get("outputs"), dict) and outputs:
+    noted = [each for key in ("outputs", "defined") if isinstance(each := best.notes.get(key), dict)]
+    if outputs := {name: value for each in noted for name, value in each.items()}:
         yield tag("h3", "Its outputs")
         rows = [
-            [name, f"{value:.7g}" if isinstance(value, float) else str(value)]
+            [subject.with_unit(name), f"{value:.7g}" if isinstance(value, float) else str(value)]
             for name, value in outputs.items()
         ]
         yield _scrolling(Table(["Output", "Value"], rows, numeric=(1,)))
 
 
-def _constraints(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
-    constraints, history = problem_of(result).constraints, result.history
-    if not constraints:
+def _constraints(limits: Sequence[Standing]) -> Iterator[Html]:
+    if not limits:
         return
-    evaluated = [
-        abs(c) if equal else c for c, equal in zip(result.constraints, constraints.equalities, strict=True)
-    ]
-    kinds = [
-        ("constraint", subject.constraints, evaluated, result.active),
-        (
-            "linear row",
-            subject.linear_constraints,
-            constraints.excess(history.x[history.best]).tolist(),
-            result.active_linear,
-        ),
-    ]
-    rows = []
-    for kind, described, excesses, active in kinds:
-        for i, excess in enumerate(excesses):
-            name, condition = described[i] if described else (f"{kind} {i}", "")
-            state = tag("strong", "active") if i in active else f"met, with {-excess:.3g} to spare"
-            if excess > constraints.ctol:
-                state = tag("strong", f"broken by {excess:.3g}")
-            rows.append([tag("div", name, tag("small", condition)), state])
+    rows = [[tag("div", each.name, tag("small", each.condition)), _state(each)] for each in limits]
     yield tag("h2", "Constraints")
-    yield tag("p", "An active constraint is just met, so easing it may give a better design.")
+    if any(each.is_active for each in limits):
+        yield tag("p", "An active constraint is just met, so easing it may give a better design.")
     yield _scrolling(Table(["Constraint", "At the best design"], rows))
+
+
+def _state(limit: Standing) -> str:
+    if not limit.is_met:
+        return tag("strong", f"broken by {limit.excess:.3g}")
+    if limit.is_active:
+        return tag("strong", "active")
+    return "met" if limit.is_flag else f"met, with {-limit.excess:.3g} to spare"
 
 
 def _course(result: OptimizeResult) -> Iterator[Html | None]:

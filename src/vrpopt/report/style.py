@@ -28,6 +28,8 @@ td small { color: #56626f; }
 .bar { display: block; height: .4rem; min-width: 1px; margin: .15rem 0; background: #1f5fa8; }
 .ranked td:first-child { width: 40%; }
 figure { margin: 1rem 0 1.5rem; break-inside: avoid; }
+.curves { display: grid; grid-template-columns: repeat(auto-fill, minmax(18rem, 1fr)); gap: 0 1.5rem; }
+.curves figure { margin: .5rem 0; }
 img { display: block; width: 100%; height: auto; }
 pre { margin: .3rem 0; padding: .6rem; background: #f3f5f8; font-size: .85rem; white-space: pre-wrap; }
 @media (max-width: 32rem) { table { font-size: .85rem; } th, td { padding: .3rem; } }

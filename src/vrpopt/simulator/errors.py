@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+
 EXCERPT_LENGTH = 200  # enough of a line to recognize it
 
 
@@ -24,6 +26,10 @@ class EvaluationFailed(Exception):
 
 class Stopped(Exception):
     """The run was stopped. An evaluation that ends so has not failed, and is run again later."""
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def excerpt(text: str) -> str:

@@ -1,6 +1,7 @@
 """One simulation from files to values, as `vrpopt check` shows it."""
 
 import json
+import os
 
 import pytest
 
@@ -89,6 +90,13 @@ def test_the_files_of_dakota_and_nomad(bench):
             ["Failed: exit code 3", "| no licence", "sh simulate.sh 0.5"],
         ),
         ("echo 1; kill -SEGV $$", "", "", ["killed by SIGSEGV"]),
+        ("echo ERROR 13", "", "", ["cannot read value", "follows the word 'ERROR'"]),
+        (
+            "echo no convergence >&2; echo 1",
+            "failure_texts = 'no convergence'",
+            "",
+            ["printed no convergence"],
+        ),
         ("echo 1e20", "failure_values = [1e20]", "", ["failure value in value"]),
         ('echo FAIL 1 > "$4"', 'parameters = "dakota"', "", ["reported failure"]),
         ("true", "", "[outputs.f]\nfile = 'old.txt'", ["no file old.txt"]),
@@ -104,3 +112,45 @@ def test_a_failure_is_explained(bench, script, simulator, more, expected):
     reply = bench("check")
     assert reply.code == 1
     assert [part for part in expected if part not in reply.out] == []
+
+
+def test_a_vector_is_shown_with_its_ends(bench):
+    more = "[outputs]\nv = { column = 'v', unit = 'V' }\n[objective]\nminimize = 'rms(v)'"
+    bench.shell_study('printf "t v\\n0 1.5\\n1 2\\n2 -3\\n"', more=more)
+    assert (
+        "v has 3 rows: 1.5 ... -3 V\n"
+        "      first from stdout.txt, line 2: 0 1.5\n      last from stdout.txt, line 4: 2 -3\n"
+    ) in bench("check").out
+
+
+def test_arithmetic_and_definitions_reach_a_command(bench):
+    bench.write(
+        "study.toml",
+        "variables.x = 2\ndefine.area = 'x^2'\n"
+        "simulator.command = 'echo \"{{2 * z}}\" {{area + 1:.1f}} {{3 * x}}'",
+    )
+    out = bench("check").out
+    assert "line 1: {{2 * z}} 5.0 6.0" in out
+    assert "warning: {{2 * z}} is no arithmetic on the variables" in out
+
+
+def test_a_dakota_driver_gets_its_components_and_its_template_folder(bench):
+    bench.write("templatedir/mesh.dat", "1.5 mass[1]\n")
+    bench.write("templatedir/load.dat", "2.5 stress(2)\n")
+    bench.shell_study(
+        'cat mesh.dat "$(awk \'/AC_1:/ { print $1 }\' "$3")" > "$4"',
+        simulator='parameters = "dakota"\nanalysis_components = ["load.dat"]\ncopy = { "." = "templatedir" }',
+        more="[outputs]\nstress = { position = 2 }",
+    )
+    assert "stress = 2.5" in bench("check").out
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_named_with_the_way_on(bench):
+    bench.shell_study("echo 1", run="max_evals = 2")
+    bench.results.mkdir()
+    (bench.results / "log.txt").symlink_to("/dev/full")
+    reply = bench("run")
+    assert (reply.code, f"full at {bench.results}" in reply.err, "goes on" in reply.err) == (1, True, True)
+    (bench.results / "log.txt").unlink()
+    assert bench("run").code == 0

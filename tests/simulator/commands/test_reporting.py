@@ -78,6 +78,39 @@ def test_it_says_which_constraints_are_active(lift, state, no_plots):
     assert ("not feasible" in text) == (lift > 0)
 
 
+def test_a_constrained_design_gets_no_figures_that_a_rerun_would_not_confirm(no_plots):
+    optimizer = VRPOptimizer([1, 2], method=Puppet(), n_constraints=2)
+    for x in range(1, 6):
+        optimizer.tell([x, 2], x, [1 - x, float(x == 3)])
+    text = words(render(optimizer.result, Subject("beam", "mass", [("stress", ""), ("buckles", "")])))
+    assert "stress active buckles met Which variables matter Constraints hold this design back" in text
+    assert "Worse by" not in text
+
+
+def test_a_fit_has_its_errors_and_names_what_the_data_leave_open(bench, no_plots):
+    bench.write("data.csv", "t,y\n0,1.1\n1,2.9\n2,5.2\n3,6.8\n4,9.1\n")
+    bench.write(
+        "study.toml",
+        """
+        title = "A <line>"
+        variables = { a = 1, b = 0.5, c = { start = 0.5, unit = "mm" } }
+        simulator.command = "awk 'BEGIN { OFMT = \\"%.17g\\"; print 0, {{c}}; print 4, {{c + 4 * (a + b)}} }'"
+        outputs = { t = { column = 1 }, y = { column = 2 } }
+        fit.y = { along = "t", data = "data.csv" }
+        run.seed = 0
+        """,
+    )
+    assert bench("run").code == bench("report").code == 0
+    text = words((bench.folder / "study-report.html").read_text("utf-8"))
+    error = np.sqrt(np.polyfit(range(5), [1.1, 2.9, 5.2, 6.8, 9.1], 1, cov=True)[1][1, 1])
+    assert text.startswith("A <line>")
+    assert re.search(rf"c \(mm\) 1\.0[34]\d* ± {error:.2g} ", text)
+    assert "undetermined: a, b (only a combination is known)" in text
+    fit = bench.status()["fit"]
+    assert fit["errors"] == {"a": None, "b": None, "c": pytest.approx(error, rel=0.01)}
+    assert fit["undetermined"] == [["a", "b"]]
+
+
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium or Chrome")
 def test_in_a_browser_markup_stays_text_and_the_page_fits_a_phone(tmp_path):
     log, long_name = tmp_path / "run.jsonl", "長" + "w" * 80

@@ -42,3 +42,21 @@ def test_a_format_that_cannot_write_the_value_fails():
         round_to_fields(1e-9, [Field("x", ".3f")], 1e-12, 1e-6)
     with pytest.raises(EvaluationFailed, match="too narrow"):
         round_to_fields(1234.5, [Field("x", "6.3f")], -math.inf, math.inf)
+
+
+@pytest.mark.parametrize(
+    ("source", "rendered"),
+    [
+        ("{{2*w}} {{ 3977.22 * w }} {{w / 2:.4f}} {{sqrt(w + 1)}}", "6.0 11931.66 1.5000 2.0"),
+        ("{{2 * n + 1}} {{n / 2}} {{ceil(w / 2)}}", "15 3.5 2"),
+        ("{{2*3}} {{w, n}} {{2 * other}} {{pi}}", "{{2*3}} {{w, n}} {{2 * other}} {{pi}}"),
+    ],
+)
+def test_arithmetic(source, rendered):
+    assert Template(source, ["w", "n"]).render({"w": 3.0, "n": 7}) == rendered
+
+
+@pytest.mark.parametrize(("source", "cause"), [("{{log(-w)}}", "undefined"), ("{{1e3 * w:6.3f}}", "narrow")])
+def test_arithmetic_that_cannot_be_written_fails(source, cause):
+    with pytest.raises(EvaluationFailed, match=cause):
+        Template(source, ["w"]).render({"w": 3.0})

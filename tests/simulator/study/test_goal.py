@@ -3,7 +3,7 @@ import math
 import pytest
 
 from vrpopt.simulator.errors import EvaluationFailed
-from vrpopt.simulator.study.expressions import Expression
+from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.study.goal import Goal, parse_constraints
 
 VALUES = {"a": 2.0, "B": 1e7, "lambda": 3, "µ": 0.5, "v(out) > 0": 4.0}
@@ -20,7 +20,7 @@ VALUES = {"a": 2.0, "B": 1e7, "lambda": 3, "µ": 0.5, "v(out) > 0": 4.0}
     ],
 )
 def test_arithmetic(source, value):
-    assert Expression(source, VALUES)(VALUES) == value
+    assert Expression(source, Scope(VALUES))(VALUES) == value
 
 
 @pytest.mark.parametrize(
@@ -35,13 +35,13 @@ def test_arithmetic(source, value):
 )
 def test_anything_else_is_refused_when_it_is_read(source):
     with pytest.raises(ValueError):
-        Expression(source, VALUES)
+        Expression(source, Scope(VALUES))
 
 
 @pytest.mark.parametrize("source", ["log(-a)", "a / 0", "9**9**9", "(-a)**0.5", "1e308 * B"])
 def test_an_undefined_objective_is_a_failed_evaluation(source):
     with pytest.raises(EvaluationFailed) as failure:
-        Goal(Expression(source, VALUES), False, (), ())(VALUES)
+        Goal(Expression(source, Scope(VALUES)), False, (), ())(VALUES)
     assert failure.value.cause == "objective undefined"
 
 
@@ -55,13 +55,13 @@ def test_an_undefined_objective_is_a_failed_evaluation(source):
     ],
 )
 def test_a_constraint_is_at_most_zero_where_it_is_met(source, expected):
-    assert [(c.excess(VALUES), c.equality) for c in parse_constraints("c", source, VALUES)] == expected
+    assert [(c.excess(VALUES), c.equality) for c in parse_constraints("c", source, Scope(VALUES))] == expected
 
 
 @pytest.mark.parametrize("source", ["a", "a != 2", "a => 2", "a <="])
 def test_a_constraint_needs_a_comparison(source):
     with pytest.raises(ValueError, match="<=, >= or =="):
-        parse_constraints("c", source, VALUES)
+        parse_constraints("c", source, Scope(VALUES))
 
 
 @pytest.mark.parametrize(
@@ -74,4 +74,4 @@ def test_a_constraint_needs_a_comparison(source):
     ],
 )
 def test_linear_constraints_on_variables_are_recognized(source, row):
-    assert parse_constraints("c", source, VALUES)[0].as_row(["a", "B"]) == row
+    assert parse_constraints("c", source, Scope(VALUES))[0].as_row(["a", "B"]) == row

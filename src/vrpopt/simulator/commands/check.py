@@ -2,61 +2,92 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import os
 import textwrap
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from vrpopt.report.constraints import standings
 from vrpopt.simulator.commands.status import format_values
+from vrpopt.simulator.earlier import refuse_other_simulator, tell_earlier
 from vrpopt.simulator.errors import EvaluationFailed
+from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.launch import error_output, show_command
-from vrpopt.simulator.execution.simulation import Simulation
+from vrpopt.simulator.execution.simulation import Readings, Simulation
+from vrpopt.simulator.expressions.evaluation import Value
+from vrpopt.simulator.files.dates import show
 from vrpopt.simulator.files.outputs import Reading
 from vrpopt.simulator.files.templates import Point
-from vrpopt.simulator.results import tell_earlier
+from vrpopt.simulator.optimizer import StudyOptimizer
+from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.workspace import Workspace
+from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace
+from vrpopt.text.layout import counted
 
 
 def check_study(study: Study, say: Callable[[str], None]) -> bool:
     """Run the start point, apart from the study's results, and say whether it gives a value."""
-    optimizer = study.optimizer()
-    point = optimizer.result.x  # before any result this is the start, moved onto its grid
+    optimizer, workspace = StudyOptimizer.begin(study), Workspace(study.path)
+    point = optimizer.result.x  # Before any result this is the start, moved onto its grid.
     for path in study.earlier:
-        say(f"{path.name} holds {tell_earlier(optimizer, study, path)} earlier results.")
+        if is_coming_archive(workspace, path):
+            refuse_other_simulator(study, workspace.root, path)
+            say(f"{path} will hold the present results, once `vrpopt run --restart` has set them aside.")
+        else:
+            count, notes = tell_earlier(optimizer, study, path)
+            say("\n".join([f"{path.name} holds {count} earlier results.", *notes]))
     say(f"{study.path} is valid.")
+    for curve in study.fit.curves if study.fit else ():
+        ends = [f"{curve.measured[i]:.10g} at {show(curve.places[i], curve.kind)}" for i in (0, -1)]
+        say(f"Curve {curve.name}: {counted(len(curve.measured), 'measurement')}, from {ends[0]} to {ends[1]}")
+        say(f"      from {curve.source}")
     simulation = study.simulation
     if simulation is None:
-        say(f"It has no [simulator]. `vrpopt tell` takes: {', '.join(study.outputs) or 'no outputs'}")
+        takes = [f"{name} (a vector, by --file)" if name in study.vectors else name for name in study.outputs]
+        say(f"It has no [simulator]. `vrpopt tell` takes: {', '.join(takes) or 'no outputs'}")
         return True
     for warning in warnings_about(simulation):
         say(warning)
-    folder = Workspace(study.path).root / "check"
+    folder = workspace.root / "check"
     try:
         point = simulation.as_written(point)
         say(f"Running the start point in {folder}\n{format_values(point)}")
         began = time.monotonic()
         readings = simulation.run(folder, point, 0, stop_requested=lambda: False)
         say(f"It took {time.monotonic() - began:.3g} s. Outputs:")
-        _show_goal(study, point | _show_readings(simulation, readings, folder, say), say)
+        _show_goal(study, point, _show_readings(simulation, readings, folder, say), say)
     except EvaluationFailed as failure:
         say(describe_failure(study, simulation, point, folder, failure))
         return False
     return True
 
 
+def is_coming_archive(workspace: Workspace, path: Path) -> bool:
+    """Whether `path` is the table that a restart would write."""
+    return workspace.checkpoint.exists() and path == workspace.next_archive() / ARCHIVED_TABLE
+
+
 def warnings_about(simulation: Simulation) -> list[str]:
     names = dict.fromkeys(name for template in simulation.all_templates for name in template.unknown_names)
-    return [f"warning: {{{{{name}}}}} names no variable, and is left as it is" for name in names]
+    faults = {
+        name: "names no variable" if name.isidentifier() else "is no arithmetic on the variables"
+        for name in names
+    }
+    return [f"warning: {{{{{name}}}}} {fault}, and is left as it is" for name, fault in faults.items()]
 
 
 def describe_failure(
     study: Study, simulation: Simulation, point: Point, folder: Path, failure: EvaluationFailed
 ) -> str:
+    commands = []
+    with contextlib.suppress(EvaluationFailed):  # Arithmetic in a command may be what has failed.
+        commands = simulation.commands(point)
     lines = [
         f"Failed: {failure.cause}",
-        *(f"  command: {show_command(command)}" for command in simulation.commands(point)),
+        *(f"  command: {show_command(command)}" for command in commands),
         f"  folder:  {folder}",
         textwrap.indent(failure.message, "  | ") or "  It printed nothing.",
     ]
@@ -77,32 +108,48 @@ def describe_failure(
 
 
 def _show_readings(
-    simulation: Simulation,
-    readings: dict[str, Reading | EvaluationFailed],
-    folder: Path,
-    say: Callable[[str], None],
-) -> dict[str, float]:
-    outputs = {}
+    simulation: Simulation, readings: Readings, folder: Path, say: Callable[[str], None]
+) -> dict[str, Value]:
+    outputs: dict[str, Value] = {}
     for name, reading in readings.items():
-        if isinstance(reading, Reading):
-            place = simulation.outputs[name].file + (
-                f", line {reading.line_number}" if reading.line_number else ""
-            )
-            say(f"  {name} = {reading.value!r}\n      from {place}: {reading.line}")
-            outputs[name] = reading.value
-        else:
+        output = simulation.outputs[name]
+        if isinstance(reading, EvaluationFailed):
             say(f"  {name} has no value\n      {reading.message}")
+            continue
+        outputs[name] = reading.value
+        if isinstance(reading, Reading):
+            say(f"  {name} = {reading.value!r} {output.unit}".rstrip())
+            sources = [("from", (reading.line_number, reading.line))]
+        else:
+            vector = reading.value
+            first, last = (show(float(end[0]), vector.kind) for end in (vector[:1], vector[-1:]))
+            say(f"  {name} has {counted(len(vector), 'row')}: {first} ... {last} {output.unit}".rstrip())
+            sources = list(zip(("first from", "last from"), reading.sources, strict=False))
+        for word, (number, line) in sources:
+            say(f"      {word} {output.file}{f', line {number}' if number else ''}: {line}")
     for reading in readings.values():
         if isinstance(reading, EvaluationFailed):
             raise EvaluationFailed(reading.cause, error_output(folder))
     return outputs
 
 
-def _show_goal(study: Study, values: dict[str, float], say: Callable[[str], None]) -> None:
-    goal = study.goal
-    say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {goal(values)[0]!r}")
-    for constraint in (*goal.constraints, *goal.linear):
-        excess = constraint.excess(values)
-        violation = abs(excess) if constraint.equality else excess
-        verdict = f"missed by {violation:.6g}" if violation > 0 else "met"
-        say(f"Constraint {constraint.name} ({constraint.canonical()}): {verdict}")
+def _show_goal(study: Study, point: Point, outputs: dict[str, Value], say: Callable[[str], None]) -> None:
+    goal, outcome = study.goal, judge(study.goal, point, outputs)
+    notes = outcome.notes or {}
+    if outcome.value is None:
+        raise EvaluationFailed(notes["error"], notes["message"])
+    if "defined" in notes:
+        say(f"Defined:\n{format_values(notes['defined'])}")
+    for curve in study.fit.curves if study.fit else ():
+        residuals = curve.residuals({**point, **outputs})
+        size = (
+            f"{math.sqrt(residuals @ residuals / len(residuals)):.3g}{' sigma' * (curve.sigma is not None)}"
+        )
+        say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
+    say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {outcome.value!r}")
+    optimizer = StudyOptimizer.begin(study)
+    optimizer.tell(point, outcome.value, outcome.constraints, notes=notes)
+    description = fingerprint.of_goal(study)
+    for each in standings(optimizer.result, description["constraints"], description["linear constraints"]):
+        verdict = "met" if each.is_met else f"missed by {each.excess:.6g}"
+        say(f"Constraint {each.name} ({each.condition}): {verdict}")

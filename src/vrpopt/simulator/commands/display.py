@@ -1,12 +1,16 @@
-"""The progress of a run: a live line on a terminal, and plain lines everywhere else."""
+"""The progress of a run: live lines on a terminal, and plain lines everywhere else."""
 
 from __future__ import annotations
 
 import contextlib
+import itertools
+import os
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -15,6 +19,9 @@ from vrpopt.history import Evaluation, cause_of
 from vrpopt.text.markup import printable
 
 REFRESH_SECONDS = 1.0  # so that the clock moves while evaluations take hours
+_MOST_VALUE_LINES = 6
+_WIDEST_VALUE = -1.23456e-100
+_USUAL_SIZE = os.terminal_size((80, 24))  # A terminal may not know its own.
 
 
 class Display:
@@ -28,9 +35,20 @@ class Display:
         self._failed = int(history.failed.sum())
         self._running = 0
         self._closed = threading.Event()
-        self._bar = None
+        self._drawing = threading.Lock()
+        self._bars: list[tqdm[Any]] = []
         if sys.stderr.isatty():
-            self._bar = tqdm(desc=self._state(), bar_format="{desc}", leave=False, dynamic_ncols=True)
+            size = _terminal_size()
+            needed = wrap_values(
+                dict.fromkeys(history.names or (), _WIDEST_VALUE), size.columns - 1, _MOST_VALUE_LINES
+            )
+            for i in range(1 + min(len(needed), size.lines // 3)):
+                self._bars.append(
+                    tqdm(
+                        bar_format="{desc}", leave=False, position=i, ncols=size.columns - 1, nrows=size.lines
+                    )
+                )
+            self._refresh()
             threading.Thread(target=self._keep_fresh, daemon=True).start()
 
     def started(self, number: int) -> None:
@@ -48,7 +66,7 @@ class Display:
         self.log(line)
         # A reader that has gone, as `head` does, is no reason to end a run.
         with contextlib.suppress(OSError):
-            if self._bar is None or on_terminal:
+            if not self._bars or on_terminal:
                 tqdm.write(printable(line), file=sys.stderr)
 
     def log(self, line: str) -> None:
@@ -56,8 +74,9 @@ class Display:
 
     def close(self) -> None:
         self._closed.set()
-        if self._bar is not None:
-            self._bar.close()
+        with self._drawing:
+            while self._bars:
+                self._bars.pop().close()
         self._log.close()
 
     def _state(self) -> str:
@@ -79,9 +98,40 @@ class Display:
         return ", ".join(parts)
 
     def _refresh(self) -> None:
-        if self._bar is not None:
-            self._bar.set_description_str(self._state())
+        with self._drawing:
+            if not self._bars:
+                return
+            # A line that reached the last column would wrap, and leave a copy behind at each refresh.
+            history, width = self._optimizer.history, _terminal_size().columns - 1
+            best = {} if history.best is None else history[history.best].x
+            lines = [self._state(), *wrap_values(best, width, len(self._bars) - 1)]
+            for bar, line in zip(self._bars, itertools.chain(lines, itertools.repeat(" ")), strict=False):
+                bar.ncols = width
+                bar.set_description_str(line)
 
     def _keep_fresh(self) -> None:
         while not self._closed.wait(REFRESH_SECONDS):
             self._refresh()
+
+
+def wrap_values(values: Mapping[str, float], width: int, most_lines: int) -> list[str]:
+    """As many of the values as fit, and then how many more there are."""
+    pairs = [f"  {' '.join(printable(name).split())} = {value:.6g}" for name, value in values.items()]
+    lines: list[str] = []
+    for i, pair in enumerate(pairs):
+        rest = len(pairs) - i - 1
+        reserve = len(f"  and {rest} more") if rest and len(lines) == most_lines else 0
+        if lines and len(lines[-1]) + len(pair) + reserve <= width:
+            lines[-1] += pair
+        elif len(lines) < most_lines:
+            lines.append(pair)
+        else:
+            return [*lines[:-1], f"{''.join(lines[-1:])}  and {rest + 1} more"]
+    return lines
+
+
+def _terminal_size() -> os.terminal_size:
+    with contextlib.suppress(OSError, ValueError):
+        if all(size := os.get_terminal_size(sys.stderr.fileno())):
+            return size
+    return _USUAL_SIZE

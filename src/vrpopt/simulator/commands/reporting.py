@@ -9,6 +9,7 @@ from pathlib import Path
 from vrpopt import VRPOptimizer
 from vrpopt.report import Subject, render
 from vrpopt.run.checkpoint.files import replacing
+from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.results import CSV_ENCODING
 from vrpopt.simulator.workspace import Workspace
@@ -41,14 +42,8 @@ def _read(source: Path) -> tuple[VRPOptimizer, Subject]:
     if _is_checkpoint(source):
         return VRPOptimizer.load(source), Subject(source.stem)
     workspace = Workspace(source)
-    optimizer, description = workspace.read(), workspace.description()
-    return optimizer, Subject(
-        source.stem,
-        description["objective"],
-        description["constraints"],
-        description["linear constraints"],
-        running=workspace.is_running(),
-    )
+    optimizer, study = workspace.read_with_study()
+    return optimizer, describe(workspace, study, optimizer, running=workspace.is_running())
 
 
 def _is_checkpoint(source: Path) -> bool:

@@ -8,17 +8,18 @@ from typing import Any
 
 from vrpopt import Status, VRPOptimizer
 from vrpopt.history import History, cause_of
-from vrpopt.methods.protocol import Task
-from vrpopt.simulator.commands.check import describe_failure, warnings_about
+from vrpopt.report.constraints import is_feasible
+from vrpopt.simulator.commands.check import describe_failure, is_coming_archive, warnings_about
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.commands.optimize import is_hopeless, optimize
 from vrpopt.simulator.commands.status import format_summary, summarize
+from vrpopt.simulator.earlier import refuse_other_simulator, tell_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.simulation import Simulation
-from vrpopt.simulator.results import tell_earlier
+from vrpopt.simulator.optimizer import StudyOptimizer
 from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.workspace import StudyChanged, Workspace
+from vrpopt.simulator.workspace import ARCHIVED_TABLE, StudyChanged, Workspace
 
 
 @dataclass(frozen=True)
@@ -33,28 +34,33 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> E
     simulation = study.simulation
     if simulation is None:
         raise StudyError(f"{study.path} has no [simulator]. Add one, or use `vrpopt ask` and `vrpopt tell`.")
-    study.optimizer()  # a study that cannot be run must not cause a restart
+    StudyOptimizer.begin(study)  # A study that cannot be run must not cause a restart.
     workspace = Workspace(study.path)
+    for path in study.earlier:
+        if is_coming_archive(workspace, path) and not restart:
+            raise StudyError(f"`earlier` names {path}, which `vrpopt run --restart` will make.")
+        if restart and not accept and path.name == ARCHIVED_TABLE:
+            refuse_other_simulator(
+                study, workspace.root if is_coming_archive(workspace, path) else path.parent, path
+            )
     with workspace.running():
         optimizer, greeting = _open(study, workspace, restart, accept)
         with optimizer:
             greetings = [greeting, *warnings_about(simulation)]
             for path in study.earlier:
-                if count := tell_earlier(optimizer, study, path):
-                    greetings.append(f"Took {count} earlier results from {path.name}.")
+                count, notes = tell_earlier(optimizer, study, path, accept=accept)
+                greetings += [f"Took {count} earlier results from {path.name}."] * bool(count) + notes
             limits = study.options.get("max_evals"), study.options.get("max_time")
             with contextlib.closing(Display(optimizer, workspace.log, *limits)) as display:
                 display.say("\n".join(greetings))
                 interrupted = optimize(study, simulation, workspace, optimizer, display)
-                summary = summarize(workspace, optimizer, active=False)
+                summary = summarize(workspace, optimizer, study, active=False)
                 display.log(format_summary(summary))
             if summary["best"] is None:
                 failure = _first_failure(study, simulation, workspace.jobs, optimizer.history)
                 return Ending(summary, interrupted, False, failure)
-            feasible = summary["best"]["violation"] <= study.options.get("ctol", Task.ctol)
-            return Ending(
-                summary, interrupted, feasible and summary["status"] != Status.ALL_FAILED.name, None
-            )
+            found = is_feasible(optimizer.result) and summary["status"] != Status.ALL_FAILED.name
+            return Ending(summary, interrupted, found, None)
 
 
 def _open(study: Study, workspace: Workspace, restart: bool, accept: bool) -> tuple[VRPOptimizer, str]:

@@ -3,25 +3,39 @@
 from __future__ import annotations
 
 import collections
+import math
 from collections.abc import Mapping
 from typing import Any
 
+from scipy.optimize import OptimizeResult
+
 from vrpopt import Status, VRPOptimizer
 from vrpopt.history import cause_of
+from vrpopt.report import Subject
+from vrpopt.report.constraints import standings
+from vrpopt.report.fit import describe_error, errors_of, goodness
+from vrpopt.simulator.commands.subject import describe
+from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.workspace import Workspace
+from vrpopt.text.layout import wrap
 from vrpopt.text.markup import printable
 
 
-def summarize(workspace: Workspace, optimizer: VRPOptimizer, *, active: bool) -> dict[str, Any]:
+def summarize(
+    workspace: Workspace, optimizer: VRPOptimizer, study: Study | None, *, active: bool
+) -> dict[str, Any]:
     """What `vrpopt status --json` prints."""
     history, result = optimizer.history, optimizer.result
+    subject = describe(workspace, study, optimizer, running=active)
     causes = collections.Counter(cause_of(evaluation) for evaluation in history if evaluation.failed)
     message = result.message
     if active:
         message = "A run is under way."
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
+    is_measured = optimizer._record.limits.measure_hess and "fit" not in workspace.description()
     summary = {
+        "title": subject.title,
         "active": active,
         "status": result.status.name,
         "message": message,
@@ -31,25 +45,55 @@ def summarize(workspace: Workspace, optimizer: VRPOptimizer, *, active: bool) ->
         "pending": len(optimizer.pending),
         "running": len(workspace.jobs.running()),
         "failures": dict(causes.most_common()),
-        "hess_message": result.hess_message if optimizer._record.limits.measure_hess else None,
+        "hess_message": result.hess_message if is_measured else None,
+        "units": dict(subject.units),
         "best": None,
+        "fit": _summarize_fit(result, subject),
     }
     if history.best is not None:
         best = history[history.best]
-        folder = None if best.id is None else workspace.jobs.folder(best.id)
-        description = workspace.description()
-        binding = [description["constraints"][i][0] for i in result.active]
-        binding += [description["linear constraints"][i][0] for i in result.active_linear]
+        folder = workspace.folder_of(best)
+        binding = [
+            each.name
+            for each in standings(result, subject.constraints, subject.linear_constraints)
+            if each.is_active
+        ]
         summary["best"] = {
             "evaluation": best.id,
             "objective": best.fun,
             "variables": best.x,
             "outputs": best.notes.get("outputs", {}),
+            "defined": best.notes.get("defined", {}),
             "violation": float(result.maxcv),
             "active_constraints": list(dict.fromkeys(binding)),
-            "folder": str(folder) if folder and folder.is_dir() else None,
+            "folder": folder and str(folder),
         }
     return summary
+
+
+def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] | None:
+    if not (subject.curves or subject.remark):
+        return None
+    bars = subject.remark or errors_of(result, subject)
+    curves = {
+        curve.name: {"measurements": len(curve.residuals), "rms": curve.rms} for curve in subject.curves
+    }
+    fit = {"curves": curves, "errors": {}, "correlations": {}, "undetermined": [], "reliable": False}
+    if isinstance(bars, str):
+        return fit | {"message": bars}
+
+    def finite(values: Any) -> dict[str, float | None]:
+        return {
+            name: float(v) if math.isfinite(v) else None for name, v in zip(bars.errors, values, strict=True)
+        }
+
+    return fit | {
+        "errors": finite(bars.errors.values()),
+        "correlations": {name: finite(row) for name, row in zip(bars.errors, bars.correlation, strict=True)},
+        "undetermined": [list(group) for group in bars.undetermined],
+        "reliable": bool(bars.reliable),
+        "message": f"{bars.message} {goodness(result, subject)}",
+    }
 
 
 def format_summary(summary: Mapping[str, Any]) -> str:
@@ -58,20 +102,34 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]
     if best := summary["best"]:
         source = "an earlier result" if best["evaluation"] is None else f"evaluation {best['evaluation']}"
-        lines += [f"Best objective: {best['objective']!r} ({source})", format_values(best["variables"])]
-        if best["outputs"]:
-            lines += ["Its outputs:", format_values(best["outputs"])]
+        remarks = dict(summary["units"])
+        if fit := summary["fit"]:
+            loose = {name: math.inf for group in fit["undetermined"] for name in group}
+            for name, error in (fit["errors"] | loose).items():
+                remarks[name] = (
+                    f"{remarks.get(name, '')} {describe_error(best['variables'][name], error or 0)}".strip()
+                )
+        lines += [
+            f"Best objective: {best['objective']!r} ({source})",
+            format_values(best["variables"], remarks),
+        ]
+        if outputs := best["outputs"] | best["defined"]:
+            lines += ["Its outputs:", format_values(outputs, remarks)]
         if best["violation"]:
             lines.append(f"Largest violation of a constraint: {best['violation']:.3g}")
         if best["active_constraints"]:
             lines.append(f"Active constraints: {', '.join(best['active_constraints'])}")
         if best["folder"]:
             lines.append(f"Its folder: {best['folder']}")
+    if summary["fit"]:
+        lines.append(wrap(summary["fit"]["message"], "Errors: "))
     if summary["hess_message"]:
         lines.append(f"Hessian: {summary['hess_message']}")
     return printable("\n".join(lines))
 
 
-def format_values(values: Mapping[str, float]) -> str:
-    width = max(map(len, values))
-    return "\n".join(f"  {name:<{width}} = {value!r}" for name, value in values.items())
+def format_values(values: Mapping[str, float], remarks: Mapping[str, str] | None = None) -> str:
+    width, remarks = max(map(len, values)), remarks or {}
+    return "\n".join(
+        f"  {name:<{width}} = {value!r} {remarks.get(name, '')}".rstrip() for name, value in values.items()
+    )

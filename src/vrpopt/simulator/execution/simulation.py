@@ -9,14 +9,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
-from vrpopt.simulator.errors import EvaluationFailed, StudyError, excerpt
+from vrpopt.simulator.errors import EvaluationFailed, StudyError, excerpt, is_disk_full
 from vrpopt.simulator.execution import processes
 from vrpopt.simulator.execution.launch import error_output, run_commands
 from vrpopt.simulator.files import text
 from vrpopt.simulator.files.outputs import Output, Reading
-from vrpopt.simulator.files.parameters import CONVENTIONS, Convention
+from vrpopt.simulator.files.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
 from vrpopt.simulator.files.templates import Field, Point, Template, round_to_fields
+
+if TYPE_CHECKING:
+    from vrpopt.simulator.files.vector_outputs import VectorReading
+
+Readings: TypeAlias = "dict[str, Reading | VectorReading | EvaluationFailed]"
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,9 @@ class Simulation:
     retries: int
     outputs: Mapping[str, Output]
     failure_values: tuple[float, ...]
+    failure_texts: tuple[str, ...] = ()
+    responses: tuple[str, ...] = ()  # what a Dakota driver is asked for
+    components: tuple[str, ...] = ()  # its analysis components
 
     @property
     def convention(self) -> Convention | None:
@@ -90,19 +99,20 @@ class Simulation:
             commands.append(" ".join(words) if self.shell else [str(step.program or words[0]), *words[1:]])
         return commands
 
-    def run(
-        self, folder: Path, point: Point, number: int, stop_requested: Callable[[], bool]
-    ) -> dict[str, Reading | EvaluationFailed]:
+    def run(self, folder: Path, point: Point, number: int, stop_requested: Callable[[], bool]) -> Readings:
         """Each output, or why it cannot be had. Raises EvaluationFailed if a command fails."""
         try:
             self._prepare(folder, point, number)
         except OSError as error:
+            if is_disk_full(error):
+                raise
             raise StudyError(f"cannot prepare the folder {folder}: {error}") from None
         before = {output.file: _signature(folder / output.file) for output in self.outputs.values()}
         run_commands(
             self.commands(point), folder, self._environment, self.stdin, self.timeout, stop_requested
         )
         self._check_reported_failure(folder)
+        self._check_failure_texts(folder)
         return {name: self._read(name, folder, before[output.file]) for name, output in self.outputs.items()}
 
     def _prepare(self, folder: Path, point: Point, number: int) -> None:
@@ -125,7 +135,8 @@ class Simulation:
             (folder / name).write_bytes(text.encode_verbatim(file.template.render(point), file.encoding))
             (folder / name).chmod(file.mode)
         if self.convention:
-            content = self.convention.write(point, list(self.outputs), number)
+            driver = self.steps[0].words[0].source.split()[0]
+            content = self.convention.write(point, Request(number, self.responses, self.components, driver))
             (folder / self.convention.file).write_text(content, encoding="utf-8")
 
     def _check_reported_failure(self, folder: Path) -> None:
@@ -136,7 +147,18 @@ class Simulation:
                     "reported failure", f"{excerpt(content)}\n{error_output(folder)}".strip()
                 )
 
-    def _read(self, name: str, folder: Path, before: tuple[int, ...] | None) -> Reading | EvaluationFailed:
+    def _check_failure_texts(self, folder: Path) -> None:
+        files = dict.fromkeys([STDOUT, STDERR, *(output.file for output in self.outputs.values())])
+        for file in files if self.failure_texts else ():
+            for window in text.windows(folder / file) if (folder / file).is_file() else ():
+                for failure in self.failure_texts:
+                    for match in text.find_label(failure, window.text):
+                        line = window.text[window.text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0]
+                        raise EvaluationFailed(f"printed {failure}", f"{file}: {excerpt(line)}")
+
+    def _read(
+        self, name: str, folder: Path, before: tuple[int, ...] | None
+    ) -> Reading | VectorReading | EvaluationFailed:
         output = self.outputs[name]
         path = folder / output.file
         if not path.is_file():
@@ -144,12 +166,9 @@ class Simulation:
         if before is not None and _signature(path) == before:
             return EvaluationFailed(f"stale file {output.file}", f"{output.file} is as it was before the run")
         try:
-            reading = output.reader.read(path)
-        except (ValueError, OSError) as error:
-            return EvaluationFailed(f"cannot read {name}", f"{output.file}: {error}")
-        if reading.value in self.failure_values:
-            return EvaluationFailed(f"failure value in {name}", f"{output.file}: {reading.line}")
-        return reading
+            return output.read(name, path, self.failure_values)
+        except EvaluationFailed as failure:
+            return failure
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -10,16 +10,19 @@ import collections
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-from vrpopt.simulator.errors import excerpt
+from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.files import text
 from vrpopt.simulator.files.numerals import TOKEN, parse_number
 from vrpopt.simulator.files.tables import Table
 from vrpopt.simulator.names import find_name, suggest
+
+if TYPE_CHECKING:
+    from vrpopt.simulator.files.vector_outputs import VectorReading
 
 MAX_JSON_BYTES = 32 * text.MEGABYTE  # parsed whole, which takes up to thirty times this in memory
 
@@ -28,6 +31,13 @@ _WORD_START = r"(?<![\w.+\-−*])"
 _FREE_TOKEN = re.compile(_WORD_START + f"(?:{TOKEN.pattern})", re.IGNORECASE)
 _TOKEN_OR_GAP = re.compile(rf"{_FREE_TOKEN.pattern}|(?<=[=:]){_BLANK}*$", re.IGNORECASE | re.MULTILINE)
 _LABEL_TO_VALUE = re.compile(r"\s*(?:=>|->|[=:,;|])?\s*[\"'(\[]?\s*")
+# In a Dakota result, a value begins a word. Any other word is a label, and brackets hold derivatives.
+_DAKOTA_VALUE = re.compile(rf"\[+[^\[\]]*\]|(?<![^\s=:,;])(?P<value>{TOKEN.pattern})", re.IGNORECASE)
+_COMPLAINT = re.compile(
+    r"\b(?:err(?:or|ors|no)?|fail(?:ed|ure)?|fatal|abort(?:ed)?|exception|warning)\b", re.IGNORECASE
+)
+# This is how a program states a misfit, and never a complaint.
+_STATED_ERROR = re.compile(r"error\s*[=:]\s*[+-]?\d*(?:\.\d|\d[eEdD])\S*\s*", re.IGNORECASE)
 _REST_OF_EXPONENT = re.compile(r"[eEdD][+-]?\d|[+-]\d{3}(?![\d.])")
 
 
@@ -39,7 +49,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class _Place:
+class Place:
     window: text.Window
     match: re.Match[str]
 
@@ -49,10 +59,31 @@ class _Place:
         start = content.rfind("\n", 0, offset) + 1
         line = excerpt(content[start : _end_of_line(content, offset)])
         try:
-            value = parse_number(token if decimal == "." else token.translate({ord(","): ".", ord("."): ","}))
+            value = parse_number(_with_point(token, decimal))
         except ValueError as error:
             raise ValueError(f"{error}, in the line {line!r}") from None
         return Reading(value, line, content.count("\n", 0, start) + 1 if self.window.starts_file else None)
+
+    def spelling(self, decimal: str) -> str:
+        return _with_point(_word(self.match), decimal)
+
+    def reading(self, decimal: str) -> Reading:
+        return self.read(self.match.start(), _word(self.match), decimal)
+
+    def refuse_complaint(self) -> None:
+        """A number that the study does not point to must not be part of a message such as "ERROR 13"."""
+        content, offset = self.window.text, self.match.start()
+        start, end = content.rfind("\n", 0, offset) + 1, _end_of_line(content, offset)
+        for word in _COMPLAINT.finditer(content, start, offset):
+            if not _STATED_ERROR.fullmatch(content, word.start(), end):
+                raise ValueError(
+                    f"the number follows the word {word[0]!r}, in the line {excerpt(content[start:end])!r}. "
+                    "If it is the result, give its label as `after` in [outputs]."
+                )
+
+
+def _with_point(token: str, decimal: str) -> str:
+    return token if decimal == "." else token.translate({ord(","): ".", ord("."): ","})
 
 
 def _end_of_line(content: str, offset: int) -> int:
@@ -60,11 +91,11 @@ def _end_of_line(content: str, offset: int) -> int:
     return len(content) if end < 0 else end
 
 
-def _search(path: Path, matches: Callable[[str], Iterator[re.Match[str]]], first: bool) -> _Place | None:
+def _search(path: Path, matches: Callable[[str], Iterator[re.Match[str]]], first: bool) -> Place | None:
     for window in text.windows(path, backwards=not first):
         whole = (match for match in matches(window.text) if match.start() in window.trusted)
         for match in whole if first else collections.deque(whole, maxlen=1):
-            return _Place(window, match)
+            return Place(window, match)
     return None
 
 
@@ -81,19 +112,39 @@ class LastNumber:
         place = _search(path, _TOKEN_OR_GAP.finditer, first=False)
         if place is None:
             raise ValueError("there is no number")
-        return place.read(place.match.start(), _word(place.match), self.decimal)
+        place.refuse_complaint()
+        return place.reading(self.decimal)
+
+
+def numbers_in(path: Path, has_labels: bool, *, whole: bool = False) -> Iterator[Place]:
+    """Those of the file's first window, which with `whole` must be all of it."""
+    if whole and path.stat().st_size > text.WINDOW_BYTES:
+        raise ValueError(
+            f"it is larger than the limit of {text.WINDOW_BYTES // text.MEGABYTE} MB. Read a `column`."
+        )
+    window = next(text.windows(path))
+    tokens = _FREE_TOKEN.finditer(window.text)
+    if has_labels:
+        tokens = (token for token in _DAKOTA_VALUE.finditer(window.text) if token["value"])
+    for count, token in enumerate(tokens):
+        if token.start() in window.trusted:
+            place = Place(window, token)
+            if whole and not (count and has_labels):
+                place.refuse_complaint()
+            yield place
 
 
 @dataclass(frozen=True)
 class NthNumber:
     position: int
     decimal: str = "."
+    has_labels: bool = False  # as a Dakota result has
 
     def read(self, path: Path) -> Reading:
-        window = next(text.windows(path))
-        for token in itertools.islice(_FREE_TOKEN.finditer(window.text), self.position - 1, None):
-            if token.start() in window.trusted:
-                return _Place(window, token).read(token.start(), _word(token), self.decimal)
+        for place in itertools.islice(numbers_in(path, self.has_labels), self.position - 1, None):
+            if self.position == 1:
+                place.refuse_complaint()
+            return place.reading(self.decimal)
         raise ValueError(f"there is no number at position {self.position}")
 
 
@@ -130,15 +181,7 @@ class AfterLabel:
         return _word(token) if token else rest
 
     def _matches(self, content: str, flags: int = 0) -> Iterator[re.Match[str]]:
-        """The label as whole words, however many blanks pad them."""
-        pattern = f"{_BLANK}*".join(map(re.escape, re.findall(r"\w+|\S", self.label)))
-        if re.search(r"\w\Z", self.label.rstrip()):
-            pattern += r"(?!\w)"
-        inside_word = re.compile(r"\w\w")
-        # The start of the word is checked here, since a pattern that begins with a literal is much faster.
-        for match in re.finditer(pattern, content, flags):
-            if match.start() == 0 or not inside_word.match(content, match.start() - 1):
-                yield match
+        return text.find_label(self.label, content, flags)
 
 
 @dataclass(frozen=True)
@@ -184,19 +227,40 @@ class JsonKey:
     key: str
 
     def read(self, path: Path) -> Reading:
-        node = _load_json(path)
-        steps = [step for step in re.split(r"[.\[\]]", self.key) if step]
-        for step in [self.key] if isinstance(node, dict) and self.key in node else steps:
-            node = _descend(node, step)
+        node = follow(load_json(path), self.key)
         if isinstance(node, list) and len(node) == 1:
             node = node[0]
         if isinstance(node, dict | list):
-            raise ValueError(f"{self.key!r} holds a list or an object, not a number")
+            advice = f' For all its items, write "{self.key}[*]".' * isinstance(node, list)
+            raise ValueError(f"{self.key!r} holds a list or an object, not a number.{advice}")
         spelling = node if isinstance(node, str) else json.dumps(node)
         return Reading(parse_number(spelling), f"{self.key}: {spelling}")
 
 
+@dataclass(frozen=True)
+class Named:
+    """An output of which the study gives only the name: a key of JSON, a label, or a column's heading."""
+
+    name: str
+
+    def read(self, path: Path) -> Reading:
+        if next(text.windows(path)).text.lstrip().startswith("{"):
+            return JsonKey(self.name).read(path)
+        try:
+            return CsvColumn(self.name).read(path)
+        except ValueError:
+            return AfterLabel(self.name).read(path)
+
+
 _REPEATED = object()
+
+
+def follow(node: Any, key: str) -> Any:
+    """What a path such as "runs[-1].drag" leads to."""
+    steps = [step for step in re.split(r"[.\[\]]", key) if step]
+    for step in [key] if isinstance(node, dict) and key in node else steps:
+        node = _descend(node, step)
+    return node
 
 
 def _descend(node: Any, step: str) -> Any:
@@ -218,7 +282,7 @@ def _mark_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
-def _load_json(path: Path) -> Any:
+def load_json(path: Path) -> Any:
     """The file as JSON or, failing that, its last line: the end of a log or of a JSON Lines file."""
     decoder = json.JSONDecoder(object_pairs_hook=_mark_repeats, parse_constant=str)
     try:
@@ -237,7 +301,9 @@ def _load_json(path: Path) -> Any:
         raise ValueError(f"cannot be read as JSON in UTF-8: {error}") from None
 
 
-Reader = LastNumber | NthNumber | AfterLabel | RegexMatch | CsvColumn | JsonKey
+class Reader(Protocol):
+    def read(self, path: Path) -> Reading | VectorReading:
+        """Raises ValueError for what is amiss."""
 
 
 @dataclass(frozen=True)
@@ -245,3 +311,17 @@ class Output:
     file: str  # relative to the evaluation's folder
     reader: Reader
     definition: dict[str, Any]  # as the study file gives it
+    unit: str = ""
+
+    def read(self, name: str, path: Path, failure_values: Collection[float] = ()) -> Reading | VectorReading:
+        """Raises EvaluationFailed if it cannot be had."""
+        try:
+            reading = self.reader.read(path)
+        except (ValueError, OSError) as error:
+            raise EvaluationFailed(f"cannot read {name}", f"{self.file}: {error}") from None
+        if isinstance(reading, Reading):
+            if reading.value in failure_values:
+                raise EvaluationFailed(f"failure value in {name}", f"{self.file}: {reading.line}")
+        elif row := reading.first_row_among(failure_values):
+            raise EvaluationFailed(f"failure value in {name}", f"{self.file}: it stands in row {row}")
+        return reading

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vrpopt.simulator.files import text
-from vrpopt.simulator.files.numerals import parse_number
+from vrpopt.simulator.files.numerals import Notation
 from vrpopt.simulator.names import fold, suggest
 
 HEAD_ROWS = 200  # searched for the header, and for signs of the decimal mark
@@ -20,15 +20,46 @@ MAX_LINE_LENGTH = text.MEGABYTE
 _DELIMITERS = ";\t|,"
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SUMMARY = re.compile(
+    r"(?:(?:grand|sub)[ -]?)?(?:totals?|sums?|means?|averages?|avg|median|min|max|minimum|maximum|count"
+    r"|std|st(?:d|andard)?\.? ?dev(?:iation)?"
+    r"|summe|gesamt|mittel(?:wert)?|somme|moyenne|totale|totaal|suma|∑|Σ)"
+    r"\.?(?: \(.*\))? ?[:=]?",
+    re.IGNORECASE,
+)
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_NO_VALUE = frozenset(
+    ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "inf", "-inf", "none", "null", "missing"]
+)
 
-_THOUSANDS = r"[+\-−]?[1-9]\d{0,2}(?:%s\d{3})+"
-_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
-_SPACED = re.compile(_THOUSANDS % r"[ \u00a0\u202f\u2009'’]" + r"(?:[.,]\d+)?")
-_EITHER_WAY = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
-_WITH_DECIMAL_MARK = {
-    ".": re.compile(rf"[+\-−]?\d*\.\d+{_EXPONENT}|{_THOUSANDS % ','}(?:\.\d+)?"),
-    ",": re.compile(rf"[+\-−]?\d*,\d+{_EXPONENT}|{_THOUSANDS % '[.]'}(?:,\d+)?"),
-}
+
+def is_summary(cells: Iterable[str]) -> bool:
+    """Whether a row begins with a label such as "Total"."""
+    return bool(_SUMMARY.fullmatch(next(filter(None, map(str.strip, cells)), "")))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell says that there is no value, as a spreadsheet's "#DIV/0!" does."""
+    return cell.lower() in _NO_VALUE or cell.startswith("#")
+
+
+def is_comment(line: str) -> bool:
+    # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
+    return line.startswith("#") and not re.match(r"#[A-Z/0]+[!?A](?:$|[,;|\t])", line)
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a text file of any size and encoding, each with its end."""
+    with path.open("rb") as binary:
+        start = binary.read(text.SNIFF_BYTES)
+    if start.startswith(_WORKBOOK_SIGNATURES):
+        raise ValueError("this is a workbook or an archive. Save it as CSV.")
+    with path.open(encoding=text.detect_encoding(start), errors=text.WESTERN) as file:
+        while line := file.readline(MAX_LINE_LENGTH):
+            if len(line) == MAX_LINE_LENGTH:
+                raise ValueError(f"a line is longer than the limit of {MAX_LINE_LENGTH} characters")
+            line = _COLOUR.sub("", line) if "\x1b" in line else line
+            yield line.strip(text.BYTE_ORDER_MARK + text.END_OF_FILE_MARK)
 
 
 def as_text_cell(content: str) -> str:
@@ -60,20 +91,10 @@ class Table:
     def __init__(self, path: Path, wanted: Collection[str]) -> None:
         self._path = path
         self._wanted = wanted
-        with path.open("rb") as file:
-            start = file.read(text.SNIFF_BYTES)
-        if start.startswith(_WORKBOOK_SIGNATURES):
-            raise ValueError("this is a workbook or an archive. Save it as CSV.")
-        self._encoding = text.detect_encoding(start)
         self.delimiter, self._header = self._find_header()
         self._names = [from_text_cell(cell).removeprefix("#").strip() for cell in self._header.cells]
-        self._decimal_marks = {
-            mark
-            for row in itertools.islice(self._body(), HEAD_ROWS)
-            for cell in map(str.strip, row.cells)
-            for mark, pattern in _WITH_DECIMAL_MARK.items()
-            if pattern.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
-        }
+        sample = (cell for row in itertools.islice(self._body(), HEAD_ROWS) for cell in row.cells)
+        self.number = Notation.of(sample, self.delimiter).read
 
     def find_column(self, name: str) -> int | None:
         """Where `name` is, in another letter case if need be, unless that spelling is wanted for itself."""
@@ -105,27 +126,6 @@ class Table:
                 return self._checked(Row(None, row.cells))
         return next(map(self._checked, collections.deque(self._body(), maxlen=1)), None)
 
-    def number(self, cell: str) -> float:
-        if _SPACED.fullmatch(cell):
-            return parse_number(re.sub(r"[^\d.,+\-−]", "", cell).replace(",", "."))
-        marks = [mark for mark, pattern in _WITH_DECIMAL_MARK.items() if pattern.fullmatch(cell)]
-        if len(marks) == 2:
-            marks = [self._decimal_mark_in(cell)]
-        if marks == [","]:
-            return parse_number(cell.replace(".", "").replace(",", "."))
-        return parse_number(cell.replace(",", "") if marks else cell)
-
-    def _decimal_mark_in(self, cell: str) -> str:
-        """The mark in a cell such as "1,234", if the rest of the file leaves no doubt that it is decimal."""
-        own = "," if "," in cell else "."
-        usual = {".", ","} if self.delimiter == ";" else {"."}
-        if self._decimal_marks == {own} or (not self._decimal_marks and own in usual):
-            return own
-        raise ValueError(
-            f"the mark in {cell!r} may be decimal or set off thousands. "
-            "Save the file with decimal points and no thousands separators."
-        )
-
     def _find_header(self) -> tuple[str, Row]:
         folded = {fold(name) for name in self._wanted}
 
@@ -136,20 +136,18 @@ class Table:
         candidates = [
             (delimiter, row)
             for delimiter in _DELIMITERS
-            for row in itertools.islice(_parse(self._lines(), delimiter), HEAD_ROWS)
+            for row in itertools.islice(_parse(read_lines(self._path), delimiter), HEAD_ROWS)
         ]
         if not candidates:
             raise ValueError("the file is empty")
         return max(candidates, key=fitness)
 
     def _body(self) -> Iterator[Row]:
-        rows = _parse(self._lines(), self.delimiter)
+        rows = _parse(read_lines(self._path), self.delimiter)
         return filter(self._is_data, itertools.dropwhile(lambda row: row != self._header, rows))
 
     def _is_data(self, row: Row) -> bool:
-        # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
-        is_comment = row.cells[0].startswith("#") and not re.match(r"#[A-Z/0]+[!?A]$", row.cells[0])
-        return row.cells != self._header.cells and not is_comment
+        return row.cells != self._header.cells and not is_comment(row.cells[0])
 
     def _checked(self, row: Row) -> Row:
         if any(cell.strip() for cell in row.cells[len(self._names) :]):
@@ -157,13 +155,6 @@ class Table:
                 f"{row.place} has more cells than the header. Are commas its separator and its decimal mark?"
             )
         return row
-
-    def _lines(self) -> Iterator[str]:
-        with self._path.open(encoding=self._encoding, errors=text.WESTERN) as file:
-            while line := file.readline(MAX_LINE_LENGTH):
-                if len(line) == MAX_LINE_LENGTH:
-                    raise ValueError(f"a line is longer than the limit of {MAX_LINE_LENGTH} characters")
-                yield line.strip(text.BYTE_ORDER_MARK + text.END_OF_FILE_MARK)
 
 
 def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:

@@ -1,12 +1,15 @@
-"""Text in which `{{name}}` or `{{name:format}}` stands for a variable's value."""
+"""Text in which `{{name}}`, `{{2 * name}}` or `{{name:format}}` stands for a number."""
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from vrpopt.simulator.errors import EvaluationFailed
+from vrpopt.simulator.expressions.parsing import Expression, Scope
+from vrpopt.simulator.expressions.tree import Node
 from vrpopt.simulator.files import text
 from vrpopt.simulator.files.numerals import parse_number
 from vrpopt.simulator.names import find_name
@@ -14,7 +17,9 @@ from vrpopt.simulator.names import find_name
 # An int is the value of an integer variable, and is written without a decimal point.
 Point = dict[str, float]
 
-_PLACEHOLDER = re.compile(r"\{\{(?P<name>[^{}:\r\n]{1,200})(?::(?P<format>[^{}\r\n]{0,20}))?\}\}")
+PLACEHOLDER = re.compile(r"\{\{(?P<name>[^{}:\r\n]{1,200})(?::(?P<format>[^{}\r\n]{0,20}))?\}\}")
+_ARITHMETIC = re.compile(r"(?=.*[^\W\d])[\w\s.+\-*/^%(),]*[-+*/^%(][\w\s.+\-*/^%(),]*")
+_KEEP_WHOLE = frozenset(["+", "-", "*", "%", "negative", "abs", "maximum", "minimum"])
 _FORMAT = re.compile(r"[<>^]?[+\- ]?#?0?\d{0,3}(?:\.\d{1,3})?[eEfFgG]?|[<>^]?[+\- ]?0?\d{0,3}d")
 
 
@@ -30,44 +35,97 @@ class Field:
         # YAML takes 1e-09 for text, and Fortran's formats put a decimal point of their own into it.
         return written if self.format or "." in written else written.replace("e", ".0e")
 
-    def overflows(self, value: float) -> bool:
-        """Whether `value` would shift what follows it. A width that not even 1 fits is no such limit."""
+    def check_width(self, value: float) -> None:
+        """Fail if `value` would shift what follows it. A width that not even 1 fits is no such limit."""
         width = re.search(r"(?<![.\d])\d+", self.format)
-        return width is not None and len(self.write(1)) == int(width[0]) < len(self.write(value))
+        if width is not None and len(self.write(1)) == int(width[0]) < len(self.write(value)):
+            raise EvaluationFailed(
+                f"format of {self.name} too narrow", f"{self.write(value)} does not fit {self.format}"
+            )
 
     def round(self, value: float) -> float:
         return type(value)(parse_number(self.write(value)))
 
 
 class Template:
-    """Double braces around anything but a variable's name are the simulator's own, and stay."""
+    """Double braces around anything but arithmetic on the variables are the simulator's own, and stay.
 
-    def __init__(self, source: str, variables: Collection[str]) -> None:
+    Attributes:
+        fields: Those that hold a variable by itself.
+        formulas: The expression of each other field, by the field's name.
+        unknown_names: They look like placeholders, and may be mistyped.
+    """
+
+    def __init__(
+        self, source: str, variables: Collection[str], definitions: Mapping[str, Expression] | None = None
+    ) -> None:
         self.source = source
-        self.fields: list[Field] = []
-        self.unknown_names: list[str] = []  # they look like placeholders, and may be mistyped
-        self._literals: list[str] = []
-        end = 0
-        for match in _PLACEHOLDER.finditer(source):
+        self.formulas: dict[str, Expression] = {}
+        self.unknown_names: list[str] = []
+        self._parts: list[tuple[str, Field]] = []
+        scope, end = Scope(list(variables), definitions=definitions or {}), 0
+        for match in PLACEHOLDER.finditer(source):
             typed = text.encode_verbatim(match["name"], "utf-8").decode("utf-8", text.WESTERN).strip()
-            name = find_name(typed, variables)
+            name = find_name(typed, variables) or self._read_formula(typed, scope)
             if name is None:
-                if typed.isidentifier() and typed not in self.unknown_names:
-                    self.unknown_names.append(typed)
                 continue
             number_format = (match["format"] or "").rstrip()
             if not _FORMAT.fullmatch(number_format):
                 raise ValueError(
                     f"{number_format!r} in {match[0]} is not a format for a number, such as .6e, 10.4f or d"
                 )
-            self._literals.append(source[end : match.start()])
-            self.fields.append(Field(name, number_format))
+            self._parts.append((source[end : match.start()], Field(name, number_format)))
             end = match.end()
         self._ending = source[end:]
+        self.fields = [field for _, field in self._parts if field.name not in self.formulas]
+
+    @property
+    def variables(self) -> set[str]:
+        """Those that it writes, by themselves or in arithmetic."""
+        return {field.name for field in self.fields}.union(*(each.names for each in self.formulas.values()))
+
+    def _read_formula(self, typed: str, scope: Scope) -> str | None:
+        if typed in self.formulas or typed in self.unknown_names:
+            return typed if typed in self.formulas else None
+        with contextlib.suppress(ValueError):
+            formula = Expression(typed, scope)
+            is_defined = any(any(text.find_label(name, typed)) for name in scope.definitions)
+            if (formula.names or is_defined) and all(name in scope.numbers for name in formula.names):
+                self.formulas[typed] = formula
+                return typed
+        if typed.isidentifier() or _ARITHMETIC.fullmatch(typed):
+            self.unknown_names.append(typed)
+        return None
 
     def render(self, point: Mapping[str, float]) -> str:
-        pairs = zip(self._literals, self.fields, strict=True)
-        return "".join(literal + field.write(point[field.name]) for literal, field in pairs) + self._ending
+        """Raises EvaluationFailed where arithmetic is undefined, or its value does not fit its field."""
+        values = {**point, **{name: _work_out(formula, point) for name, formula in self.formulas.items()}}
+        for _, field in self._parts if self.formulas else ():
+            if field.name in self.formulas:
+                field.check_width(values[field.name])
+        return (
+            "".join(literal + field.write(values[field.name]) for literal, field in self._parts)
+            + self._ending
+        )
+
+
+def _work_out(formula: Expression, point: Mapping[str, float]) -> float:
+    try:
+        value = formula(point)
+    except (ArithmeticError, ValueError) as error:
+        raise EvaluationFailed(f"{{{{{formula.source}}}}} undefined", str(error)) from None
+    return int(value) if _is_whole(formula.tree, point) else value
+
+
+def _is_whole(node: Node, point: Mapping[str, float]) -> bool:
+    """Whether it is a whole number for all values of the variables, and so is written without a point."""
+    if node.op == "number":
+        return bool(node.value.is_integer())
+    if node.op == "name":
+        return isinstance(point[node.value], int)
+    if node.op in ("floor", "ceil"):
+        return True
+    return node.op in _KEEP_WHOLE and all([_is_whole(arg, point) for arg in node.args])
 
 
 def round_to_fields(value: float, fields: Sequence[Field], lower: float, upper: float) -> float:
@@ -91,8 +149,5 @@ def round_to_fields(value: float, fields: Sequence[Field], lower: float, upper: 
             f"it can write no value of {name} near {value!r} within the bounds",
         )
     for field in fields:
-        if field.overflows(result):
-            raise EvaluationFailed(
-                f"format of {field.name} too narrow", f"{field.write(result)} does not fit {field.format}"
-            )
+        field.check_width(result)
     return result

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import functools
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +17,7 @@ WINDOW_BYTES = MEGABYTE  # what is held in memory of a large file
 MARGIN = 8192  # the characters around a match that are sure to be in the same window
 _OVERLAP_BYTES = 4 * 4 * MARGIN  # two margins of four-byte characters, twice over for CRLF
 SNIFF_BYTES = 4096
+_INSIDE_WORD = re.compile(r"\w\w")
 
 # The mark of UTF-32-LE begins with that of UTF-16-LE, so the order matters.
 _BYTE_ORDER_MARKS = {
@@ -103,6 +106,20 @@ def windows(path: Path, *, backwards: bool = False) -> Iterator[Window]:
             first = 0 if offset == 0 else MARGIN
             last = len(text) if offset == offsets[-1] else len(text) - MARGIN
             yield Window(text, range(first, last + 1), offset == 0)
+
+
+@functools.cache
+def _label_pattern(label: str, flags: int) -> re.Pattern[str]:
+    pattern = r"[^\S\n]*".join(map(re.escape, re.findall(r"\w+|\S", label)))
+    return re.compile(pattern + r"(?!\w)" * bool(re.search(r"\w\Z", label.rstrip())), flags)
+
+
+def find_label(label: str, content: str, flags: int = 0) -> Iterator[re.Match[str]]:
+    """The label as whole words, however many blanks pad them."""
+    # The start of the word is checked here, since a pattern that begins with a literal is much faster.
+    for match in _label_pattern(label, flags).finditer(content):
+        if match.start() == 0 or not _INSIDE_WORD.match(content, match.start() - 1):
+            yield match
 
 
 def last_lines(path: Path, count: int) -> list[str]:

@@ -1,7 +1,8 @@
-"""The `[simulator]` and `[outputs]` tables of a study file."""
+"""The `[simulator]` table of a study file."""
 
 from __future__ import annotations
 
+import functools
 import glob
 import os
 import re
@@ -10,41 +11,45 @@ import shutil
 import stat
 import sys
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 
 from vrpopt.problem.variable import Variable, limits
 from vrpopt.simulator.execution.simulation import Simulation, Step, TemplateFile
-from vrpopt.simulator.files import outputs, text
+from vrpopt.simulator.expressions.parsing import Expression
+from vrpopt.simulator.files import text
+from vrpopt.simulator.files.outputs import Output
 from vrpopt.simulator.files.parameters import CONVENTIONS, STDERR, STDOUT, Convention
-from vrpopt.simulator.files.templates import Template
+from vrpopt.simulator.files.templates import PLACEHOLDER, Template
 from vrpopt.simulator.names import suggest
 from vrpopt.simulator.study.document import Section
+from vrpopt.simulator.study.readers import response_names
 
-DEFAULT_OUTPUT = "value"
 MAX_TEMPLATE_BYTES = 64 * text.MEGABYTE
 
-_SIMULATOR_KEYS = (
+SIMULATOR_KEYS = (
     *("command", "steps", "shell", "stdin", "env", "templates", "copy", "link", "parameters"),
-    *("timeout", "retries", "failure_values"),
+    *("timeout", "retries", "failure_values", "failure_texts", "analysis_components"),
 )
-# The key that chooses a reader, and those that may go with it besides `file`.
-_READER_KEYS = {
-    "after": ("occurrence", "below", "position", "characters", "decimal"),
-    "regex": ("occurrence", "decimal"),
-    "json": (),
-    "csv": ("occurrence",),
-    "position": ("decimal",),
-}
-_OUTPUT_KEYS = tuple(dict.fromkeys(["file", *_READER_KEYS, *_READER_KEYS["after"]]))
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&|;|<|[12&]?>>?|2>&1")
 
 
-def read_simulation(study: Section, home: Path, variables: Mapping[str, Variable]) -> Simulation:
+def read_convention(section: Section) -> Convention | None:
+    return CONVENTIONS.get(section.choice("parameters", CONVENTIONS) or "")
+
+
+def read_simulation(
+    section: Section,
+    home: Path,
+    variables: Mapping[str, Variable],
+    outputs: dict[str, Output],
+    definitions: Mapping[str, Expression],
+) -> Simulation:
     """`home` is the study's folder."""
-    section = study.section("simulator", _SIMULATOR_KEYS)
-    parameters = section.choice("parameters", CONVENTIONS)
-    convention = CONVENTIONS[parameters] if parameters else None
+    parameters, convention = section.choice("parameters", CONVENTIONS), read_convention(section)
+    if "analysis_components" in section and not (convention and convention.has_labels):
+        raise section.error("analysis_components", 'needs parameters = "dakota" or "aprepro"')
+    parse = functools.partial(Template, variables=variables, definitions=definitions)
     sources = {key: _read_files(section, key, home) for key in ("templates", "copy", "link")}
     placed = [name for files in sources.values() for name in files]
     for link in sources["link"]:
@@ -54,26 +59,28 @@ def read_simulation(study: Section, home: Path, variables: Mapping[str, Variable
         raise section.error("", f"vrpopt itself writes {own.pop()} in each folder. Name your file otherwise.")
     environment = section.section("env")
     simulation = Simulation(
-        steps=_read_steps(section, home, variables, placed),
+        steps=_read_steps(section, home, parse, placed),
         shell=section.flag("shell"),
         stdin=section.text("stdin"),
         environment={name: str(value) for name, value in environment.content.items()},
-        templates={
-            name: _read_template(section, path, variables) for name, path in sources["templates"].items()
-        },
+        templates={name: _read_template(section, path, parse) for name, path in sources["templates"].items()},
         copies=sources["copy"],
         links=sources["link"],
         parameters=parameters,
         bounds={name: limits(variable) for name, variable in variables.items()},
         timeout=section.number("timeout", positive=True),
         retries=section.count("retries", least=0) or 0,
-        outputs=_read_outputs(study.section("outputs"), convention),
+        outputs=outputs,
+        responses=tuple(response_names(outputs)),
+        components=tuple(section.texts("analysis_components")),
+        failure_texts=tuple(section.texts("failure_texts")),
         failure_values=tuple(section.numbers("failure_values")),
     )
     for name, value in environment.content.items():
         if not re.fullmatch(r"[^=\0]+", name) or type(value) not in (str, int, float) or "\0" in str(value):
             raise environment.error(name, "must be an environment variable's name with text or a number")
-    if not parameters and (unused := [name for name in variables if name not in simulation.fields]):
+    written = {name for template in simulation.all_templates for name in template.variables}
+    if not parameters and (unused := [name for name in variables if name not in written]):
         strays = [name for template in simulation.all_templates for name in template.unknown_names]
         raise section.error(
             "",
@@ -91,6 +98,14 @@ def local_path(home: Path, typed: str) -> Path:
     return next(filter(os.path.exists, paths), paths[0])
 
 
+def existing_path(section: Section, key: str, home: Path, typed: str) -> Path:
+    path = local_path(home, typed)
+    if not os.path.exists(path):
+        beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
+        raise section.error(key, f"there is no {path}. {suggest(path.name, beside)}")
+    return path
+
+
 def _read_files(section: Section, key: str, home: Path) -> dict[str, Path]:
     """Each file's name in an evaluation's folder, and its source."""
     if isinstance(section.content.get(key), dict):
@@ -104,13 +119,14 @@ def _read_files(section: Section, key: str, home: Path) -> dict[str, Path]:
         matches = (
             [path] if os.path.exists(path) else sorted(home / m for m in glob.glob(typed, root_dir=home))
         )
-        if not matches:
-            beside = os.listdir(path.parent) if os.path.isdir(path.parent) else []
-            raise section.error(key, f"there is no {path}. {suggest(path.name, beside)}")
+        matches = matches or [existing_path(section, key, home, typed)]
+        if given_name == "." and matches == [path] and path.is_dir():
+            matches = sorted(path.iterdir())
         for source in (Path(os.path.normpath(match)) for match in matches):
             name = given_name or (
                 source.relative_to(home) if source.is_relative_to(home) else Path(source.name)
             )
+            name = source.name if name == "." else name
             if not is_inside(name) or home.is_relative_to(source):
                 raise section.error(
                     key, f"{given_name or typed!r} does not fit inside an evaluation's folder"
@@ -126,17 +142,17 @@ def is_inside(name: str | Path) -> bool:
     return bool(path.parts) and not path.anchor and ".." not in path.parts
 
 
-def _read_template(section: Section, path: Path, variables: Collection[str]) -> TemplateFile:
+def _read_template(section: Section, path: Path, parse: Callable[[str], Template]) -> TemplateFile:
     source, encoding = text.read_verbatim(path, MAX_TEMPLATE_BYTES)
     try:
-        template = Template(source, variables)
+        template = parse(source)
     except ValueError as error:
         raise section.error("templates", f"in {path.name}, {error}") from None
     return TemplateFile(template, encoding, stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR)
 
 
 def _read_steps(
-    section: Section, home: Path, variables: Collection[str], placed: list[str]
+    section: Section, home: Path, parse: Callable[[str], Template], placed: list[str]
 ) -> tuple[Step, ...]:
     if ("command" in section) == ("steps" in section):
         raise section.error("", "give either `command`, or `steps` for several commands")
@@ -144,15 +160,15 @@ def _read_steps(
     steps = []
     for item in [section] if key == "command" else section.items(key):
         with section.blame(key):
-            words = _words(item, key, section.flag("shell"))
+            words = _words(item, key, section.flag("shell"), parse)
             program = None if section.flag("shell") else _find_program(words[0], home, placed)
-            steps.append(Step(tuple(Template(word, variables) for word in words), program))
+            steps.append(Step(tuple(map(parse, words)), program))
     if not steps:
         raise section.error(key, "is empty")
     return tuple(steps)
 
 
-def _words(item: Section, key: str, shell: bool) -> list[str]:
+def _words(item: Section, key: str, shell: bool, parse: Callable[[str], Template]) -> list[str]:
     if isinstance(item.content[key], list):
         if shell or not item.content[key] or any(isinstance(word, list) for word in item.content[key]):
             raise ValueError(
@@ -162,11 +178,17 @@ def _words(item: Section, key: str, shell: bool) -> list[str]:
     line = item.text(key) or ""
     if shell:
         return [line.strip()]
-    lexer = shlex.shlex(re.sub(r"\{\{\s*([^{}]*?)\s*\}\}", r"{{\1}}", line), posix=True)
+
+    def as_one_word(placeholder: re.Match[str]) -> str:
+        """A null character cannot be in the line, and stands for a blank while it is split."""
+        return placeholder[0].replace(" ", "\0") if parse(placeholder[0]).formulas else placeholder[0]
+
+    trimmed = re.sub(r"\{\{\s*([^{}]*?)\s*\}\}", r"{{\1}}", line)
+    lexer = shlex.shlex(PLACEHOLDER.sub(as_one_word, trimmed), posix=True)
     lexer.whitespace_split, lexer.commenters = True, ""
     if sys.platform == "win32":
         lexer.escape = ""
-    words = list(lexer)
+    words = [word.replace("\0", " ") for word in lexer]
     for operator in filter(_SHELL_OPERATOR.fullmatch, words):
         if operator in line.split():  # so it was not in quotes
             raise ValueError(f"{operator} means nothing without a shell. Set `shell = true`.")
@@ -182,53 +204,3 @@ def _find_program(word: str, home: Path, placed: list[str]) -> Path | None:
     path = local_path(home, word)
     found = shutil.which(path) or (path if os.path.isfile(path) else None)
     return Path(found) if found else None
-
-
-def _read_outputs(table: Section, convention: Convention | None) -> dict[str, outputs.Output]:
-    results = convention.results if convention else STDOUT
-    if not table.content:
-        reader = outputs.NthNumber(1) if convention and convention.objective_first else outputs.LastNumber()
-        return {DEFAULT_OUTPUT: outputs.Output(results, reader, {})}
-    declared = {}
-    for name in table.content:
-        section = table.section(name, _OUTPUT_KEYS)
-        file = (section.text("file") or results).replace("\\", "/")
-        declared[name] = outputs.Output(file, _read_reader(section), section.content)
-    return declared
-
-
-def _read_reader(section: Section) -> outputs.Reader:
-    kind = next((key for key in _READER_KEYS if key in section), "")
-    for key in section.content:
-        if key not in ("file", kind, *_READER_KEYS.get(kind, ("decimal",))):
-            raise section.error(key, f"does not go with `{kind}`" if kind else "needs `after`")
-    if not section.content:
-        raise section.error("", f"say how to read it, with one of: {', '.join(_READER_KEYS)}, file")
-    first = section.choice("occurrence", ("first", "last")) == "first"
-    decimal = section.choice("decimal", (".", ",")) or "."
-    position = section.count("position", least=1)
-    if label := section.text("after"):
-        below = section.count("below", least=0) or 0
-        return outputs.AfterLabel(label, first, below, position, _read_characters(section), decimal)
-    if pattern := section.text("regex"):
-        try:
-            groups = re.compile(pattern).groups
-        except (re.error, RecursionError, OverflowError) as error:
-            raise section.error("regex", str(error)) from None
-        if groups > 1:
-            raise section.error("regex", "only the number may be in a group. Write the others as (?:...).")
-        return outputs.RegexMatch(pattern, first, decimal)
-    if json_key := section.text("json"):
-        return outputs.JsonKey(json_key)
-    if column := section.text("csv"):
-        return outputs.CsvColumn(column, first)
-    return outputs.NthNumber(position, decimal) if position else outputs.LastNumber(decimal)
-
-
-def _read_characters(section: Section) -> tuple[int, int] | None:
-    if "characters" not in section:
-        return None
-    ends = [item.count("characters", least=1) or 0 for item in section.items("characters")]
-    if len(ends) != 2 or ends[0] > ends[1] or "position" in section:
-        raise section.error("characters", "must be [first, last], counted from 1, and without `position`")
-    return ends[0], ends[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,21 +11,30 @@ from typing import Any
 
 from scipy.optimize import LinearConstraint
 
-from vrpopt import CheckpointError, Variable, VRPOptimizer
+from vrpopt import Variable
 from vrpopt.methods import METHODS
-from vrpopt.run.checkpoint import Checkpoint
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.simulation import Simulation
-from vrpopt.simulator.study.coupling import DEFAULT_OUTPUT, is_inside, local_path, read_simulation
+from vrpopt.simulator.expressions.parsing import Expression, Scope
+from vrpopt.simulator.files.outputs import Output
+from vrpopt.simulator.study import readers
+from vrpopt.simulator.study.coupling import (
+    SIMULATOR_KEYS,
+    is_inside,
+    local_path,
+    read_convention,
+    read_simulation,
+)
 from vrpopt.simulator.study.document import Section, read_document
-from vrpopt.simulator.study.expressions import Expression
+from vrpopt.simulator.study.fit import Fit
 from vrpopt.simulator.study.goal import Constraint, Goal, parse_constraints
+from vrpopt.simulator.study.measurements import read_fit
 
 NUMBER_NAME = "evaluation"  # what an evaluation's number is called beside the variables and outputs
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
 
-_TABLES = ("variables", "simulator", "outputs", "objective", "constraints", "run")
-_VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values")
+_TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
+_VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "unit")
 _RUN_KEYS = (
     *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "seed", "measure_hess"),
     *("workers", "dask", "slurm", "keep", "earlier"),
@@ -35,7 +45,7 @@ _RUN_KEYS = (
 class Study:
     path: Path
     variables: Mapping[str, Variable]
-    outputs: tuple[str, ...]
+    outputs: Mapping[str, Output]
     goal: Goal
     simulation: Simulation | None
     options: Mapping[str, Any]  # for VRPOptimizer
@@ -44,29 +54,38 @@ class Study:
     slurm: Mapping[str, Any] | None
     keep: str
     earlier: tuple[Path, ...]
+    title: str
+    units: Mapping[str, str]  # of the variables and outputs that have one
 
-    def optimizer(self, checkpoint: Checkpoint | None = None) -> VRPOptimizer:
-        try:
-            return VRPOptimizer(dict(self.variables), checkpoint=checkpoint, **self.options)
-        except CheckpointError:
-            raise
-        except ValueError as error:
-            raise StudyError(f"{self.path}: {error}") from None
+    @property
+    def vectors(self) -> list[str]:
+        return [name for name, output in self.outputs.items() if readers.is_vector(output)]
+
+    @property
+    def failure_values(self) -> tuple[float, ...]:
+        return self.simulation.failure_values if self.simulation else ()
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.goal.objective if isinstance(self.goal.objective, Fit) else None
 
 
 def read_study(path: Path) -> Study:
     document = Section(read_document(path), _TABLES, path)
     home = path.parent.resolve()
-    variables = _read_variables(document.section("variables"))
-    simulation = read_simulation(document, home, variables) if "simulator" in document else None
-    declared = list(simulation.outputs if simulation else document.section("outputs").content)
-    goal = _read_goal(document, variables, declared)
-    outputs = declared or [name for name in goal.names if name not in variables]
+    variables, units = _read_variables(document.section("variables"))
+    simulator = document.section("simulator", SIMULATOR_KEYS) if "simulator" in document else None
+    if simulator:
+        outputs = readers.read_outputs(document.section("outputs"), read_convention(simulator))
+    else:
+        outputs = readers.read_told_outputs(document.section("outputs"))
     for name in outputs:
         if name in variables:
             raise document.error("outputs", f"{name!r} is the name of both an output and a variable")
+    goal, outputs = _read_goal_and_outputs(document, home, variables, outputs)
     if NUMBER_NAME in (*variables, *outputs):
         raise document.error("", f"the name {NUMBER_NAME!r} is taken for the evaluation's number")
+    simulation = read_simulation(simulator, home, variables, outputs, goal.definitions) if simulator else None
 
     run = document.section("run", _RUN_KEYS)
     if "dask" in run and "slurm" in run:
@@ -77,7 +96,7 @@ def read_study(path: Path) -> Study:
     return Study(
         path=path,
         variables=variables,
-        outputs=tuple(outputs),
+        outputs=outputs,
         goal=goal,
         simulation=simulation,
         options=_optimizer_options(run, goal, list(variables)),
@@ -86,13 +105,16 @@ def read_study(path: Path) -> Study:
         slurm=run.section("slurm").content if "slurm" in run else None,
         keep=run.choice("keep", (KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE)) or KEEP_ALL,
         earlier=tuple(local_path(home, typed) for typed in run.texts("earlier")),
+        title=document.text("title") or path.stem,
+        units=units | {name: output.unit for name, output in outputs.items() if output.unit},
     )
 
 
-def _read_variables(table: Section) -> dict[str, Variable]:
+def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str]]:
+    """The variables, and the units of those that have one."""
     if not table.content:
         raise table.error("", "a study needs at least one, such as x = { start = 1, lower = 0, upper = 2 }")
-    variables = {}
+    variables, units = {}, {}
     for name, content in table.content.items():
         with table.blame(name):
             if not isinstance(content, dict):
@@ -111,28 +133,87 @@ def _read_variables(table: Section) -> dict[str, Variable]:
                 integer=section.flag("integer"),
                 values=section.numbers("values") if "values" in section else None,
             )
-    return variables
+            if unit := section.text("unit"):
+                units[name] = unit
+    return variables, units
 
 
-def _read_goal(document: Section, variables: Mapping[str, Variable], outputs: list[str]) -> Goal:
-    """Where no outputs are declared, every name that is not a variable is one."""
-    known = [*variables, *outputs] if outputs else None
+def _read_goal_and_outputs(
+    document: Section, home: Path, variables: Mapping[str, Variable], declared: dict[str, Output]
+) -> tuple[Goal, dict[str, Output]]:
+    """Where no outputs are declared, every name that is not a variable is one.
+
+    An output whose reader leaves it open becomes a vector where an expression needs one.
+    """
+    outputs = dict(declared)
+    while True:
+        vectors = [name for name, output in outputs.items() if readers.is_vector(output)]
+        numbers = [name for name in (*variables, *outputs) if name not in vectors]
+        scope = Scope(numbers, vectors, is_open=not declared)
+        try:
+            goal = _read_goal(document, home, variables, list(declared), scope)
+        except StudyError:
+            wanted = sorted(scope.wanted_as_vectors - {*variables, *vectors})
+            changed = {
+                name: readers.as_vector(outputs.get(name) or readers.told_output(name)) for name in wanted
+            }
+            if not any(changed.values()):
+                raise
+            outputs |= {name: output for name, output in changed.items() if output}
+        else:
+            used = (name for name in goal.names if name not in variables)
+            return goal, outputs if declared else {n: outputs.get(n) or readers.told_output(n) for n in used}
+
+
+def _read_definitions(table: Section, scope: Scope) -> Scope:
+    """Each may use those above it."""
+    for name, value in table.content.items():
+        with table.blame(name):
+            if name in scope.names:
+                raise ValueError("a variable or an output has this name already")
+            source = repr(value) if type(value) in (int, float) else table.text(name) or ""
+            scope = dataclasses.replace(
+                scope, definitions={**scope.definitions, name: Expression(source, scope)}
+            )
+    return scope
+
+
+def _read_objective(document: Section, outputs: list[str], scope: Scope) -> tuple[Expression, bool]:
+    """The objective, and whether it is maximized."""
     section = document.section("objective", ("minimize", "maximize"))
     if len(section.content) > 1 or (not section.content and len(outputs) > 1):
         raise section.error("", "give either `minimize` or `maximize`")
     sense = "maximize" if "maximize" in section else "minimize"
     with section.blame(sense):
-        objective = Expression(section.text(sense) or f"`{outputs[0] if outputs else DEFAULT_OUTPUT}`", known)
+        default = f"`{outputs[0] if outputs else readers.DEFAULT_OUTPUT}`"
+        objective = Expression(section.text(sense) or default, scope)
+        if objective.tree.is_vector:
+            raise ValueError(f"{objective.source} is a vector. Make it one number, as with max() or sum().")
+    return objective, sense == "maximize"
+
+
+def _read_goal(
+    document: Section, home: Path, variables: Mapping[str, Variable], outputs: list[str], scope: Scope
+) -> Goal:
+    scope = _read_definitions(document.section("define"), scope)
+    objective: Expression | Fit
+    if "fit" not in document:
+        objective, maximize = _read_objective(document, outputs, scope)
+    elif "objective" in document:
+        raise document.error("", "give [fit] or [objective], not both")
+    else:
+        objective, maximize = read_fit(document.section("fit"), home, scope), False
 
     table = document.section("constraints")
     constraints: list[Constraint] = []
     for name in table.content:
         with table.blame(name):
-            constraints += parse_constraints(name, table.text(name) or "", known)
+            constraints += parse_constraints(name, table.text(name) or "", scope)
     # The optimizer works on the logarithm of a log variable, in which the constraint is not linear.
     plain = [name for name, variable in variables.items() if not variable.log]
     linear = tuple(constraint for constraint in constraints if constraint.as_row(plain))
-    return Goal(objective, sense == "maximize", tuple(c for c in constraints if c not in linear), linear)
+    evaluated = tuple(constraint for constraint in constraints if constraint not in linear)
+    return Goal(objective, maximize, evaluated, linear, scope.definitions)
 
 
 def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[str, Any]:
@@ -143,6 +224,8 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         for c in goal.linear
         for row, limit in filter(None, [c.as_row(variables)])
     ]
+    # A fit is worth little without error bars, and they cost it few evaluations.
+    measure_hess = run.flag("measure_hess") if "measure_hess" in run else isinstance(goal.objective, Fit)
     options = {
         "maximize": goal.maximize,
         "n_constraints": len(goal.constraints),
@@ -151,7 +234,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "method": run.choice("method", METHODS),
         "max_evals": run.count("max_evals", least=1),
         "seed": run.count("seed", least=0),
-        "measure_hess": run.flag("measure_hess") or None,
+        "measure_hess": measure_hess or None,
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
     }

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
-from vrpopt.simulator.study.expressions import MAX_LENGTH, Expression
+from vrpopt.simulator.expressions.evaluation import Value, evaluate_number
+from vrpopt.simulator.expressions.parsing import MAX_LENGTH, Expression, Scope
+from vrpopt.simulator.expressions.tree import Node, affine, apply
+
+if TYPE_CHECKING:
+    from vrpopt.simulator.study.fit import Fit
+
+MODELLED = (
+    "modelled"  # Under this note, an evaluation's vectors travel to the optimizer, which takes them out.
+)
 
 # A name in backticks is matched too, so that the signs in it are passed over.
 _COMPARISON = re.compile(r"`[^`]*`|(?P<sign>[<>=]=|[<>≤≥]|(?<!!)=)")
@@ -15,7 +26,7 @@ _COMPARISON = re.compile(r"`[^`]*`|(?P<sign>[<>=]=|[<>≤≥]|(?<!!)=)")
 
 @dataclass(frozen=True)
 class Constraint:
-    """`smaller <= larger`, or `smaller == larger` for an equality."""
+    """`smaller <= larger`, or `smaller == larger` for an equality. Between vectors it holds in every row."""
 
     name: str
     smaller: Expression
@@ -25,14 +36,19 @@ class Constraint:
     def canonical(self) -> str:
         return f"{self.smaller.canonical()} {'==' if self.equality else '<='} {self.larger.canonical()}"
 
-    def excess(self, values: Mapping[str, float]) -> float:
+    @property
+    def tree(self) -> Node:
         """Zero or, but for an equality, less where the constraint is met."""
-        what = f"constraint {self.name}"
-        return _evaluate(self.smaller, values, what) - _evaluate(self.larger, values, what)
+        difference = apply("-", self.smaller.tree, self.larger.tree)
+        return Node("max", (difference,)) if difference.is_vector else difference
+
+    def excess(self, values: Mapping[str, Value]) -> float:
+        with _blame(f"constraint {self.name}", self.canonical(), self.tree, values):
+            return evaluate_number(self.tree, values)
 
     def as_row(self, variables: Collection[str]) -> tuple[dict[str, float], float] | None:
         """Coefficients a and a limit b that state it as a·x <= b, if it is linear in `variables` alone."""
-        smaller, larger = self.smaller.affine(), self.larger.affine()
+        smaller, larger = affine(self.smaller.tree), affine(self.larger.tree)
         if smaller is None or larger is None:
             return None
         row = {name: smaller.get(name, 0.0) - larger.get(name, 0.0) for name in smaller | larger if name}
@@ -41,7 +57,7 @@ class Constraint:
         return row, larger.get(None, 0.0) - smaller.get(None, 0.0)
 
 
-def parse_constraints(name: str, source: str, known: Collection[str] | None) -> list[Constraint]:
+def parse_constraints(name: str, source: str, scope: Scope) -> list[Constraint]:
     """One constraint for each comparison in `source`, so two for "0.1 <= t <= 0.2"."""
     if len(source) > MAX_LENGTH:
         raise ValueError(f"the constraint is longer than the limit of {MAX_LENGTH} characters")
@@ -50,20 +66,23 @@ def parse_constraints(name: str, source: str, known: Collection[str] | None) -> 
     parts = [source[start:end] for start, end in zip(starts, ends, strict=True)]
     if not signs or not all(map(str.strip, parts)):
         raise ValueError(f"{excerpt(source)!r} is not a comparison by <=, >= or ==, such as 'CL >= 0.8'")
-    sides = [Expression(part, known) for part in parts]
+    sides = [Expression(part, scope) for part in parts]
     constraints = []
     for left, sign, right in zip(sides, (match[0][0] for match in signs), sides[1:], strict=False):
         smaller, larger = (right, left) if sign in ">≥" else (left, right)
+        if sign == "=" and (left.tree.is_vector or right.tree.is_vector):
+            raise ValueError("an equality needs one number on each side. Limit a vector by <=.")
         constraints.append(Constraint(name, smaller, larger, equality=sign == "="))
     return constraints
 
 
 @dataclass(frozen=True)
 class Goal:
-    objective: Expression
+    objective: Expression | Fit
     maximize: bool
     constraints: tuple[Constraint, ...]  # evaluated after each simulation
     linear: tuple[Constraint, ...]  # known in advance, so the optimizer keeps to them
+    definitions: Mapping[str, Expression] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -71,14 +90,41 @@ class Goal:
         sides = [side for constraint in self.constraints for side in (constraint.smaller, constraint.larger)]
         return list(dict.fromkeys(name for part in (self.objective, *sides) for name in part.names))
 
-    def __call__(self, values: Mapping[str, float]) -> tuple[float, list[float]]:
-        return _evaluate(self.objective, values, "objective"), [c.excess(values) for c in self.constraints]
+    def __call__(self, values: Mapping[str, Value]) -> tuple[float, list[float]]:
+        objective = self.objective
+        if isinstance(objective, Expression):
+            with _blame("objective", objective.source, objective.tree, values):
+                value = objective(values)
+        else:
+            value = objective.misfit(objective.residuals(values))
+        return value, [c.excess(values) for c in self.constraints]
+
+    def defined_numbers(self, values: Mapping[str, Value]) -> dict[str, float]:
+        """Those of the definitions that are one number, and have a value."""
+        numbers = {}
+        for name, expression in self.definitions.items():
+            with contextlib.suppress(ArithmeticError, ValueError, KeyError):
+                if not expression.tree.is_vector:
+                    numbers[name] = expression(values)
+        return numbers
+
+    def modelled(self, point: Mapping[str, float], values: Mapping[str, Any], rows: Mapping[str, int]) -> Any:
+        """What the optimizer may model of an evaluation's vectors, whose lengths are `rows`."""
+        from vrpopt.simulator.study.layout import RESIDUALS, Layout  # Only vectors need NumPy.
+
+        found = Layout(self, point, rows).measure(values)
+        if not isinstance(self.objective, Expression):
+            found[RESIDUALS] = self.objective.residuals(values).tolist()
+        return found
 
 
-def _evaluate(expression: Expression, values: Mapping[str, float], what: str) -> float:
+@contextlib.contextmanager
+def _blame(what: str, source: str, tree: Node, values: Mapping[str, Value]) -> Iterator[None]:
     try:
-        return expression(values)
+        yield
     except (ArithmeticError, ValueError) as error:
-        arguments = ", ".join(f"{name} = {values[name]!r}" for name in expression.names)
-        message = f"{excerpt(expression.source)} with {arguments}: {error}"
-        raise EvaluationFailed(f"{what} undefined", message) from None
+        numbers = [
+            f"{name} = {value!r}" for name in tree.names() if isinstance(value := values[name], int | float)
+        ]
+        arguments = f" with {', '.join(numbers)}" * bool(numbers)
+        raise EvaluationFailed(f"{what} undefined", f"{excerpt(source)}{arguments}: {error}") from None

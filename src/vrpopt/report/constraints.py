@@ -1,0 +1,61 @@
+"""How the constraints stand at the best point. The commands and the report all judge them here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from vrpopt.history import problem_of
+
+# A constraint that has taken at most two values at so many points is a flag, and measures no distance.
+_POINTS_FOR_A_FLAG = 4
+
+
+@dataclass(frozen=True)
+class Standing:
+    """
+    Attributes:
+        excess: By how much it is missed; negative where there is room to spare.
+        is_active: Whether it is just met, so that easing it may give a better design. A flag never is.
+    """
+
+    name: str
+    condition: str
+    excess: float
+    is_met: bool
+    is_active: bool
+    is_flag: bool
+
+
+def standings(
+    result: OptimizeResult, evaluated: Sequence[Sequence[str]] = (), linear: Sequence[Sequence[str]] = ()
+) -> list[Standing]:
+    """`evaluated` and `linear` give a name and a condition for each constraint, where these are known."""
+    constraints, history = problem_of(result).constraints, result.history
+    values = np.where(constraints.equalities, np.abs(result.constraints), result.constraints).tolist()
+    seen = history.constraints[~history.failed].T
+    flags = [len(each) >= _POINTS_FOR_A_FLAG and len(set(each.tolist())) <= 2 for each in seen]
+    rows = constraints.excess(history.x[history.best]).tolist()
+    kinds = [
+        ("constraint", evaluated, values, result.active, flags),
+        ("linear row", linear, rows, result.active_linear, [False] * len(rows)),
+    ]
+    found = []
+    for kind, described, excesses, active, are_flags in kinds:
+        for i, (excess, is_flag) in enumerate(zip(excesses, are_flags, strict=True)):
+            name, condition = described[i] if described else (f"{kind} {i}", "")
+            is_met = excess <= constraints.ctol
+            found.append(Standing(name, condition, excess, is_met, i in active and not is_flag, is_flag))
+    return found
+
+
+def is_feasible(result: OptimizeResult) -> bool:
+    """Whether there is a best point, which lies within the bounds and meets all constraints."""
+    history = result.history
+    return history.best is not None and problem_of(result).rank(history._entries()[history.best])[:2] == (
+        0,
+        0,
+    )

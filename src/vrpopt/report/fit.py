@@ -1,0 +1,123 @@
+"""The parts of the report on a fit: its parameters with their errors, and its curves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+from scipy.special import chdtrc
+
+from vrpopt.curvature.uncertainty import ErrorBars, error_bars
+from vrpopt.history import problem_of
+from vrpopt.report.figures import correlation_figure, curve_figure
+from vrpopt.report.influence import strong_pairs
+from vrpopt.report.subject import Subject
+from vrpopt.text.layout import Table, counted
+from vrpopt.text.markup import Html, tag
+
+_IMPLAUSIBLE = 1e-3  # A misfit that chance gives more rarely than this speaks against the model or sigma.
+_MOST_DRAWN = 48  # Each curve's plot adds about 40 kB and a third of a second.
+
+
+def errors_of(result: OptimizeResult, subject: Subject) -> ErrorBars | str:
+    """The error bars, or why there are none."""
+    try:
+        return error_bars(result, subject.error_basis)
+    except ValueError as error:
+        if not result.success:
+            return "There are no standard errors until the fit has converged."
+        return f"There are no standard errors: {error}"
+
+
+def goodness(result: OptimizeResult, subject: Subject) -> str:
+    """A sentence on whether the residuals are as large as sigma says, or on where their size comes from."""
+    if subject.error_basis == "squares":
+        return "Not every curve has a sigma, so the size of the errors is estimated from the residuals."
+    freedom = sum(len(curve.residuals) for curve in subject.curves) - len(problem_of(result).space.free)
+    if freedom < 1:
+        return "There are no more measurements than parameters, so the quality of the fit cannot be judged."
+    figure = f"The misfit is {result.fun:.4g} for {counted(freedom, 'degree')} of freedom"
+    factor = math.sqrt(result.fun / freedom)
+    chance = chdtrc(freedom, result.fun)  # of a misfit at least this large
+    if chance < _IMPLAUSIBLE:
+        return (
+            f"{figure}: the residuals are {factor:.2g} times what sigma allows. The model misses "
+            "something or sigma is too small, and the standard errors are then too small as well."
+        )
+    if 1 - chance < _IMPLAUSIBLE:
+        return f"{figure}: the residuals are only {factor:.2g} times sigma, which may be too large."
+    return f"{figure}, which agrees with sigma."
+
+
+def describe_error(value: float, error: float) -> str:
+    if error == math.inf:
+        return "not determined"
+    if not error > 0:
+        return ""
+    return f"± {error:.2g}" + (f" ({100 * error / abs(value):.2g}%)" if error < abs(value) else "")
+
+
+def uncertainty(result: OptimizeResult, subject: Subject, bars: ErrorBars | str) -> Iterator[Html | None]:
+    yield tag("h2", "How well the data determine them")
+    if isinstance(bars, str):
+        yield tag("p", bars)
+        return
+    space = problem_of(result).space
+    if bars.undetermined:
+        names = [
+            [key if isinstance(key, str) else space.label(key) for key in group]
+            for group in bars.undetermined
+        ]
+        yield tag("p", tag("strong", "The data leave these undetermined:"))
+        yield tag(
+            "ul",
+            *(
+                tag("li", ", ".join(group), " (only a combination is known)" * (len(group) > 1))
+                for group in names
+            ),
+        )
+    elif bars.reliable:
+        yield tag("p", "The data determine every parameter that has a standard error above.")
+    if not bars.reliable:
+        yield tag("p", tag("strong", "Take these standard errors with care."))
+    yield tag("p", bars.message, class_="aside")
+    if subject.curves:
+        yield tag("p", goodness(result, subject))
+    if np.isfinite(np.diag(bars.correlation)).sum() > 1:
+        yield tag("h3", "Correlations")
+        pairs = strong_pairs(space, bars.correlation)
+        yield tag("ul", *pairs) if pairs else tag("p", "No two parameters are strongly correlated.")
+        yield correlation_figure(space, bars.correlation)
+
+
+def curves(subject: Subject) -> Iterator[Html | None]:
+    if not subject.curves:
+        return
+    yield tag("h2", "Measured and fitted")
+    rows = [
+        [
+            tag("div", curve.name, tag("small", curve.source)),
+            str(len(curve.residuals)),
+            f"{curve.rms:.3g}{' σ' * (curve.sigma is not None)}",
+            f"{np.abs(curve.residuals).max():.3g}{' σ' * (curve.sigma is not None)}",
+        ]
+        for curve in subject.curves
+    ]
+    yield tag(
+        "div",
+        Table(["Curve", "Points", "RMS residual", "Largest"], rows, numeric=(1, 2, 3)).html(),
+        class_="table",
+    )
+    many = len(subject.curves) > 1
+    figures = [curve_figure(curve, is_small=many) for curve in subject.curves[:_MOST_DRAWN]]
+    if any(figures):
+        yield tag(
+            "p",
+            "Dots are measured, and the line joins the simulated values at the same places. Below each curve "
+            "are its residuals. Where they form a pattern, the model misses something.",
+            f" The first {_MOST_DRAWN} curves are drawn." * (len(subject.curves) > _MOST_DRAWN),
+            class_="aside",
+        )
+        yield tag("div", *figures, class_="curves" if many else None)

@@ -1,0 +1,58 @@
+"""What a study knows beyond its checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from vrpopt.methods.protocol import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurve:
+    """A measured curve beside the best simulation.
+
+    Attributes:
+        places: Numbers, or NumPy's dates.
+        residuals: Simulated less measured, or the logarithm of their ratio with `log`; in units of `sigma`.
+    """
+
+    name: str
+    place_label: str
+    value_label: str
+    source: str
+    places: Array
+    measured: Array
+    fitted: Array
+    residuals: Array
+    sigma: Array | None = None
+    log: bool = False
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(np.square(self.residuals))))
+
+
+@dataclass(frozen=True)
+class Subject:
+    """Constraints are pairs of a name and a condition."""
+
+    title: str
+    objective: str = "the objective"
+    constraints: Sequence[Sequence[str]] = ()
+    linear_constraints: Sequence[Sequence[str]] = ()
+    running: bool = False
+    units: Mapping[str, str] = field(default_factory=dict)
+    curves: Sequence[FittedCurve] = ()
+    remark: str = ""  # on what the report lacks
+
+    @property
+    def error_basis(self) -> Literal["chi2", "squares"]:
+        """Unless every curve has its sigma, the size of the errors comes from the residuals."""
+        return "chi2" if self.curves and all(curve.sigma is not None for curve in self.curves) else "squares"
+
+    def with_unit(self, name: str) -> str:
+        return f"{name} ({self.units[name]})" if name in self.units else name

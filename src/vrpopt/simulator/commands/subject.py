@@ -1,0 +1,63 @@
+"""A study as the report and the status describe it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vrpopt import VRPOptimizer
+from vrpopt.report import FittedCurve, Subject
+from vrpopt.simulator.files.dates import Kind
+from vrpopt.simulator.study.definition import Study
+from vrpopt.simulator.study.fit import Curve
+from vrpopt.simulator.vectors import Array
+from vrpopt.simulator.workspace import Workspace
+
+
+def describe(workspace: Workspace, study: Study | None, optimizer: VRPOptimizer, *, running: bool) -> Subject:
+    """`study` is None if its file no longer fits the results."""
+    description, history = workspace.description(), optimizer.history
+    curves, remark = [], ""
+    if study is None and "fit" in description:
+        remark = (
+            f"The curves and standard errors are left out, since {workspace.study_path.name} or its data has "
+            "changed or cannot be read. `vrpopt run` says how."
+        )
+    elif study and study.fit and history.best is not None:
+        outputs = history[history.best].outputs
+        if outputs is not None:
+            curves = [_fitted(study, curve, residuals) for curve, residuals in study.fit.parts(outputs)]
+    return Subject(
+        study.title if study else workspace.study_path.stem,
+        description["objective"],
+        description["constraints"],
+        description["linear constraints"],
+        running,
+        study.units if study else {},
+        curves,
+        remark,
+    )
+
+
+def _fitted(study: Study, curve: Curve, residuals: Array) -> FittedCurve:
+    def label(source: str) -> str:
+        name = source.strip("`")
+        return f"{name} ({study.units[name]})" if name in study.units else name
+
+    places, place_label = curve.places, label(curve.along.source) if curve.along else "row"
+    if curve.kind is Kind.CLOCK:
+        places, place_label = places / 3600, "hours"
+    elif curve.kind is not Kind.NUMBERS:
+        places = np.round(1000 * places).astype(np.int64).astype("datetime64[ms]")
+        place_label = "UTC" if curve.kind is Kind.ZONED_DATES else ""
+    return FittedCurve(
+        curve.name,
+        place_label,
+        label(curve.output.source),
+        curve.source,
+        places,
+        curve.measured,
+        curve.fitted(residuals),
+        residuals,
+        curve.sigma,
+        curve.log,
+    )

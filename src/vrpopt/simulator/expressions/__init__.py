@@ -1,0 +1,1 @@
+"""Arithmetic on numbers and vectors, as a study file and its templates spell it."""

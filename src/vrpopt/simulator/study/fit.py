@@ -1,0 +1,139 @@
+"""Measured curves, and how far a simulation is from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vrpopt.problem.losses import Loss
+from vrpopt.simulator.errors import EvaluationFailed
+from vrpopt.simulator.expressions.evaluation import evaluate
+from vrpopt.simulator.expressions.parsing import Expression
+from vrpopt.simulator.files.dates import Kind, show
+from vrpopt.simulator.vectors import Array, OutsideError, interpolate
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One entry of `[fit]`, with its gaps left out.
+
+    Attributes:
+        along: None where the output is compared row by row. Then `places` are the rows, from 1.
+        rows: How many the data has, with the gaps.
+        sigma: In the units of `measured`; None if the study gives none.
+        source: The data's file and lines, for a person to read.
+    """
+
+    name: str
+    output: Expression
+    along: Expression | None
+    places: Array
+    kind: Kind
+    measured: Array
+    sigma: Array | None
+    log: bool
+    loss: Loss
+    rows: int
+    source: str
+
+    @property
+    def scale(self) -> Array | float:
+        """The difference, of values or of their logarithms, that makes a residual of 1."""
+        if self.sigma is None:
+            return 1.0
+        return self.sigma / np.abs(self.measured) if self.log else self.sigma
+
+    def residuals(self, values: Mapping[str, Any]) -> Array:
+        """Raises EvaluationFailed where the simulation gives no value to compare with."""
+        try:
+            simulated = self._simulated(values)
+            with np.errstate(all="ignore"):
+                difference = np.log(simulated / self.measured) if self.log else simulated - self.measured
+                residuals: Array = difference / self.scale
+            for i in np.flatnonzero(~np.isfinite(residuals))[:1]:
+                raise ValueError(
+                    f"at {show(self.places[i], self.kind)}, the simulated {simulated[i]:.6g} cannot be "
+                    f"compared with the measured {self.measured[i]:.6g}{' on a log scale' * self.log}"
+                )
+        except OutsideError as error:
+            place, low, high = (show(value, self.kind) for value in (error.place, error.low, error.high))
+            raise EvaluationFailed(
+                f"{self.name} does not cover the data",
+                f"there is a measurement at {place}, but the simulated curve runs from {low} to {high}",
+            ) from None
+        except (ArithmeticError, ValueError) as error:
+            raise EvaluationFailed(f"cannot compare {self.name}", str(error)) from None
+        return residuals
+
+    def fitted(self, residuals: Array) -> Array:
+        """The simulated values that have these residuals."""
+        difference = residuals * self.scale
+        return self.measured * np.exp(difference) if self.log else self.measured + difference
+
+    def _simulated(self, values: Mapping[str, Any]) -> Array:
+        output = evaluate(self.output.tree, values)
+        if self.along is None:
+            if len(output) != self.rows:
+                raise ValueError(
+                    f"the simulation has {len(output)} rows and the data {self.rows}. "
+                    "To compare them at the same places, give `along` and `at`."
+                )
+            return np.asarray(output[:][self.places.astype(int) - 1])
+        kinds = [getattr(values[name], "kind", Kind.NUMBERS) for name in self.along.names]
+        kind = next((kind for kind in kinds if kind is not Kind.NUMBERS), Kind.NUMBERS)
+        if kind is not self.kind:
+            advice = " Give the `origin` from which it counts seconds." if kind is Kind.NUMBERS else ""
+            raise ValueError(
+                f"the data has {self.kind.value}, but {self.along.source} has {kind.value}.{advice}"
+            )
+        return interpolate(self.places, evaluate(self.along.tree, values), output)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The objective of a study with `[fit]`: the sum of the curves' losses."""
+
+    curves: tuple[Curve, ...]
+
+    @property
+    def names(self) -> list[str]:
+        parts = (part for curve in self.curves for part in (curve.output, curve.along) if part)
+        return list(dict.fromkeys(name for part in parts for name in part.names))
+
+    @property
+    def size(self) -> int:
+        return sum(len(curve.measured) for curve in self.curves)
+
+    @property
+    def has_sigma(self) -> bool:
+        return all(curve.sigma is not None for curve in self.curves)
+
+    @property
+    def is_robust(self) -> bool:
+        return any(curve.loss.rho != "linear" for curve in self.curves)
+
+    def canonical(self) -> str:
+        return f"the misfit of {', '.join(curve.name for curve in self.curves)}"
+
+    def residuals(self, values: Mapping[str, Any]) -> Array:
+        return np.concatenate([curve.residuals(values) for curve in self.curves])
+
+    def parts(self, residuals: Array) -> Iterator[tuple[Curve, Array]]:
+        """Each curve with its own residuals."""
+        start = 0
+        for curve in self.curves:
+            yield curve, residuals[start : start + len(curve.measured)]
+            start += len(curve.measured)
+
+    def softened(self, residuals: Array) -> Array:
+        """Residuals whose squares are the losses."""
+        if not self.is_robust:
+            return residuals
+        return np.concatenate([curve.loss.soften(own) for curve, own in self.parts(residuals)])
+
+    def misfit(self, residuals: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.square(self.softened(residuals)).sum())

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from vrpopt.simulator.errors import EvaluationFailed, StudyError
+from vrpopt.simulator.study.definition import read_study
+
+DATA = "t,y,s\n1,2,0.5\n2,n/a,1\n3,4,2\n"
+SIMULATED = {"T": np.array([0.0, 4]), "Y": np.array([0.0, 12])}  # This is 3 and 9 at the measured places.
+
+
+def study(bench, keys="", data=DATA):
+    bench.write("data.csv", data)
+    entry = f'output = "Y", along = "T", data = "data.csv", column = "y", at = "t"{", " * bool(keys)}{keys}'
+    bench.write("study.toml", f"variables.x = 1\n[fit]\ncurve = {{ {entry} }}")
+    return read_study(bench.study)
+
+
+@pytest.mark.parametrize(
+    ("keys", "misfit"),
+    [
+        ("", 1 + 25),
+        ("sigma = 0.5", 4 + 100),
+        ('sigma = "s"', 4 + 6.25),
+        ("sigma = { column = 3 }", 4 + 6.25),
+        ('sigma = "50%"', 1 + 6.25),
+        ('sigma = ["50%", 1]', 1 / 2 + 25 / 5),
+        ("log = true", np.log(1.5) ** 2 + np.log(2.25) ** 2),
+        ('log = true, sigma = "10%"', 100 * (np.log(1.5) ** 2 + np.log(2.25) ** 2)),
+        ('loss = "huber", loss_scale = 2', 1 + (2 * 2 * 5 - 4)),
+    ],
+)
+def test_the_misfit(bench, keys, misfit):
+    assert study(bench, keys).goal(SIMULATED)[0] == pytest.approx(misfit)
+
+
+@pytest.mark.parametrize(
+    ("keys", "data", "message"),
+    [
+        ('sigma = "1%"', DATA.replace("3,4", "3,0"), "at 3, it is not above 0"),
+        ("log = true", DATA.replace("3,4", "3,0"), "at 3, the measured value is 0"),
+        ("", DATA.replace("3,4", "3,4 V"), "line 4, column 'y'"),
+        ("", DATA.replace("t,y", "t,yy"), "no column 'y'. Did you mean 'yy'"),
+        ("", "t,y\n01/02/2024,1\n03/02/2024,2\n", 'dates = "dmy" or "mdy"'),
+        ('loss = "hubber"', DATA, "Did you mean 'huber'"),
+        ("origin = 2024-01-01", DATA, "same kind"),
+    ],
+)
+def test_faulty_data_is_refused_with_its_cause(bench, keys, data, message):
+    with pytest.raises(StudyError, match=message):
+        study(bench, keys, data)
+
+
+def test_nothing_is_extrapolated(bench):
+    with pytest.raises(EvaluationFailed) as failure:
+        study(bench).goal(SIMULATED | {"T": np.array([0, 2.5])})
+    assert failure.value.message == "there is a measurement at 3, but the simulated curve runs from 0 to 2.5"
+
+
+def test_dates_are_compared_with_dates_or_from_an_origin(bench):
+    dated = "t,y\n02.03.2024 00:00:01,2\n02.03.2024 00:00:03,4\n"
+    assert study(bench, 'dates = "dmy", origin = 2024-03-02', dated).goal(SIMULATED)[0] == 26
+    with pytest.raises(EvaluationFailed, match="`origin`"):
+        study(bench, 'dates = "dmy"', dated).goal(SIMULATED)
+    bench.write("run.txt", "T Time Y\n2024-03-02 00:00:00 0\n2024-03-02 00:00:04 12\n")
+    assert bench("tell", "x=1", "--file", str(bench.folder / "run.txt")).code == 0
+    assert bench.history().fun.tolist() == [26]
+
+
+def test_changed_data_is_noticed_and_the_old_runs_can_be_used_again(bench):
+    study(bench)
+    bench.write("run.csv", "T,Y\n0,0\n4,12")
+    assert "--file" in bench("tell", "x=1").err
+    assert bench("tell", "x=1", "--file", str(bench.folder / "run.csv")).code == 0
+    bench("status", "--csv", str(bench.folder / "old.csv"))
+    bench.write("data.csv", DATA.replace(",", ";").replace(".", ","))
+    assert bench("ask").code == 0
+    bench.write("data.csv", DATA.replace("3,4", "4,10"))
+    assert "fit.curve.data was" in bench("ask").err
+    assert "has changed" in bench.status()["fit"]["message"]
+
+    bench.write("next.toml", "run.earlier = 'old.csv'\n" + bench.study.read_text())
+    bench.study, bench.results = bench.folder / "next.toml", bench.folder / "next.vrpopt"
+    assert bench("ask").code == 0
+    assert bench.history().fun.tolist() == [1 + 4]
+
+
+def test_a_faulty_file_of_results_records_nothing(bench):
+    study(bench)
+    bench("ask")
+    bench.write("run.csv", "T,Y\n0,0\n4,***\n")
+    reply = bench("tell", "evaluation=0", "--file", str(bench.folder / "run.csv"))
+    assert (reply.code, "asterisks" in reply.err, bench.status()["pending"]) == (2, True, 1)
+
+
+TIMES = np.arange(1.0, 9)
+DECAY = np.array([2.31, 1.58, 1.17, 0.79, 1.4, 0.41, 0.25, 0.19])
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+def test_a_dakota_driver_is_fitted_row_by_row_as_scipy_would(bench, loss):
+    bench.write("data.txt", "\n".join(map(str, DECAY)))
+    bench.shell_study(
+        "awk -v a=$1 -v k=$2 '/functions/ { for (t = 1; t <= $1; t++) "
+        """printf "%.15g y(%d)\\n", a * exp(-k * t), t }' "$3" > "$4"; """,
+        simulator='parameters = "dakota"',
+        more=f"""
+        [outputs]
+        decay = {{ position = [1, 8] }}
+        [fit]
+        decay = {{ data = "data.txt", sigma = 0.05, loss = "{loss}" }}
+        """,
+    )
+    bench.edit("study.toml", 'method = "store"', "max_evals = 200")
+    assert "8 measurements matched" in bench("check").out
+    assert bench("run").code == 0
+    peer = least_squares(
+        lambda p: (p[0] * np.exp(-p[1] * TIMES) - DECAY) / 0.05, [3, 0.3], loss=loss, ftol=1e-14
+    )
+    status = bench.status()
+    assert list(status["best"]["variables"].values()) == pytest.approx(peer.x, rel=1e-3)
+    if loss == "linear":
+        errors = np.sqrt(np.diag(np.linalg.inv(peer.jac.T @ peer.jac)))
+        assert list(status["fit"]["errors"].values()) == pytest.approx(errors, rel=0.02)
+        assert status["fit"]["reliable"]
+        assert "times what sigma allows" in status["fit"]["message"]
+
+
+def test_a_json_array_is_a_vector_where_one_is_needed(bench):
+    bench.shell_study(
+        """echo '{"s": [1, -7, 3], "mass": 2}'""",
+        more="[outputs]\ns = { json = 's' }\nmass = { json = 'mass' }\n"
+        "[objective]\nminimize = 'mass * max(abs(s))'",
+    )
+    out = bench("check").out
+    assert "s has 3 rows: 1 ... 3" in out
+    assert "minimize: 14.0" in out
