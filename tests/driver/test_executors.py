@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import loky
 import pytest
@@ -144,6 +145,22 @@ def test_a_restart_of_dask_fails_no_point_and_a_closed_client_says_why(tmp_path)
             run(client.close, checkpoint=tmp_path / "run")
     stored = VRPOptimizer.load(tmp_path / "run")
     assert (stored.result.nfev, len(stored.pending)) == (0, 2)
+
+
+@pytest.mark.parametrize("deaths", [1, 2])
+def test_a_point_has_failed_only_if_dask_loses_its_worker_twice(short_pauses, deaths):
+    distributed = pytest.importorskip("distributed")
+
+    def fun(x):
+        if len(calls := distributed.get_worker().extensions.setdefault("calls", [])) < deaths:
+            calls.append(x)
+            raise distributed.KilledWorker("task", SimpleNamespace(address="a node"), 0)
+        return x @ x
+
+    options = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
+    with distributed.Client(protocol="tcp", **options) as client, pytest.warns(UserWarning, match="Killed"):
+        result = minimize(fun, [1, 2], executor=client, max_evals=2)
+    assert result.history.failed.tolist() == [deaths == 2, False]
 
 
 class Unreliable(ThreadPoolExecutor):

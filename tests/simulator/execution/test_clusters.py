@@ -5,12 +5,15 @@ import signal
 import socket
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
 import pytest
 
 from tests.simulator.gated import WORKERS, await_gate, finish, repeats, write_study
+from vrpopt import minimize
 from vrpopt.driver import setbacks
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
@@ -81,6 +84,33 @@ def test_dasks_scheduler_is_ended_and_started_again(bench, dask, number, monkeyp
     dask.start()
     assert "the connection to Dask's scheduler was lost" in finish(bench, run)
     assert repeats(bench) == 0
+
+
+def test_minimize_goes_on_when_dasks_scheduler_is_killed_and_started_again(bench, dask):
+    from distributed import Client
+
+    folder = bench.folder
+
+    def fun(x):
+        (folder / "started").touch()
+        while not (folder / "open").exists():
+            time.sleep(0.01)
+        return x @ x
+
+    def fault():
+        bench.wait_until((folder / "started").exists)
+        for process in (dask.scheduler, dask.worker):
+            process.kill()
+            process.wait()
+        bench.write("open", "")
+        dask.start()
+
+    with Client(dask.address, timeout=100) as client, ThreadPoolExecutor(1) as background:
+        background.submit(fault)
+        with pytest.warns(UserWarning) as said:
+            result = minimize(fun, [1, 2], executor=client, workers=2, on_error="fail", max_evals=6)
+    assert any("the connection to Dask's scheduler was lost" in str(each.message) for each in said)
+    assert result.history.fun.tolist() == [x @ x for x in result.history.x] and result.nfev == 6
 
 
 def test_a_node_of_dask_that_is_shut_down_fails_no_point(bench, dask):

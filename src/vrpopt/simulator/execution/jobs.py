@@ -96,7 +96,7 @@ class Jobs:
             is_ours = os.path.lexists(lock) and _read_text(owner) == name
             return processes.shutdown.is_set() or self.permitted_run() is None or not is_ours
 
-        if not (await_file(is_known) and may_start()):
+        if not (may_start() or (await_file(is_known) and may_start())):
             raise Stopped
         with locks.hold(lock, may_start) as held:
             if not (held and may_start()):

@@ -139,14 +139,12 @@ class SlurmJobs:
 
     def _cancel_needless(self) -> None:
         """A job that is not wanted may finish what it is doing, but it is not to start."""
-        self._queue.cancel(
-            [
-                job
-                for job, entry in self._queue.entries.items()
-                if entry.script.startswith(f"{self._folder}{os.sep}") and job not in self._wanted
-                if entry.waiting or (job in self._given_up and not entry.ended)
-            ]
-        )
+        needless = []
+        for job, entry in self._queue.entries.items():
+            is_stray = entry.script.startswith(f"{self._folder}{os.sep}") and job not in self._wanted
+            if (is_stray and entry.waiting) or (job in self._given_up and not entry.ended):
+                needless.append(job)
+        self._queue.cancel(needless)
 
     def _script(self, number: int) -> Path:
         return self._folder / f"{number:05d}-{self._digest}.sh"
