@@ -94,3 +94,14 @@ def test_matplotlib_is_optional(tmp_path):
     assert code == "0"
     assert "vrpopt[plot]" in complaint
     assert "The best design" in (tmp_path / "run-report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("width", [3.9, 7.5])
+def test_the_legend_covers_no_label_of_an_axis(width):
+    figure = Figure(figsize=(width, 3), layout="constrained")
+    ax = plots.progress(told([5e-9, None, 4e-9, 3e-9], [[0], [0], [1], [0]]), figure.add_subplot())
+    figure.draw_without_rendering()
+    factor, legend = ax.yaxis.get_offset_text(), ax.get_legend().get_window_extent()
+    assert factor.get_text() == "1e−9"
+    assert not any(legend.overlaps(label.get_window_extent()) for label in (factor, ax.yaxis.label))
+    assert legend.y1 <= figure.bbox.y1

@@ -88,7 +88,11 @@ def uncertainty(result: OptimizeResult, subject: Subject, bars: ErrorBars | str)
     if np.isfinite(np.diag(bars.correlation)).sum() > 1:
         yield tag("h3", "Correlations")
         pairs = strong_pairs(space, bars.correlation)
-        yield tag("ul", *pairs) if pairs else tag("p", "No two parameters are strongly correlated.")
+        yield (
+            tag("ul", *pairs)
+            if pairs
+            else tag("p", "No two of the determined parameters are strongly correlated.")
+        )
         yield correlation_figure(space, bars.correlation)
 
 
@@ -96,9 +100,12 @@ def curves(subject: Subject) -> Iterator[Html | None]:
     if not subject.curves:
         return
     yield tag("h2", "Measured and fitted")
+    sources = {curve.source for curve in subject.curves}
+    if len(sources) == 1:
+        yield tag("p", f"The measurements come from {min(sources)}.")
     rows = [
         [
-            tag("div", curve.name, tag("small", curve.source)),
+            tag("div", curve.name, tag("small", curve.source) if len(sources) > 1 else None),
             str(len(curve.residuals)),
             f"{curve.rms:.3g}{' σ' * (curve.sigma is not None)}",
             f"{np.abs(curve.residuals).max():.3g}{' σ' * (curve.sigma is not None)}",

@@ -129,7 +129,7 @@ def _design(
                 tag("small", bounds[i] or fit.describe_error(x[i], errors[i])),
             ),
             f"{space.start[i]:.7g}",
-            describe_range(space, i),
+            _unbroken_words(describe_range(space, i)),
         ]
         for i in range(space.n)
     ]
@@ -220,6 +220,11 @@ def _failures(result: OptimizeResult) -> Iterator[Html]:
             "p",
             f"{sum(len(group) for _, group in rest)} more failed for {counted(len(rest), 'other cause')}.",
         )
+
+
+def _unbroken_words(text: str) -> Html:
+    """A browser would break a number such as 1e-06 at its sign."""
+    return Html(" ".join(tag("span", word, class_="word") for word in text.split()))
 
 
 def _scrolling(table: Table) -> Html:

@@ -21,7 +21,7 @@ dd { margin: 0; font-size: 1.3rem; font-weight: 600; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .5rem; border-bottom: 1px solid #e6e9ee; vertical-align: top; }
 th { font-size: .85rem; color: #56626f; vertical-align: bottom; overflow-wrap: normal; }
-td[style$="right"] { white-space: nowrap; }
+td[style$="right"], .word { white-space: nowrap; }
 td:first-child { min-width: 5em; }
 td strong, td small { display: block; }
 td small { color: #56626f; }

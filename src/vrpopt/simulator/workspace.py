@@ -70,7 +70,7 @@ class Workspace:
 
     def read_with_study(self) -> tuple[VRPOptimizer, Study | None]:
         """The results so far, and the study if its file still fits them."""
-        with contextlib.suppress(StudyError, CheckpointMismatchError):
+        with contextlib.suppress(StudyError, CheckpointMismatchError, OSError):
             study = read_study(self.study_path)
             if self.description() == json.loads(json.dumps(fingerprint.of_goal(study))):
                 return StudyOptimizer.read(study, self.checkpoint), study

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 from tests.support import Puppet
 from vrpopt import Variable, VRPOptimizer, minimize
 from vrpopt.cli import main
-from vrpopt.report import Subject, figures, render
+from vrpopt.report import FittedCurve, Subject, figures, render
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 MARKUP = "</td><script>document.title='ran'</script><img src=x> &amp; $\\oops{$"
@@ -85,6 +85,19 @@ def test_a_constrained_design_gets_no_figures_that_a_rerun_would_not_confirm(no_
     text = words(render(optimizer.result, Subject("beam", "mass", [("stress", ""), ("buckles", "")])))
     assert "stress active buckles met Which variables matter Constraints hold this design back" in text
     assert "Worse by" not in text
+
+
+def test_each_curve_is_drawn_and_its_names_stay_text():
+    places, measured = np.arange(3).astype("datetime64[D]"), np.array([1.0, 2, 4])
+    optimizer = VRPOptimizer([1], method=Puppet(), combine="squares")
+    optimizer.tell([1], np.ones(6))
+    curves = [
+        FittedCurve(MARKUP, MARKUP, MARKUP, "a.csv", at, measured, measured + 1, np.ones(3), np.ones(3), log)
+        for at, log in [(places, False), (measured, True)]
+    ]
+    page = render(optimizer.result, Subject("fit", curves=curves))
+    assert page.count(f'alt="{html.escape(MARKUP)}"') == 2
+    assert "<script" not in page
 
 
 def test_a_fit_has_its_errors_and_names_what_the_data_leave_open(bench, no_plots):

@@ -186,6 +186,12 @@ def test_measurements_may_have_gaps(tmp_path):
     assert table.summary_lines == [8]
 
 
+def test_curves_of_different_lengths_may_stand_side_by_side(tmp_path):
+    (tmp_path / "data").write_text("t1,y1,t2,y2\n0,1.5,,\n1,2.5,7,8\n,,9,10\n")
+    table = read_columns(tmp_path / "data", Block(), ["t2", "y2"], has_gaps=True)
+    np.testing.assert_equal(table.vectors[1][:], [np.nan, 8, 10])
+
+
 def test_a_long_table_is_reduced_in_memory_that_does_not_grow(tmp_path, monkeypatch):
     monkeypatch.setattr(vectors, "CHUNK_ROWS", 1000)
     monkeypatch.setattr(columns, "_BATCH_ROWS", 100)

@@ -205,7 +205,9 @@ class TableFinder:
             row += [""] * (len(cells.split(heading, delimiter)) - len(row))
         for _ in range(start):
             next(self._lines)
-        sample = (cell for text in ahead[start:] for cell in cells.split_carefully(text, delimiter))
+        # Without a comma there is no doubt about the decimal mark that more rows could settle.
+        end = None if any("," in text for text in ahead[start:]) else start + _SNIFFED_LINES
+        sample = (cell for text in ahead[start:end] for cell in cells.split_carefully(text, delimiter))
         return Shape(
             delimiter,
             _values(row),
@@ -322,6 +324,8 @@ class TableFinder:
         row = cells.split_carefully(text, shape.delimiter)
         values, width = _values(row), len(shape.values)
         agreeing = sum(a and b for a, b in zip(values, shape.values, strict=False))
+        if self._has_gaps and shape.delimiter != cells.BLANKS:
+            agreeing = sum(values)  # The first row may have had gaps where this one has values.
         if _is_summary(text, shape.delimiter) or fold(text) in shape.header:
             return []
         # A row may have a label such as "Note" or "Page 2", if it has the form of the others.

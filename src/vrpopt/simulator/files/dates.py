@@ -99,5 +99,8 @@ def show(value: float, kind: Kind) -> str:
         return f"{value:.10g}"
     if kind is Kind.CLOCK:
         return str(datetime.timedelta(seconds=value))
-    moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=value)
+    try:
+        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=value)
+    except OverflowError:
+        return f"{value:.10g} s after 1970"
     return f"{moment}{' UTC' * (kind is Kind.ZONED_DATES)}"

@@ -24,6 +24,7 @@ class Curve:
         along: None where the output is compared row by row. Then `places` are the rows, from 1.
         rows: How many the data has, with the gaps.
         sigma: In the units of `measured`; None if the study gives none.
+        origin: For dated places and a simulation that counts seconds, the moment at which it has 0.
         source: The data's file and lines, for a person to read.
     """
 
@@ -38,6 +39,7 @@ class Curve:
     loss: Loss
     rows: int
     source: str
+    origin: float | None = None
 
     @property
     def scale(self) -> Array | float:
@@ -59,7 +61,8 @@ class Curve:
                     f"compared with the measured {self.measured[i]:.6g}{' on a log scale' * self.log}"
                 )
         except OutsideError as error:
-            place, low, high = (show(value, self.kind) for value in (error.place, error.low, error.high))
+            ends = (error.place, error.low, error.high)
+            place, low, high = (show(value + (self.origin or 0), self.kind) for value in ends)
             raise EvaluationFailed(
                 f"{self.name} does not cover the data",
                 f"there is a measurement at {place}, but the simulated curve runs from {low} to {high}",
@@ -84,12 +87,12 @@ class Curve:
             return np.asarray(output[:][self.places.astype(int) - 1])
         kinds = [getattr(values[name], "kind", Kind.NUMBERS) for name in self.along.names]
         kind = next((kind for kind in kinds if kind is not Kind.NUMBERS), Kind.NUMBERS)
-        if kind is not self.kind:
+        if kind is not (self.kind if self.origin is None else Kind.NUMBERS):
             advice = " Give the `origin` from which it counts seconds." if kind is Kind.NUMBERS else ""
             raise ValueError(
                 f"the data has {self.kind.value}, but {self.along.source} has {kind.value}.{advice}"
             )
-        return interpolate(self.places, evaluate(self.along.tree, values), output)
+        return interpolate(self.places - (self.origin or 0), evaluate(self.along.tree, values), output)
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,8 @@ class Fit:
         return any(curve.loss.rho != "linear" for curve in self.curves)
 
     def canonical(self) -> str:
-        return f"the misfit of {', '.join(curve.name for curve in self.curves)}"
+        first, *others = self.curves
+        return f"the misfit of {len(self.curves)} curves" if others else f"the misfit of {first.name}"
 
     def residuals(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate([curve.residuals(values) for curve in self.curves])

@@ -85,8 +85,7 @@ def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
         _refuse(section, "sigma", (sigma <= 0) | (listed < 0), places, kind, f"it is not above 0.{advice}")
     if section.flag("log"):
         _refuse(section, "log", measured == 0, places, kind, "the measured value is 0.")
-    if "origin" in section:
-        places, kind = places - _read_origin(section, kind), Kind.NUMBERS
+    origin = _read_origin(section, kind) if "origin" in section else None
 
     left_out = [counted(rows - len(measured), "row") + " with a gap"] * (rows > len(measured))
     left_out += [f"the summary in line {line}" for line in table.summary_lines]
@@ -95,7 +94,9 @@ def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
     loss = Loss(
         section.choice("loss", LOSSES) or "linear", section.number("loss_scale", positive=True) or 1.0
     )
-    return Curve(name, output, along, places, kind, measured, sigma, section.flag("log"), loss, rows, source)
+    return Curve(
+        name, output, along, places, kind, measured, sigma, section.flag("log"), loss, rows, source, origin
+    )
 
 
 def _read_vector(section: Section, key: str, source: str, scope: Scope) -> Expression:
