@@ -13,6 +13,7 @@ nav:
       - install.md
       - tutorial.md
       - simulator.md
+      - calibration.md
       - migrating.md
   - Guides:
       - fitting.md
