@@ -61,6 +61,24 @@ STEPS = "".join(
 """
     for step, first in [(1, "************"), (2, "1.500000E+00")]
 )
+SUMMARY = """
+  ************
+  Node Depths
+  ************
+
+  ----------------------------------
+                      Depth  Time of
+  Node     Type        Feet  Max
+  ----------------------------------
+  9        JUNCTION    1.50  0 04:00
+  J10      JUNCTION   -2.00  0 02:31
+  Out1     OUTFALL     3.25  0 04:01
+
+  ************
+  Node Inflows
+  ************
+  9        JUNCTION    9.00  0 04:00
+"""
 PAGE = "1    WING BOX      MARCH 4, 2024   PAGE {}\n\n     SUBCASE {}\n   ROD STRESSES\n   ID    AXIAL\n"
 PAGED = (
     PAGE.format(1, 1) + "   1   9.0\n" + PAGE.format(2, 1) + "   2   9.0\n"
@@ -92,6 +110,9 @@ PAGED = (
         (column("y"), "kind,y\nok,1.5\nwarning,-2\npage 2,3.25\n"),
         (column(3, after="A"), "A\n1 1 1.5\n1 2 -2\n1 3 3.25\n\ntime is 7\n\n9\n"),
         (column("v(out)"), SPICE),
+        (column("time"), "i time\n0 1.5\n1 -2\n2 3.25\nElapsed time = 2\nFree pages = 7\nUsed pages = 9\n"),
+        (column(3, after="Node Depths"), SUMMARY),
+        (column("Depth", after="Node Depths"), SUMMARY),
         (column(3, after="stresses"), STEPS),
         (column("sxx", after="stresses"), STEPS),
         (column("AXIAL", after="ROD STRESSES"), PAGED),
@@ -129,6 +150,8 @@ def test_encodings(read, encoding):
         (column("AXIAL", after="ROD STRESSES"), PAGED.partition("   3   3.25")[0], "cut short"),
         (column(2), "0 1.5\n1 ******\n2 3\n", "line 2, column 2: asterisks"),
         (column(1), "0 1.5\n1******\n2 3\n", "line 2"),
+        (column(1), "************\n1 2\n", "line"),
+        (column(1), "1 2\n************\nEND\n", "line 2"),
         (column(1), "****** ******\n1 2\n", "asterisks"),
         (column(2), "0 1.5\n1 NaN\n", "not finite"),
         (column(2), "0 1.5\n1 2\nNaN NaN\n", "not finite"),
@@ -157,6 +180,25 @@ def test_encodings(read, encoding):
 def test_a_faulty_table_never_becomes_a_shorter_one(read, reader, content, message):
     with pytest.raises(ValueError, match=message):
         read(reader, content)
+
+
+@pytest.mark.parametrize(
+    ("reader", "header", "row"),
+    [
+        (column(2), "", "{:4d} {:14.6E}\n"),
+        (column("y"), "t,y\n", "{},{!r}\n"),
+        (column("y", after="Nodes"), " Nodes\n name  y  z\n", " J{0}  {1:.3f}  {1:.3f}\n"),
+        (column(Span(5, 13)), "", "{0:4d}{1:9.3f}{1:9.3f}\n"),
+    ],
+)
+def test_a_file_that_stops_within_a_row_is_refused(read, reader, header, row):
+    values = [1.5, -20.25, 3.125, -400.375, 0.625, 7.875]
+    content = header + "".join(row.format(*pair) for pair in enumerate(values, 9))
+    for end in range(len(header) + 1, len(content)):
+        if "\n" not in content[end - 1 : end + 1]:
+            with pytest.raises(ValueError):
+                read(reader, content[:end])
+    assert read(reader, content) == values
 
 
 @pytest.mark.parametrize(

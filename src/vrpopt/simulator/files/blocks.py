@@ -9,7 +9,7 @@ from __future__ import annotations
 import collections
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -106,7 +106,7 @@ class TableFinder:
         self._lines, self._block, self._columns, self._has_gaps = _Lines(path), block, columns, has_gaps
         self._headings = [column for column in columns if isinstance(column, str)]
         self._spans = [column for column in columns if isinstance(column, Span)]
-        self._found = False
+        self._path, self._found = path, False
         self.summary_lines: list[int] = []
         self.ends_in_fragment = False
 
@@ -125,20 +125,27 @@ class TableFinder:
             return False
         if label:
             raise ValueError(f"there is no label {label!r}")
-        words = [word for line in self._lines.behind for word in re.findall(r"[^\W\d][^\s,;|\"]*", line.text)]
+        words = _words(itertools.islice(read_lines(self._path), HEAD_ROWS))
         raise ValueError(
             f"there is no column {self._headings[0]!r}. {suggest(self._headings[0], words)}".strip()
         )
 
     def _is_heading(self, line: Line) -> bool:
         """Whether the wanted headings stand in this line, above rows that they fit."""
+        if re.search(r"=\s*[-+.]?\d", line.text) and not re.search(r"[,;|\t]", line.text):
+            return False  # This is a statement such as "elapsed time = 3".
         ahead = [each.text for each in self._lines.peek(_HEADER_LINES)]
         delimiter = self._delimiter([line.text], ahead)
         start = self._first_row(ahead, delimiter, line.text)
         if start is None:
-            return not any(map(str.strip, ahead))  # The table is empty, which is reported as such.
+            # An empty table is reported as such.
+            return (
+                all(map(self._is_noise, ahead))
+                and self._names_all(line.text)
+                and not any(_values(line.text.split()))
+            )
         try:
-            self._indices([line.text], delimiter, cells.split_carefully(ahead[start], delimiter))
+            self._indices([line.text], delimiter, ahead[start])
         except _NoHeadingError:
             return False
         return True
@@ -153,6 +160,8 @@ class TableFinder:
         """Most of its cells are values, or it has some and fits the headings or the next row."""
         filled = [(i, text) for i, text in enumerate(texts) if not self._is_noise(text)]
         for (i, text), (_, following) in itertools.pairwise([*filled, (0, "")]):
+            if _is_banner(text, following):
+                continue
             if self._spans:
                 if _is_mostly_digits(text):
                     return i
@@ -200,7 +209,7 @@ class TableFinder:
         if self._block.after and between and _has_same_form(between[-1], above[0]):
             raise ValueError(f"there is no row below {self._block.after!r} before {excerpt(between[-1])!r}")
         row = cells.split_carefully(ahead[start], delimiter)
-        heading, indices = self._indices(above + ahead[:start], delimiter, row)
+        heading, indices = self._indices(above + ahead[:start], delimiter, ahead[start])
         if heading and delimiter != cells.BLANKS and self._has_gaps:
             row += [""] * (len(cells.split(heading, delimiter)) - len(row))
         for _ in range(start):
@@ -225,12 +234,17 @@ class TableFinder:
         return False
 
     def _indices(
-        self, above: list[str], delimiter: str, row: list[str]
+        self, above: list[str], delimiter: str, first_row: str
     ) -> tuple[str | None, tuple[int, ...]]:
         """The line of the headings, and the cell of each wanted column."""
         if self._spans:
             return None, tuple(range(len(self._spans)))
+        row = cells.split_carefully(first_row, delimiter)
         ways = [(text, names) for text in reversed(above) for names in cells.headings(text, delimiter, row)]
+        if delimiter == cells.BLANKS:
+            ways += [
+                (text, names) for text in above[::-1] if (names := cells.headings_by_place(text, first_row))
+            ]
         for text, names in ways if self._headings else [("", [])]:
             found = [cells.find_heading(c, names) if isinstance(c, str) else c for c in self._columns]
             if None not in found:
@@ -239,7 +253,7 @@ class TableFinder:
                 if max(indices) >= max(len(row), len(names) * self._has_gaps):
                     raise ValueError(f"there is no column {max(indices) + 1}: the first row has {len(row)}")
                 return text or None, indices
-        words = [re.findall(r"[^\W\d][^\s,;|\"]*", text) for text in above if not self._is_noise(text)]
+        words = [_words([text]) for text in above if not self._is_noise(text)]
         names = max([n for _, n in ways] or words or [[]], key=lambda n: len(set(filter(None, n))))
         wanted = next((h for h in self._headings if cells.find_heading(h, names) is None), None)
         if wanted is None:
@@ -317,6 +331,8 @@ class TableFinder:
         text = line.text
         if is_comment(text.lstrip()) or _RULE.fullmatch(text):
             return []
+        if "**" in text and self._is_banner_here(text):
+            return []
         if self._spans:
             if not _is_mostly_digits(text) or _is_summary(text, cells.BLANKS):
                 return []
@@ -353,6 +369,15 @@ class TableFinder:
             f"{excerpt(text)!r}. {cause}."
         )
 
+    def _is_banner_here(self, text: str) -> bool:
+        """Below a row, or at the end of the file, asterisks are a row too."""
+        before, after = list(self._lines.behind)[-2:-1], self._lines.peek(1)
+        return (
+            bool(before and after)
+            and not _is_mostly_digits(before[0].text)
+            and _is_banner(text, after[0].text)
+        )
+
     def _with_quoted_lines(self, line: Line) -> Line:
         text = line.text
         if text.count('"') % 2 and re.search(r'(?:^|[,;\t|])"[^"]*$', text):
@@ -375,6 +400,18 @@ class _NoHeadingError(ValueError):
 
 def _has_label(line: Line, label: str | None) -> bool:
     return label is not None and any(find_label(label, line.text))
+
+
+def _words(texts: Iterable[str]) -> list[str]:
+    """Those that may be headings."""
+    return list(
+        dict.fromkeys(word for text in texts for word in re.findall(r'(?<![\w.])[^\W\d][^\s,;|"]*', text))
+    )
+
+
+def _is_banner(text: str, following: str) -> bool:
+    """Whether a line of asterisks sets off a title, and is no row whose numbers have overflowed."""
+    return set(text.strip()) == {"*"} and not _is_mostly_digits(following)
 
 
 def _values(row: list[str]) -> tuple[bool, ...]:

@@ -89,6 +89,18 @@ def headings(line: str, delimiter: str, row: Sequence[str]) -> Iterator[list[str
             yield [""] * unnamed + names
 
 
+def headings_by_place(line: str, row: str) -> list[str] | None:
+    """For an aligned table: the words of `line` that stand above each cell of `row`, and above no other."""
+    spans = [cell.span() for cell in re.finditer(r"\S+", row)]
+    phrases = list(re.finditer(r"\S+(?: \S+)*", line))
+    names = [""] * len(spans)
+    for phrase in phrases:
+        below = [i for i, (start, end) in enumerate(spans) if start < phrase.end() and phrase.start() < end]
+        if len(below) == 1:
+            names[below[0]] = phrase[0]
+    return names if len(phrases) > 1 and "\t" not in row and not _TOUCHING.search(row) else None
+
+
 def find_heading(wanted: str, names: Sequence[str]) -> int | None:
     """Where `wanted` is, if need be in another letter case or without the unit in its brackets."""
     for spellings in (list(names), [_UNIT.sub("", name) for name in names]):

@@ -20,6 +20,7 @@ from vrpopt.simulator.files.tables import is_gap
 from vrpopt.simulator.vectors import Array, Spool
 
 _BATCH_ROWS = 4096  # So many rows are held as text at a time.
+_ROWS_FOR_A_FORMAT = 5  # Fewer plain numbers can have equally many digits by chance.
 
 
 @dataclass
@@ -68,14 +69,17 @@ def _read_table(finder: TableFinder, columns: Sequence[Column], order: str | Non
     table.last, table.summary_lines = tail[-1][0], finder.summary_lines
     table.may_be_cut = finder.ends_in_fragment
     if not table.last.text.endswith("\n"):
-        # Only a fixed format shows that the number at the very end of a file has all its digits.
-        numbers = (split_carefully(line.text, shape.delimiter)[-1] for line, _ in tail)
-        table.may_be_cut = len(tail) < 2 or len(set(map(_format_of, numbers))) > 1
+        table.may_be_cut = not _has_fixed_format(
+            [split_carefully(line.text, shape.delimiter) for line, _ in tail]
+        )
     return table
 
 
-def _format_of(number: str) -> str:
-    return re.sub(r"[\d+-]", "0", re.sub(r"^[+-]?\d*(?=[.,])", "", number))
+def _has_fixed_format(rows: Sequence[list[str]]) -> bool:
+    """Only that shows that the number at the very end of a file has all its digits."""
+    formats = {(len(row), re.sub(r"[\d+-]", "0", re.sub(r"^[+-]?\d*(?=[.,])", "", row[-1]))) for row in rows}
+    has_exponent = re.search(r"\d[eEdD][+-]?\d", rows[0][-1])
+    return len(formats) == 1 and len(rows) >= (2 if has_exponent else _ROWS_FOR_A_FORMAT)
 
 
 class _Parser:
