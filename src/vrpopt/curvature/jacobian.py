@@ -1,13 +1,14 @@
 """Measuring the Jacobian of a fit, by two evaluations along each principal axis.
 
-The axes come from the method's estimate, so that a weak combination of parameters is measured by a long move
-of its own, and not as the small difference of large responses. The two evaluations give two slopes. Their
-mean is free of curvature, and their difference shows how far noise and curvature can have spoilt it.
+The axes come from the search's evaluations, so that a weak combination of parameters is measured by a long
+move of its own, and not as the small difference of large responses. The two evaluations give two slopes.
+Their mean is free of curvature, and their difference shows how far noise and curvature can have spoilt it.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -15,9 +16,9 @@ import numpy as np
 
 from vrpopt.curvature.batch import Batch
 from vrpopt.curvature.coordinates import LocalCoordinates
-from vrpopt.curvature.sensitivity import Sensitivity, residual_changes
+from vrpopt.curvature.sensitivity import Sensitivity
 from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Array, Estimate, Observation
+from vrpopt.methods.protocol import Array, Observation
 from vrpopt.methods.state import saved
 from vrpopt.problem.definition import Problem
 from vrpopt.run.events import Measured, encode_array
@@ -46,6 +47,8 @@ _AMPLE_PER_ROUNDING = 1e6
 # Two points on one side give seven times the noise, so they pay only if the other has less room than this.
 _LEAST_CENTRAL_ROOM = 1 / 7
 
+_MOST_OUTPUTS = 0.8  # An evaluation shows the noise if this share of the outputs has changed.
+_NEIGHBOURS_PER_VARIABLE = 20  # The axes are fitted to at most this many evaluations.
 _SPARE_NEIGHBOURS = 4  # The noise is the scatter of this many more points than determine a linear fit.
 
 
@@ -58,13 +61,13 @@ class JacobianMeasurement:
         problem: Problem,
         local: LocalCoordinates,
         outputs: Array,
-        estimate: Estimate,
         earlier: Sequence[tuple[Array, Array]],
     ) -> None:
         self._problem, self.local, self._outputs = problem, local, outputs
         self.finished = False
         self.finding = Measured(local.x.tolist(), [], [], _RADIUS, "unfinished")
         self._evaluations: dict[int, tuple[Array, Array]] = {}  # the point and outputs of each place
+        self._noise = 0.0  # its length in the residuals
         self._steps = self._nodes = np.empty((0, 0))
         self._batch = Batch.at(np.empty((0, 0)))
         if not local.dimension:
@@ -72,7 +75,7 @@ class JacobianMeasurement:
             return
         try:
             with one_blas_thread(), np.errstate(all="raise", under="ignore"):
-                self._plan(estimate, earlier)
+                self._plan(earlier)
         except (FloatingPointError, np.linalg.LinAlgError):
             self._finish("failed")
 
@@ -114,20 +117,18 @@ class JacobianMeasurement:
         assert self._problem.combination is not None
         return self._problem.combination.residuals(x, outputs)
 
-    def _plan(self, estimate: Estimate, earlier: Sequence[tuple[Array, Array]]) -> None:
+    def _plan(self, earlier: Sequence[tuple[Array, Array]]) -> None:
         local, residuals = self.local, self._residuals(self.local.x, self._outputs)
         relative = np.abs(local.offsets(np.diag(local.x))).max(axis=0)  # each variable's size, in steps
         units = np.maximum(_RELATIVE_UNIT * relative, 1)
-        guess = self._guess(estimate)
-        _, responses, axes = np.linalg.svd(guess * units, full_matrices=False)
-
-        length = float(np.linalg.norm(residuals))
-        rounding = _EPSILON * (length + float(np.linalg.norm(guess * np.maximum(relative, 1))))
-        noise = max(self._scatter(earlier, units), rounding)
-        if estimate.noise and length:
-            # Noise of length η in the residuals makes noise of 2 η length / √count in their sum of squares.
-            noise = max(noise, min(estimate.noise * math.sqrt(len(residuals)) / (2 * length), length))
-        responses = np.maximum(responses, noise)
+        offsets, rises = self._neighbours(earlier, units)
+        rises -= residuals
+        length, noise = float(np.linalg.norm(residuals)), _scatter(offsets, rises)
+        guess = _linear_fit(offsets, rises, max(noise, _EPSILON * length))
+        _, responses, axes = np.linalg.svd(guess, full_matrices=False)
+        rounding = _EPSILON * (length + float(np.linalg.norm(guess * np.maximum(relative, 1) / units)))
+        noise = max(noise, rounding)
+        self._noise, responses = noise, np.maximum(responses, noise)
         ample = max(length, _AMPLE_PER_NOISE * noise, _AMPLE_PER_ROUNDING * rounding)
         curvatures = np.sqrt(
             responses * responses[0]
@@ -142,39 +143,19 @@ class JacobianMeasurement:
         self._nodes = np.array([np.ones(len(steps)), np.where(central, -1, 0.5)])
         self._batch = Batch.at(np.vstack([nodes[:, None] * self._steps for nodes in self._nodes]))
 
-    def _guess(self, estimate: Estimate) -> Array:
-        """A matrix of at least as many rows as columns, with about the JᵀJ of the residuals."""
-        local, space = self.local, self._problem.space
-        if estimate.jacobian is not None:
-            moves = local.moves(np.eye(local.dimension))
-            changes = (
-                estimate.jacobian[: len(self._outputs)] @ (moves[:, space.free] / space.slopes(local.x)).T
-            )
-            guess = residual_changes(self._problem, local.x, self._outputs, moves, changes)
-            guess = np.vstack([guess, np.zeros((local.dimension, local.dimension))])
-        else:
-            hessian = estimate.metric if estimate.hessian is None else estimate.hessian
-            eigenvalues, vectors = np.linalg.eigh(local.restrict(hessian))
-            guess = (vectors * np.sqrt(np.abs(eigenvalues) / 2)).T
-        return guess if np.isfinite(guess).all() and guess.any() else np.eye(local.dimension)
-
-    def _scatter(self, earlier: Sequence[tuple[Array, Array]], units: Array) -> float:
-        """The length of the noise in the residuals, from the nearest evaluations that differ at all."""
+    def _neighbours(self, earlier: Sequence[tuple[Array, Array]], units: Array) -> tuple[Array, Array]:
+        """The offsets, in `units`, and the residuals of the centre and of the evaluations nearest to it."""
         local = self.local
         offsets = local.offsets(np.array([x for x, _ in earlier]) - local.x) / units
-        nearest: dict[bytes, tuple[Array, Array]] = {}
-        for i in np.argsort(np.linalg.norm(offsets, axis=1), kind="stable"):
-            x, outputs = earlier[i]
-            if local.holds_the_rest(x):
-                nearest.setdefault(outputs.tobytes(), (np.r_[1, offsets[i]], self._residuals(x, outputs)))
-            if len(nearest) > local.dimension + _SPARE_NEIGHBOURS:
-                break
-        design, residuals = map(np.array, zip(*nearest.values(), strict=True))
-        residuals -= residuals[0]
-        coefficients, _, rank, _ = np.linalg.lstsq(design, residuals, rcond=None)
-        freedom = len(design) - rank
-        return (
-            float(np.linalg.norm(residuals - design @ coefficients)) / math.sqrt(freedom) if freedom else 0.0
+        # Rounding shows its full size only once most of the outputs that can change have done so.
+        changed = np.array([np.count_nonzero(outputs != self._outputs) for _, outputs in earlier])
+        is_faint = changed < _MOST_OUTPUTS * changed.max()
+        order = np.lexsort((np.linalg.norm(offsets, axis=1), is_faint))
+        usable = (i for i in order if changed[i] and local.holds_the_rest(earlier[i][0]))
+        nearest = list(itertools.islice(usable, _NEIGHBOURS_PER_VARIABLE * local.dimension))
+        evaluations = [(local.x, self._outputs), *(earlier[i] for i in nearest)]
+        return np.pad(offsets[nearest], ((1, 0), (0, 0))), np.array(
+            [self._residuals(*each) for each in evaluations]
         )
 
     def _conclude(self) -> None:
@@ -194,8 +175,12 @@ class JacobianMeasurement:
         # The points count as they were told, since a file may have rounded them.
         moves = weigh(slope, [x - local.x for x, _ in evaluations])
         rises = [self._residuals(*evaluation) - residuals for evaluation in evaluations]
-        changes = weigh(slope, rises)
-        sensitivity = Sensitivity.analyse(moves, changes.T, weigh(gap, rises).T, residuals)
+        changes, errors = weigh(slope, rises), weigh(gap, rises)
+        # Where nothing has changed, rounding can still have hidden a response as large as itself.
+        errors[~changes.any(axis=1)] += (
+            self._noise / math.sqrt(len(residuals)) * (-1) ** np.arange(len(residuals))
+        )
+        sensitivity = Sensitivity.analyse(moves, changes.T, errors.T, residuals)
         turn, steps = _at_right_angles(local.offsets(moves))
         if not np.linalg.norm(steps, axis=1).all():
             self._finish("failed")
@@ -214,6 +199,33 @@ class JacobianMeasurement:
     def _finish(self, outcome: str) -> None:
         self.finished, self.finding = True, dataclasses.replace(self.finding, outcome=outcome)
         self._evaluations = {}
+
+
+def _scatter(offsets: Array, rises: Array) -> float:
+    """The length of the noise in the residuals: what a linear fit leaves of the first few rows."""
+    count = offsets.shape[1] + 1 + _SPARE_NEIGHBOURS
+    design, rises = np.column_stack([np.ones(len(offsets)), offsets])[:count], rises[:count]
+    coefficients, _, rank, _ = np.linalg.lstsq(design, rises, rcond=None)
+    freedom = len(design) - rank
+    return float(np.linalg.norm(rises - design @ coefficients)) / math.sqrt(freedom) if freedom else 0.0
+
+
+def _linear_fit(offsets: Array, rises: Array, noise: float) -> Array:
+    """A rough Jacobian, with at least as many rows as columns. Too few evaluations give the identity."""
+    order = offsets.shape[1]
+    # A rise is blurred by noise, and by a curvature that is about a typical slope for each unit.
+    distances = np.linalg.norm(offsets, axis=1)
+    slope = (
+        np.median(np.linalg.norm(rises[distances > 0], axis=1) / distances[distances > 0])
+        if distances.any()
+        else 0
+    )
+    if not slope:
+        return np.eye(order)
+    blurs = (noise + slope * np.square(distances) + _EPSILON * slope)[:, None]
+    design = np.column_stack([np.ones(len(offsets)), offsets]) / blurs
+    slopes, _, rank, _ = np.linalg.lstsq(design, rises / blurs, rcond=None)
+    return np.pad(slopes[1:].T, ((0, order), (0, 0))) if rank > order else slope * np.eye(order)
 
 
 def _noise_gain(weights: Array) -> Array:

@@ -33,6 +33,10 @@ _JACOBIAN_OUTCOMES = OUTCOMES | {
         "Forward and backward differences of the residuals disagree. The outputs have a kink here, or too "
         "much noise or too few digits for these errors."
     ),
+    "hidden": (
+        "The response to some move of the parameters is hidden by noise, rounding or a kink in the outputs. "
+        "The true errors can be far larger."
+    ),
 }
 
 
@@ -183,8 +187,8 @@ def _from_jacobian(problem: Problem, result: OptimizeResult, objective: str) -> 
     sizes = np.maximum(np.abs(x), space.steps)
     covariance = Covariance.of(sensitivity, math.sqrt(variance), sizes)
 
-    if outcome == "reliable" and not covariance.is_resolved:
-        outcome = "inconsistent"
+    if not covariance.is_resolved and outcome in ("reliable", "inconsistent"):
+        outcome = "hidden"
     reliable, message = outcome == "reliable", _JACOBIAN_OUTCOMES.get(outcome, "")
     if not reliable:
         message = f"A rough estimate. {message}"

@@ -109,7 +109,7 @@ class Phases:
         return {"local": local, "problem": self._problem, "rng": self._rng}
 
     def _begin_measurement(self) -> None:
-        problem, record, estimate = self._problem, self._record, self.estimate()
+        problem, record = self._problem, self._record
         assert record.best is not None
         best = record.told[record.best]
         local = LocalCoordinates(problem, np.frombuffer(best.key))
@@ -119,9 +119,9 @@ class Phases:
                 for told in record.told
                 if told.outputs is not None and not told.failed
             ]
-            self._measurement = JacobianMeasurement(problem, local, best.outputs.ravel(), estimate, earlier)
+            self._measurement = JacobianMeasurement(problem, local, best.outputs.ravel(), earlier)
         else:
-            self._measurement = HessianMeasurement(local, problem.sign, estimate, self._rng)
+            self._measurement = HessianMeasurement(local, problem.sign, self.estimate(), self._rng)
 
     def _is_measurement_due(self) -> bool:
         """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
