@@ -46,6 +46,9 @@ class Covariance:
         lengths = np.linalg.norm(roots, axis=1)
         scatter = max(deviation, _LEAST_SCATTER / lengths.min())
         seen = ~hidden | (lengths < max(_LEAST_HIDDEN_ERROR / scatter, _LEAST_HIDDEN_RATIO * lengths.min()))
+        # Any amount of a move without a response can be mixed into the others, and is taken out again.
+        idle = np.linalg.qr(roots[~seen].T)[0]
+        roots[seen] -= roots[seen] @ idle @ idle.T
         _, lengths, axes = np.linalg.svd(roots[seen], full_matrices=False)
         boundless = scatter * lengths > _BOUNDLESS
         principal = lengths[:, None] * axes
