@@ -58,12 +58,12 @@ def never(*_: object) -> None:
 
 # What to replace, under vrpopt.methods.model.
 ABLATIONS: dict[str, dict[str, object]] = {
-    "the learned metric": {"metric.METRIC_RATE": 0.0},
+    "the learned metric": {"modelling.ValueModelling.metric_rate": 0.0},
     "geometry steps": {"radius.TrustRadius.wants_geometry_step": never},
     "cubic and quartic terms": without(1, 2, 3, 4),
     "those of them in the user's scale": without(3, 4),
     "terms in one variable": without(5, 6, 7),
-    "the disbelief in noise": {"kriging.value.NOISE_DISBELIEF": 0},
+    "the disbelief in noise": {"kriging.reml.NOISE_DISBELIEF": 0},
     "the floor under the quadratic term": {"kriging.value.SHAPE_ERROR": 0.0},
     "the output transform": {
         "kriging.transform.Candidates.likeliest": lambda *_: (value.OutputTransform(), 1.0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc
-from libc.math cimport fabs, sqrt
+from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dsyevd
 
@@ -19,7 +19,7 @@ cdef double diagonal_ball_step(
     int n, const double* gradients, const double* curvatures, double radius, double* step
 ) noexcept nogil:
     """Returns the multiplier of the ball. The curvatures are in ascending order."""
-    cdef double damping = 0, length, derivative, margin
+    cdef double damping = 0, margin = 0, length, derivative
     cdef int i, _
     if n == 0:
         return 0
@@ -36,6 +36,9 @@ cdef double diagonal_ball_step(
         if not length > BALL_SLACK * radius:
             break
         damping += (length / radius - 1) * length * length / derivative
+    if curvatures[0] < -margin and length < radius:
+        # In the hard case the gradient has no part along the lowest curvature, which takes the room left.
+        step[0] = copysign(sqrt(step[0] * step[0] + radius * radius - length * length), step[0])
     return damping
 
 

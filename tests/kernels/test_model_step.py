@@ -58,3 +58,8 @@ def test_quadratic_change():
     rng = np.random.default_rng(0)
     (gradient, hessian), s = model(5, rng, -1), rng.standard_normal(5)
     assert quadratic_change(gradient, hessian, s) == pytest.approx(gradient @ s + s @ hessian @ s / 2)
+
+
+def test_the_hard_case_steps_to_the_boundary():
+    s = unlimited(np.array([0, 0.1]), np.diag([-1.0, 1]), 1.0)[0]
+    assert [abs(s[0]), s[1]] == pytest.approx([(1 - 0.05**2) ** 0.5, -0.05])

@@ -25,14 +25,17 @@ class Term(enum.Enum):
     MAX = enum.auto()
 
     def __call__(self, pieces: _Array) -> float:
+        return float(self.reduce(pieces.ravel()))
+
+    def reduce(self, pieces: _Array) -> _Array:
+        """Along the last axis."""
         if self is Term.SUM:
-            return float(pieces.sum())
+            return pieces.sum(axis=-1)
         if self is Term.MAX:
-            return float(pieces.max())
+            return pieces.max(axis=-1)
         if self is Term.ABS:
-            return float(np.abs(pieces).sum())
-        counted = pieces if self is Term.SQUARES else np.maximum(pieces, 0)
-        return float(np.square(counted).sum())
+            return np.abs(pieces).sum(axis=-1)
+        return np.square(pieces if self is Term.SQUARES else np.maximum(pieces, 0)).sum(axis=-1)
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ def test_a_bend_is_a_power_of_the_hessian_at_constant_volume():
     axes, directions = metric.axes, np.linalg.qr(metric.axes)[0].T
     logs = np.log(abs(curvatures) + shaping.FLAT_CURVATURE * 0.5)
     logs = np.clip(logs - logs.mean(), -shaping.LOG_SPREAD, shaping.LOG_SPREAD)
-    stretches = np.exp(((1 - shaping.METRIC_RATE) ** 2 - 1) / 2 * (logs - logs.mean()))
-    metric.bend(curvatures, directions, 0.5, 2)
+    stretches = np.exp(-0.2 / 2 * (logs - logs.mean()))
+    metric.bend(curvatures, directions, 0.5, 0.2)
     assert metric.axes == pytest.approx(axes @ (directions.T * stretches @ directions))
     assert np.linalg.det(metric.axes) == pytest.approx(np.linalg.det(axes))
     assert metric.inverse @ metric.axes == pytest.approx(np.eye(4))
@@ -25,7 +25,7 @@ def test_bending_makes_a_quadratic_round():
     metric, hessian = random_metric(), np.diag(np.geomspace(1, 1e6, 4))
     for _ in range(300):
         curvatures, directions = np.linalg.eigh(metric.axes.T @ hessian @ metric.axes)
-        metric.bend(curvatures, directions.T, 0.0, 1)
+        metric.bend(curvatures, directions.T, 0.0, 0.1)
     assert curvatures[-1] / curvatures[0] == pytest.approx(1, abs=1e-3)
 
 
@@ -62,7 +62,7 @@ def test_a_move_that_was_rounded_to_nothing_does_not_narrow():
 def test_a_breakdown_is_reported_and_changes_nothing():
     metric = random_metric()
     with pytest.raises(np.linalg.LinAlgError):
-        metric.bend(np.array([1, np.nan, 1, 1]), np.eye(4), 1.0, 1)
+        metric.bend(np.array([1, np.nan, 1, 1]), np.eye(4), 1.0, 0.1)
     assert (metric.axes == random_metric().axes).all()
     with pytest.raises(np.linalg.LinAlgError):
         Metric.with_axes(np.ones((2, 2)))

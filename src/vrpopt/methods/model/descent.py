@@ -11,9 +11,9 @@ import numpy as np
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, steepness
-from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
 from vrpopt.methods.model.noise_test import REPLICATE_DISTANCE, NoiseTest
 from vrpopt.methods.model.numerics import length, require_finite, row_squares
 from vrpopt.methods.model.opening import (
@@ -37,11 +37,10 @@ if TYPE_CHECKING:
 
 STEP_LADDER = (1.0, 2.0)  # While points are pending, the step is tried at these lengths side by side.
 SAME_STEP = 0.5  # A step this close to a pending one, relative to its length, would tell nothing new.
-REML_PERIOD = 8  # From this many variables on, REML is too slow to run at every evaluation.
 CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford to be this much shorter.
 SPARE_SPREAD = 0.7  # This spread in the logarithm sends spare workers from half to twice the step's length.
 MAX_METRIC_BATCH = 8  # One fit counts for at most this many updates of the metric, since its errors repeat.
-FLAT_GROWTH = 2.0  # While all values are the same, each evaluation widens the trust region by this factor.
+FLAT_GROWTH = 2.0  # While all outputs are the same, each evaluation widens the trust region by this factor.
 REACH_LIMITS = (1e-150, 1e50)  # These keep the squares of lengths within floating point.
 
 
@@ -54,6 +53,7 @@ class Descent:
     rng: np.random.Generator
     archive: Archive
     feasible: FeasibleSet
+    modelling: ValueModelling | OutputModelling
     window: int
     noisy_window: int
     samples: Samples
@@ -63,7 +63,6 @@ class Descent:
     stepped: SteppedSearch | None = None  # Without it, stepped variables keep their values.
     row: int = -1  # This is the centre's row in the archive, once an evaluation has succeeded.
     levels: Array | None = None  # These are the value and the constraints there.
-    krigings: list[ValueKriging] = field(default_factory=list)
     radius: TrustRadius = field(default_factory=TrustRadius)
     noise_test: NoiseTest = field(default_factory=NoiseTest)
     plan: Plan | None = None
@@ -71,10 +70,11 @@ class Descent:
     pending: list[Trial] = field(default_factory=list)
     most_pending: int = 0  # So many points have been pending beside a new one.
     missed_move: Array | None = None  # An unsuccessful step waits here until the metric has followed.
+    wild_move: tuple[Array, float] | None = None  # So does a move with wild outputs, and its shortening.
     openings: int = 0  # So many opening points have been asked, the start included.
     overshoots: int = 0
     count_at_fit: int = 0
-    count_at_reml: int = 0
+    has_fitted: bool = False
 
     @classmethod
     def begin(
@@ -87,11 +87,12 @@ class Descent:
         start: Array,
         metric: Metric,
     ) -> Self:
-        size, noisy_size = window_size(feasible.size, window), noisy_window_size(feasible.size, window)
-        samples = Samples.empty(feasible.size, size)
+        modelling = modelling_for(task)
+        size = window_size(feasible.size, modelling.points_per_variable, window)
+        sizes, samples = (size, noisy_window_size(size, window)), Samples.empty(feasible.size, size)
         merit = Merit(np.array(task.equalities, dtype=float))
         centre = feasible.nearest(feasible.reduce(start))
-        return cls(task, rng, archive, feasible, size, noisy_size, samples, metric, centre, merit)
+        return cls(task, rng, archive, feasible, modelling, *sizes, samples, metric, centre, merit)
 
     def branch(self, row: int, feasible: FeasibleSet, metric: Metric, window: int | None = None) -> Self:
         """A new descent that knows only this evaluation."""
@@ -150,7 +151,7 @@ class Descent:
         assert self.levels is not None
         if self.plan is None or not self.plan.lagrangian.noisy:
             return self.levels
-        return self.plan.levels + [model.unit * model.offset for model in self.plan.models]
+        return self.plan.levels + self.plan.surrogate.rises(np.zeros(self.feasible.size))
 
     def lowest(self) -> int:
         """The row of the last point of clear progress, or of the centre if that is better."""
@@ -175,6 +176,10 @@ class Descent:
             return
         self.samples.add(w, value, row, self.centre)
         failed = math.isnan(value)
+        if trial is not None and self.plan is not None and not failed:
+            s = self.metric.inverse @ (move := w - self.plan.centre)
+            factor = radii.shortening(self.plan.surrogate.surprise(s, self.archive.outputs[row]), length(s))
+            self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
             self._judge(trial.forecast, trial.base, w, levels)
         elif trial is not None and failed:
@@ -211,51 +216,55 @@ class Descent:
     def _move_metric(self) -> None:
         news = self.samples.count - self.count_at_fit
         if self.plan is not None:
-            self.metric.bend(*self.plan.spectrum(), self.plan.gradient_size, min(news, MAX_METRIC_BATCH))
-            if self.missed_move is not None:
+            rate = 1 - (1 - self.modelling.metric_rate) ** min(news, MAX_METRIC_BATCH)
+            self.metric.bend(*self.plan.spectrum(), self.plan.gradient_size, rate)
+            if self.missed_move is not None and self.modelling.has_hidden_kinks:
                 self.metric.narrow(self.missed_move)
-                self.missed_move = None
+            if self.wild_move is not None:
+                self.metric.shorten(*self.wild_move)
+            self.missed_move = self.wild_move = None
             if self.plan.lagrangian.noisy:
                 self.radius.rise_above_noise(self.plan.noise_radius(radii.RADIUS_NOISE_MARGIN))
+        elif self.count_at_fit < self._least_points <= self.samples.count and self.levels is not None:
+            self.radius.resize *= self.modelling.first_radius
         factor = self.radius.take_resize(news, self.feasible.size, opening=self.plan is None)
         if factor != 1 and REACH_LIMITS[0] < factor * self.metric.reach < REACH_LIMITS[1]:
             self.metric.resize(factor)
-            for kriging in self.krigings:
-                kriging.resize(factor)
+            self.modelling.resize(factor)
         if self.stepped:
             self.stepped.reach_neighbours(self)
 
     def _refit(self) -> None:
-        n, count = self.feasible.size, self.samples.count
+        count = self.samples.count
         self.plan, self.count_at_fit = None, count
-        if self.levels is None or count < n + 2:
+        if self.levels is None or count < self._least_points:
             return
         window = self._window()
-        if len(window.s) < n + 2:
+        if len(window.s) < self._least_points:
             return
-        if self.convergence is None and (self.archive.levels[window.rows] == self.levels).all():
+        if (
+            self.convergence is None
+            and (self.archive.outputs[window.rows] == self.archive.outputs[self.row]).all()
+        ):
             self.radius.resize = FLAT_GROWTH
             return
-        learn = count - self.count_at_reml > n // REML_PERIOD
-        if learn:
-            self.count_at_reml = count
-        # A transform of the objective alone would change its balance with the constraints.
-        self.krigings = self.krigings or [
-            ValueKriging(may_transform=len(self.levels) == 1) for _ in self.levels
-        ]
-        models = [
-            kriging.fit(window, self.archive.levels[:, i], float(self.levels[i]), count, learn)
-            for i, kriging in enumerate(self.krigings)
-        ]
-        models[0] = self.noise_test.discount(models[0], self._stall())
+        moves, self.has_fitted = self.feasible.basis @ self.metric.axes, True
+        surrogate = self.modelling.fit(self.task, self.archive, self.row, window, moves, count)
+        share = self.noise_test.discount(
+            float(surrogate.noises[0]) if surrogate.noisy else 0.0, self._stall()
+        )
         limits = self.feasible.limits(self.centre, self.metric.axes)
         edge = separating_plane(window.s, window.failures[: self.window]) if self.radius.at_edge else None
-        self.plan = Plan.make(models, self.centre, self.levels, self.merit, limits, edge)
+        self.plan = Plan.make(surrogate, share, self.centre, self.levels, self.merit, limits, edge)
         self.merit = self.plan.merit
         for trial in self.pending:
             if trial.forecast is None:
                 move = self.feasible.reduce(trial.point) - trial.base
                 self.plan.uncertainty.count_as_known(self.metric.inverse @ move)
+
+    @property
+    def _least_points(self) -> int:
+        return self.feasible.size + self.modelling.trend_surplus
 
     def _window(self) -> Window:
         assert self.levels is not None
@@ -275,7 +284,8 @@ class Descent:
                 return s
         taken = [self.feasible.reduce(trial.point) for trial in self.pending]
         moves = np.vstack([self.samples.points[: self.samples.count], *taken]) - self.centre
-        return opening_move(self.openings - 2, limits, moves @ self.metric.inverse.T, self.rng)
+        first = 1.0 if self.stepped else self.modelling.first_move  # A short move would be rounded away.
+        return opening_move(self.openings - 2, first, limits, moves @ self.metric.inverse.T, self.rng)
 
     def _step(self, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """The trust-region step or a longer one, unless a geometry step is worth more."""
@@ -334,8 +344,9 @@ class Descent:
         return (self.samples.count - self.convergence.count) / (self.feasible.size + 2)
 
     def _geometry_length(self, plan: Plan) -> float:
+        noise_radius = plan.noise_radius(radii.GEOMETRY_NOISE_MARGIN)
         distance = self.radius.geometry_length(
-            length(plan.step.s), plan.noise_radius(radii.GEOMETRY_NOISE_MARGIN)
+            length(plan.step.s), noise_radius, self.modelling.has_hidden_kinks
         )
         if plan.lagrangian.noisy:
             distance *= math.exp(radii.NOISY_GEOMETRY_SPREAD * abs(self.rng.standard_normal()))
@@ -350,7 +361,7 @@ class Descent:
 
     def _shrinks_after_overshoot(self, value: float) -> bool:
         """An opening move that went far too far says nothing about the start, and is made again."""
-        if self.krigings or self.levels is None or self.overshoots >= MAX_OVERSHOOTS:
+        if self.has_fitted or self.levels is None or self.overshoots >= MAX_OVERSHOOTS:
             return False
         if factor := overshoot(float(self.levels[0]), value):
             self.metric.resize(factor)
@@ -368,9 +379,9 @@ class Descent:
         self.missed_move = None if ratio >= radii.ETA_1 else w - base
         if ratio >= radii.ETA_1:
             if current or self._improves(levels):
-                self.radius.after_step(ratio, reach)
+                self.radius.after_step(ratio, reach, self.modelling.max_growth)
         elif forecast.main and not forecast.unsure:
-            self.radius.after_step(ratio, reach)
+            self.radius.after_step(ratio, reach, self.modelling.max_growth)
 
     def _improves(self, levels: Array) -> bool:
         if self.levels is None:
@@ -378,8 +389,7 @@ class Descent:
         if self.plan is None or len(levels) > 1 or self.plan.centre.tobytes() != self.centre.tobytes():
             return self.merit.prefers(levels, self.levels)
         # The value told at the centre is partly luck, so the fitted one is the value to beat.
-        model = self.plan.models[0]
-        return bool(model.transform(levels[:1] - self.levels[0])[0] < model.unit * model.offset)
+        return bool(self.plan.surrogate.transform(levels[:1] - self.levels[0])[0] < self.plan.offset)
 
     def _allows(self, x: Array, w: Array) -> bool:
         on_grid = not self.stepped or all(grid.nearest(x[i]) == x[i] for i, grid in self.task.grids.items())
@@ -392,5 +402,6 @@ class Descent:
         reach = distances[n + 1] if len(distances) > n + 1 else 1.0
         reach = min(max(reach, ROUNDING * length(self.centre), REACH_LIMITS[0]), REACH_LIMITS[1])
         self.metric = Metric.with_axes(reach * np.eye(n))
-        self.krigings, self.plan, self.merit = [], None, Merit(self.merit.equalities)
+        self.modelling, self.has_fitted = modelling_for(self.task), False
+        self.plan, self.merit = None, Merit(self.merit.equalities)
         self.radius, self.noise_test = TrustRadius(), NoiseTest()

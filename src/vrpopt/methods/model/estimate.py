@@ -19,21 +19,23 @@ def estimate_of(descent: Descent) -> Estimate:
     if plan is None:
         return Estimate(metric)
 
-    model, hessian = plan.models[0], None
+    hessian = jacobian = None
     if descent.feasible.size == task.n:
-        untransformed = model.hessian + model.transform.power * model.unit / model.transform.shift * np.outer(
-            model.gradient, model.gradient
-        )
-        hessian = to_steps.T @ (model.unit * untransformed) @ to_steps
-        hessian = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
-    noise = model.unit * model.noise
+        if (hessian := plan.surrogate.hessian()) is not None:
+            hessian = to_steps.T @ hessian @ to_steps
+            hessian = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
+        if (
+            jacobian := plan.surrogate.jacobian(descent.metric.inverse @ (descent.centre - plan.centre))
+        ) is not None:
+            jacobian = jacobian @ to_steps
+    noise = float(plan.noise_share * plan.surrogate.noises[0])
     # Rounding in the last digits of the value, or of the point, is not worth calling noise.
     blur = plan.noise_radius(1) * descent.metric.reach
     rounding = noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL
     if rounding or not descent.noise_test.believed:
-        return Estimate(metric, hessian)
+        return Estimate(metric, hessian, jacobian=jacobian)
     # A gain that noise does not hide is a forecast, which the next step has yet to test.
     s = plan.step.s if plan.reduction <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.s
     point = np.clip(descent.feasible.embed(plan.centre + descent.metric.axes @ s), task.lower, task.upper)
-    value = plan.levels[0] + model.unit * (model.offset + model.change(s))
-    return Estimate(metric, hessian, point, float(value), noise)
+    value = plan.levels[0] + plan.surrogate.rises(s)[0]
+    return Estimate(metric, hessian, point, float(value), noise, jacobian)

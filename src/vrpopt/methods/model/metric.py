@@ -11,9 +11,6 @@ from vrpopt.methods.model.numerics import TINY, largest, length
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
-# One evaluation moves this share of the fitted Hessian's shape into the metric. A faster metric
-# chases the errors of the fit.
-METRIC_RATE = 0.1
 # Curvature below this share of the gradient counts as none, since the function is all but linear there.
 FLAT_CURVATURE = 0.7
 # No eigenvalue counts as further from the mean than this, in its logarithm: small ones are mostly error.
@@ -49,18 +46,23 @@ class Metric:
     def resize(self, factor: float) -> None:
         self.axes, self.inverse = self.axes * factor, self.inverse / factor
 
-    def bend(self, curvatures: Array, directions: Array, gradient: float, evaluations: int) -> None:
-        """Moves toward a Hessian, given in s by its eigenvectors as rows, at constant volume."""
-        flat, rate = FLAT_CURVATURE * gradient + TINY, 1 - (1 - METRIC_RATE) ** evaluations
+    def bend(self, curvatures: Array, directions: Array, gradient: float, rate: float) -> None:
+        """Moves this share of the way toward a Hessian, whose eigenvectors are rows, at constant volume."""
+        flat = FLAT_CURVATURE * gradient + TINY
         axes = bent(self.axes, curvatures, np.ascontiguousarray(directions), flat, LOG_SPREAD, rate)
         self.axes, self.inverse = axes, inverted(axes)
 
     def narrow(self, move: Array) -> None:
         """Shortens the trust region along a move, and widens it across the move to keep its volume."""
+        if self.shorten(move, NARROWING):
+            self.resize(NARROWING ** (-1 / len(move)))
+
+    def shorten(self, move: Array, factor: float) -> bool:
+        """Returns False, and does nothing, for a move that was rounded to nothing."""
         direction = self.inverse @ move
         if now := length(direction):
-            self._scale_along(direction / now, NARROWING)
-            self.resize(NARROWING ** (-1 / len(move)))
+            self._scale_along(direction / now, factor)
+        return bool(now)
 
     def stretch(self, normal: Array, reach: float) -> None:
         """Lengthens the trust region, if need be, until `normal @ move` can be as large as `reach`."""

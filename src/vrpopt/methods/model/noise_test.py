@@ -8,9 +8,8 @@ evaluates a near-replicate: a point so close to the centre that only true noise 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.state import saved
 
 # A near-replicate lies at this share of the distance over which the function rises by its noise. Much closer,
@@ -49,14 +48,11 @@ class NoiseTest:
     def upheld(self) -> bool:
         return self.tested > 0 and not self.agreeing and self.id is None
 
-    def discount(self, model: Quadratic, stall: float) -> Quadratic:
-        """Takes each new model of the objective, and returns the one to go by."""
-        self.noise = model.unit * model.noise if model.noisy else 0.0
-        if not self.refuted:
-            self.share = 1.0
-            return model
-        self.share = math.exp(-min(FADING * stall, MAX_FADING))
-        return replace(model, noise=self.share * model.noise)
+    def discount(self, noise: float, stall: float) -> float:
+        """Takes the noise that each new fit finds evident, and returns the share of it to go by."""
+        self.noise = noise
+        self.share = math.exp(-min(FADING * stall, MAX_FADING)) if self.refuted else 1.0
+        return self.share
 
     def is_due(self, stall: float) -> bool:
         if not self.noise or stall < 1 or self.id is not None:

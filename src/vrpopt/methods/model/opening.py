@@ -29,19 +29,20 @@ def random_direction(n: int, rng: np.random.Generator) -> Array:
     return direction
 
 
-def opening_move(number: int, limits: Limits, taken: Array, rng: np.random.Generator) -> Array:
-    """From the best point so far: forward along each axis, then backward, then at random.
+def opening_move(number: int, first: float, limits: Limits, taken: Array, rng: np.random.Generator) -> Array:
+    """From the best point so far: forward along each axis by `first`, then backward, then at random.
 
     A move that would end beside one of the points `taken` gets a random direction and length.
     """
     n = limits.normals.shape[1]
     turn, axis = divmod(number, n)
     direction = random_direction(n, rng) if turn > 1 else (1 - 2 * turn) * np.eye(n)[axis]
-    s = limits.move(np.zeros(n), direction, 1.0)
+    distance = 1.0 if turn else first
+    s = limits.move(np.zeros(n), direction, distance)
     for _ in range(MAX_REDRAWS):
-        if _is_apart(s, taken):
+        if _is_apart(s / distance, taken / distance):
             break
-        s = limits.move(np.zeros(n), random_direction(n, rng), rng.lognormal())
+        s = limits.move(np.zeros(n), random_direction(n, rng), distance * rng.lognormal())
     return s
 
 

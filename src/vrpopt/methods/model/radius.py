@@ -14,7 +14,6 @@ ETA_1, ETA_2 = (
 # An unsuccessful step also improves the model, so little of its length need be given up.
 SHRINK_FACTOR = 0.75
 GROWTH_FACTOR = 2.0  # A very successful step is worth trying at this multiple of its length.
-MAX_GROWTH = 8.0  # A step that went almost exactly as predicted earns up to this multiple.
 SHORTEST_MISS = 0.3  # A shorter step that is unsuccessful says no more about the radius.
 SHORTEST_HIT = 0.5  # A successful step leaves at least this share of the radius, however short it was.
 
@@ -25,6 +24,8 @@ GEOMETRY_LENGTH = 0.5  # At this share of the step, a geometry step measures the
 # Geometry steps shorten by at most e to this power in n evaluations. When misses at a kink collapse the trust
 # region, they go on seeing the function at the scale on which there is still progress to make.
 GEOMETRY_DECAY = 1.0
+# Where there is no step to go by, this share of the radius still shows a gradient.
+SHORTEST_GEOMETRY_STEP = 1e-3
 GEOMETRY_NOISE_MARGIN = 6.0  # A geometry step must rise this many times the noise to measure anything.
 MAX_NOISY_GEOMETRY_LENGTH = 3.0  # Beyond this many radii, the model cannot use what it measures.
 # Longer geometry steps measure a noisy gradient better, until higher terms spoil them. Lengthened at random,
@@ -33,11 +34,24 @@ NOISY_GEOMETRY_SPREAD = 0.7
 # The radius grows until the function changes over it by this many times the noise.
 RADIUS_NOISE_MARGIN = 25.0
 
+# A prediction that is wrong by this many typical changes of the outputs shows that the move has reached
+# another part of the function. The trust region shortens along it, to no less than the second share.
+WILD_SURPRISE, MAX_SHORTENING = 3.0, 0.3
+
 FAILURE_SHRINK = 0.8  # This is gentle, since a failure may have struck at random.
 BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the search by this factor.
 # A hidden constraint is believed in while the running share of failed steps exceeds the limit. It takes two
 # in a row to get there, so failures that strike at random rarely do.
 FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
+
+
+def shortening(surprise: float, length: float) -> float:
+    """The factor for the trust region along a move. A prediction's error grows about as the length cubed."""
+    return (
+        max((WILD_SURPRISE / surprise) ** (1 / 3), MAX_SHORTENING)
+        if surprise > WILD_SURPRISE * max(1, length)
+        else 1
+    )
 
 
 @saved
@@ -60,19 +74,22 @@ class TrustRadius:
         limit = MAX_UNCERTAINTY_AFTER_MISS if self.missed else MAX_UNCERTAINTY
         return (uncertainty > limit or hidden_by_noise) and self.geometry_steps < max(1, MAX_GEOMETRY_RUN * n)
 
-    def geometry_length(self, step_length: float, noise_radius: float) -> float:
+    def geometry_length(self, step_length: float, noise_radius: float, has_hidden_kinks: bool) -> float:
+        above_noise = min(noise_radius, MAX_NOISY_GEOMETRY_LENGTH)
+        if not has_hidden_kinks:
+            return max(step_length, above_noise, SHORTEST_GEOMETRY_STEP)
         wanted = GEOMETRY_LENGTH * min(1.0, max(step_length, self.last_length))
         self.geometry_floor = max(self.geometry_floor, wanted)
-        return max(self.geometry_floor, min(noise_radius, MAX_NOISY_GEOMETRY_LENGTH))
+        return max(self.geometry_floor, above_noise)
 
-    def after_step(self, ratio: float, length: float) -> None:
+    def after_step(self, ratio: float, length: float, max_growth: float) -> None:
         self.missed, self.last_length = not ratio >= ETA_1, length
         if self.missed:
             self.resize = SHRINK_FACTOR * min(max(length, SHORTEST_MISS), 1)
         else:
             # The relative error of a predicted reduction grows about as the length squared.
             growth = max(GROWTH_FACTOR if ratio > ETA_2 else 1, 0.5 / math.sqrt(abs(1 - ratio) + 1e-9))
-            self.resize = min(max(SHORTEST_HIT, length * min(growth, MAX_GROWTH)), MAX_GROWTH)
+            self.resize = min(max(SHORTEST_HIT, length * min(growth, max_growth)), max_growth)
 
     def note_failure(self, failed: bool, at_plane: bool, n: int) -> None:
         self.failure_share = FAILURE_MEMORY * self.failure_share + (1 - FAILURE_MEMORY) * failed

@@ -35,7 +35,7 @@ class Forecast:
         level, reduction = plan.merit(plan.levels), plan.offset - plan.rise(s)
         allowance = NOISE_ALLOWANCE * plan.noise
         return cls(
-            plan.merit, plan.models[0].transform, level, plan.offset, reduction, allowance, main, unsure
+            plan.merit, plan.surrogate.transform, level, plan.offset, reduction, allowance, main, unsure
         )
 
     def ratio(self, levels: Array) -> float:

@@ -35,7 +35,7 @@ def settle(kriging, points, rounds=25):
 @pytest.mark.parametrize(("next_exact_fit", "tolerance"), [(0, 1e-10), (NEVER, 1e-4)])
 def test_recovers_a_quadratic(scale, next_exact_fit, tolerance):
     model = settle(
-        ValueKriging(True, next_exact_fit=next_exact_fit), window(lambda s: scale * (7 + quadratic(s)), 28)
+        ValueKriging(next_exact_fit=next_exact_fit), window(lambda s: scale * (7 + quadratic(s)), 28)
     )
     assert model.unit / scale * model.gradient == pytest.approx(GRADIENT, abs=tolerance)
     assert model.unit / scale * model.hessian == pytest.approx(HESSIAN, abs=tolerance)
@@ -46,9 +46,7 @@ def test_recovers_a_quadratic(scale, next_exact_fit, tolerance):
 @pytest.mark.parametrize("noise", [1e-4, 1e-2])
 def test_finds_the_level_of_noise_and_the_error_it_causes(noise):
     rng = np.random.default_rng(1)
-    model = settle(
-        ValueKriging(False), window(lambda s: quadratic(s) + noise * rng.standard_normal(len(s)), 120)
-    )
+    model = settle(ValueKriging(), window(lambda s: quadratic(s) + noise * rng.standard_normal(len(s)), 120))
     assert model.noisy
     assert model.unit * model.noise == pytest.approx(noise, rel=0.3)
     errors = model.unit * np.linalg.norm(model.gradient_error, axis=1)
@@ -58,30 +56,27 @@ def test_finds_the_level_of_noise_and_the_error_it_causes(noise):
 
 def test_does_not_take_higher_degrees_for_noise():
     model = settle(
-        ValueKriging(False), window(lambda s: quadratic(s) + s[:, 0] ** 3 + (s[:, 1] * s[:, 2]) ** 2, 60)
+        ValueKriging(), window(lambda s: quadratic(s) + s[:, 0] ** 3 + (s[:, 1] * s[:, 2]) ** 2, 60)
     )
     assert not model.noisy
     assert model.unit * model.gradient == pytest.approx(GRADIENT, abs=1e-3)
 
 
-@pytest.mark.parametrize(("may_transform", "power"), [(True, 1), (False, 0)])
-def test_takes_the_logarithm_of_an_exponential_where_it_may(may_transform, power):
-    model = settle(
-        ValueKriging(may_transform), window(lambda s: np.exp(np.sum(s @ HESSIAN * s, axis=1) / 4), 28)
-    )
-    assert model.transform.power == power
+def test_takes_the_logarithm_of_an_exponential():
+    model = settle(ValueKriging(), window(lambda s: np.exp(np.sum(s @ HESSIAN * s, axis=1) / 4), 28))
+    assert model.transform.power == 1
 
 
 @pytest.mark.parametrize("m", [5, 28])
 def test_equal_values_give_a_flat_model(m):
-    model = settle(ValueKriging(True), window(lambda s: np.full(len(s), 3.0), m))
+    model = settle(ValueKriging(), window(lambda s: np.full(len(s), 3.0), m))
     assert not model.gradient.any()
     assert not model.hessian.any()
 
 
 def test_copies_in_several_threads_agree_to_the_last_bit():
     windows = [window(lambda s: np.cosh(s).sum(axis=1), m, m) for m in (20, 33, 47, 30)]
-    kriging = ValueKriging(True)
+    kriging = ValueKriging()
     settle(kriging, windows[0], 2)
 
     def hessian(points):

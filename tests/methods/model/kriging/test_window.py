@@ -59,7 +59,7 @@ def test_far_points_expose_penalties_that_fill_the_window():
     ("n", "chosen", "size"), [(5, None, 80), (60, None, 320), (200, None, 610), (5, 30, 30)]
 )
 def test_noise_widens_the_window_unless_it_is_large_or_was_chosen(n, chosen, size):
-    assert noisy_window_size(n, chosen) == size
+    assert noisy_window_size(window_size(n, 6, chosen), chosen) == size
 
 
 def test_the_ring_forgets_old_points_but_not_the_centre():
@@ -71,7 +71,7 @@ def test_the_ring_forgets_old_points_but_not_the_centre():
 
 @pytest.mark.parametrize("n", [2, 50, 100])
 def test_the_ring_holds_enough_for_an_exact_fit(n):
-    assert len(Samples.empty(n, window_size(n, None)).points) > coefficient_count(n) + 2
+    assert len(Samples.empty(n, window_size(n, 6, None)).points) > coefficient_count(n) + 2
 
 
 @pytest.mark.parametrize("count", [15, 20, 23, 50])

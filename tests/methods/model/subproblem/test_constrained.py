@@ -3,31 +3,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
 from vrpopt import Status, minimize
-from vrpopt.methods.model.kriging.quadratic import Quadratic
-from vrpopt.methods.model.subproblem.constrained import constrained_step
 from vrpopt.methods.model.subproblem.merit import Merit
-from vrpopt.methods.model.subproblem.step import Limits
-
-FREE = Limits(np.zeros((0, 2)), np.zeros(0), np.zeros(0))
-
-
-def model(gradient, curvature=0.0):
-    return Quadratic(1.0, 0.0, np.array(gradient, dtype=float), curvature * np.eye(2), 0.01 * np.eye(2))
-
-
-def test_the_step_meets_a_curved_constraint_and_the_lagrangian_takes_its_curvature():
-    # The least x + y on the disc x² + y² <= 1/8, whose multiplier is 2.
-    models, levels = [model([1, 1]), model([0, 0], 2)], np.array([0, -0.125])
-    found = constrained_step(models, levels, Merit(np.zeros(1)), FREE, 1.0)
-    assert found.step.s == pytest.approx([-0.25, -0.25], abs=1e-5)
-    assert found.model.hessian == pytest.approx(4 * np.eye(2), rel=1e-4)
-    assert found.merit.weights[0] > 2 and found.reduction == pytest.approx(0.5, rel=1e-5)
-
-
-def test_an_equality_out_of_reach_is_approached_even_uphill():
-    models, levels = [model([5, 0]), model([1, 0])], np.array([0, -10.0])
-    found = constrained_step(models, levels, Merit(np.ones(1)), FREE, 1.0)
-    assert found.step.s == pytest.approx([1, 0], abs=1e-6) and found.reduction > 0
 
 
 def test_hock_schittkowski_71_from_an_infeasible_start():
@@ -51,16 +27,15 @@ def test_no_gain_in_the_objective_is_worth_a_violation_above_the_ceiling():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_steep_constraint_brings_neither_a_runaway_nor_a_false_success(seed):
+def test_a_steep_constraint_brings_no_runaway(seed):
     def below_the_last(x):
-        a = x[0] - (x[2] + 1) ** 4
-        b = x[1] - a**4
-        return x[3] - a**2 - b**2 - x[2] ** 2 + 5 * (a + b)
+        a = x[0] - (x[1] + 1) ** 4
+        return x[2] - a**2 - x[1] ** 2 + 5 * a
 
     constraints = {"type": "ineq", "fun": below_the_last}
-    result = minimize(lambda x: x[3], np.zeros(4), constraints=constraints, max_evals=320, seed=seed)
+    result = minimize(lambda x: x[2], np.zeros(3), constraints=constraints, max_evals=300, seed=seed)
     assert result.history.fun.min() > -1e3
-    assert not result.success or result.fun == pytest.approx(-12.5, rel=1e-3)
+    assert result.success and result.fun == pytest.approx(-6.25, abs=1e-5)
 
 
 def test_linear_constraints_hold_at_every_point_asked():

@@ -9,12 +9,15 @@ from __future__ import annotations
 import math
 import threading
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from vrpopt._kernels.model_kriging import Regression
-from vrpopt._kernels.model_variances import floored, learned
+from vrpopt._kernels.model_variances import floored
+from vrpopt.methods.model.kriging import reml
 from vrpopt.methods.model.kriging.quadratic import Quadratic, least_squares
+from vrpopt.methods.model.kriging.reml import CONSTANT_NOISE, MAX_VARIANCE_FACTOR, RELATIVE_NOISE
 from vrpopt.methods.model.kriging.transform import Candidates, OutputTransform
 from vrpopt.methods.model.kriging.window import Window, coefficient_count, exact_fit_size
 from vrpopt.methods.model.numerics import TINY, middle, require_finite
@@ -24,25 +27,14 @@ from vrpopt.methods.state import saved
 # The kernel terms, in order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale; each variable
 # by itself; a remainder that is independent from point to point; and two kinds of noise.
 DEGREES = np.array([2, 3, 4, 3, 4, 2, 3, 4, 3, 0, 0], dtype=float)
-REMAINDER, RELATIVE_NOISE, CONSTANT_NOISE = -3, -2, -1
 # The first guess is a smooth function without noise, whose terms fall tenfold with each degree.
-FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:REMAINDER] - 2), 1e-3, 1e-12, 1e-14])
+FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:-3] - 2), 1e-3, 1e-12, 1e-14])
 
 FIRST_REML_PASSES = 5  # Variances that are still guesses need this many updates.
-REML_DAMPING = 0.7  # This share of MacKay's update is taken, in the logarithm, since all of it oscillates.
-MAX_VARIANCE_FACTOR = 100  # One REML update changes a variance by at most this factor.
-# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
-# the evidence that other terms need, until it accounts for several degrees of freedom.
-NOISE_DISBELIEF = 3
-MAX_RELATIVE_NOISE = 0.03  # More than this would discount all high values.
-# Noise is evident from the first number of degrees of freedom down to the second, since single fits scatter.
-EVIDENT_NOISE, FADED_NOISE = 3, 0.5
 VARIANCE_FLOOR = 1e-12  # From this share of the leading term, a variance can come back within a few fits.
 # The metric was bent to the same points, so they understate the error of its shape. That error is at
 # least this share of the mean curvature while no curvature is determined.
 SHAPE_ERROR = 0.1
-NUGGETS = (1e-14, 1e-10, 1e-6)  # These shares of the diagonal are added in turn, until Cholesky succeeds.
-
 EXACT_RESIDUAL = 1e-6  # Only a true quadratic leaves a smaller relative residual.
 
 
@@ -59,9 +51,8 @@ _WORKSPACE = _Workspace()
 @saved
 @dataclass
 class ValueKriging:
-    """What is carried from one fit of an output to the next."""
+    """What is carried from one fit of the value to the next."""
 
-    may_transform: bool
     variances: Array | None = None  # They are for values in `unit`, but relative noise is a pure number.
     unit: float = 1.0
     level: float = 0.0
@@ -106,11 +97,12 @@ class ValueKriging:
         passes = (FIRST_REML_PASSES if self.variances is None else 1) if freedom else 1
         learn = (learn or self.variances is None) and freedom > 0
         variances = self._variances_in(unit, values, magnitudes, window)
-        choose_transform = learn and self.may_transform and freedom > 2 and np.count_nonzero(rises)
+        choose_transform = learn and freedom > 2 and np.count_nonzero(rises)
         candidates = Candidates(values, rises, unit) if choose_transform else None
         rows = values if candidates is None else candidates.rows
         for _ in range(passes):
-            fitted = _fit_with_least_nugget(regression, window, magnitudes, variances, rows)
+            problem = window.s, window.squares, window.axes, magnitudes, DEGREES, variances, rows
+            fitted = reml.with_least_nugget(partial(regression.fit, *problem))
             if learn:
                 variances = self._learn(variances, *regression.evidence(), n)
         offset, gradient, hessian, mean_curvature, gradient_error, misfits = fitted
@@ -121,17 +113,8 @@ class ValueKriging:
         shape_error = SHAPE_ERROR * mean_curvature
         least = shape_error * shape_error / n * self.unknown_share
         near = max(n, window.clustered)
-        variances = floored(
-            variances,
-            DEGREES,
-            window.squares,
-            values,
-            magnitudes,
-            near,
-            least,
-            VARIANCE_FLOOR,
-            MAX_RELATIVE_NOISE,
-        )
+        limits = least, VARIANCE_FLOOR, reml.MAX_RELATIVE_NOISE
+        variances = floored(variances, DEGREES, window.squares, values, magnitudes, near, *limits)
         self.variances, self.unit = variances, unit
         noise = math.sqrt(variances[CONSTANT_NOISE] + variances[RELATIVE_NOISE] * magnitudes[0] ** 2)
         return Quadratic(unit, offset, gradient, hessian, gradient_error, noise, self.noisy, transform)
@@ -144,26 +127,10 @@ class ValueKriging:
             # Under a large offset, even the least relative noise would drown the values' differences.
             variances[RELATIVE_NOISE] /= max(typical, abs(magnitudes[0])) ** 2
         else:
-            variances = self.variances * min(max(self.unit / unit, 1e-50), 1e50) ** 2
-            variances[RELATIVE_NOISE] = self.variances[RELATIVE_NOISE]
+            variances = reml.in_new_unit(self.variances, self.unit / unit)
         return variances
 
     def _learn(self, variances: Array, seen: Array, expected: Array, n: int) -> Array:
-        variances, curvature_freedom, noise_freedom = learned(
-            variances, seen, expected, NOISE_DISBELIEF, MAX_VARIANCE_FACTOR, REML_DAMPING
-        )
+        variances, curvature_freedom, self.noisy = reml.updated(variances, seen, expected, self.noisy)
         self.unknown_share = max(0.0, 1 - curvature_freedom / max(n * (n + 1) / 2 - 1, TINY))
-        self.noisy = noise_freedom > (FADED_NOISE if self.noisy else EVIDENT_NOISE)
         return variances
-
-
-def _fit_with_least_nugget(
-    regression: Regression, window: Window, magnitudes: Array, variances: Array, rows: Array
-) -> tuple[float, Array, Array, float, Array, Array]:
-    problem = window.s, window.squares, window.axes, magnitudes, DEGREES, variances, rows
-    for nugget in NUGGETS[:-1]:
-        try:
-            return regression.fit(*problem, nugget)
-        except np.linalg.LinAlgError:
-            continue
-    return regression.fit(*problem, NUGGETS[-1])

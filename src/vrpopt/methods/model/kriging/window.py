@@ -13,7 +13,6 @@ from vrpopt.methods.model.numerics import Rows
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
-POINTS_PER_VARIABLE = 6  # With fewer, the terms above the second degree are hardly seen.
 AMPLE_POINTS = 150  # A larger window costs time and saves no evaluations.
 MIN_POINTS_PER_VARIABLE = 3  # With fewer, the gradient leaves too little to learn the variances from.
 SPARE_POINTS = 10  # These keep small windows large enough for REML.
@@ -37,14 +36,13 @@ def coefficient_count(n: int) -> int:
     return (n + 1) * (n + 2) // 2
 
 
-def window_size(n: int, chosen: int | None) -> int:
+def window_size(n: int, points_per_variable: int, chosen: int | None) -> int:
     if chosen is not None:
         return max(chosen, n + 2)
-    return max(MIN_POINTS_PER_VARIABLE * n, min(POINTS_PER_VARIABLE * n, AMPLE_POINTS)) + SPARE_POINTS
+    return max(MIN_POINTS_PER_VARIABLE * n, min(points_per_variable * n, AMPLE_POINTS)) + SPARE_POINTS
 
 
-def noisy_window_size(n: int, chosen: int | None) -> int:
-    size = window_size(n, chosen)
+def noisy_window_size(size: int, chosen: int | None) -> int:
     return size if chosen is not None else max(size, min(NOISY_GROWTH * size, MAX_NOISY_WINDOW))
 
 

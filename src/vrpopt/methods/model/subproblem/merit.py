@@ -9,6 +9,19 @@ import numpy as np
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
+# These numbers are for a value and constraints that each vary by 1 over the trust region.
+ELASTIC_PRICE = 100.0  # At this price of a violation, a step puts feasibility first wherever it can.
+LEAST_WEIGHT = 0.1  # A constraint that is not active now still needs a weight, in case a step violates it.
+LEAST_RELIEF = 1e-7  # A smaller fall in the violations is rounding.
+WEIGHT_MARGIN = 2.0  # A weight must exceed its multiplier for the merit's minimum to be feasible.
+# The weights are only locally right. Where a constraint steepens they fall, and the search could run off
+# after the objective. So no violation may exceed this many times the constraint's size in the first fit.
+CEILING = 10.0
+
+
+def least_weights(multipliers: Array) -> Array:
+    return np.maximum(WEIGHT_MARGIN * abs(multipliers), LEAST_WEIGHT)
+
 
 @saved
 @dataclass(frozen=True)
@@ -24,6 +37,30 @@ class Merit:
         if self.weights is None:
             return float(levels[0])
         return float(levels[0] + self.weights @ self.violations(levels[1:]))
+
+    def gain(self, before: Array, after: Array) -> float:
+        """Subtracts first, so that a huge violation that stays costs no precision."""
+        if self.weights is None:
+            return float(before[0] - after[0])
+        return float(
+            before[0] - after[0] + self.weights @ (self.violations(before[1:]) - self.violations(after[1:]))
+        )
+
+    def reweighted(self, multipliers: Array, scales: Array, before: Array, after: Array) -> Merit:
+        """With weights under which a step gains. They fall slowly, as in Powell's SQP method.
+
+        `scales` says by how much the value and each constraint vary over the trust region.
+        """
+        units = scales[0] / scales[1:]
+        weights = least_weights(multipliers / units)
+        if self.weights is not None:
+            weights = np.maximum(weights, (weights + self.weights / units) / 2)
+        relief = (self.violations(before[1:]) - self.violations(after[1:])) / scales[1:]
+        if relief.sum() > LEAST_RELIEF:
+            shortfall = WEIGHT_MARGIN * (after[0] - before[0]) / scales[0] - weights @ relief
+            weights = weights + min(max(shortfall, 0) / relief.sum(), ELASTIC_PRICE)
+        ceilings = CEILING * (abs(before[1:]) + scales[1:]) if self.ceilings is None else self.ceilings
+        return Merit(self.equalities, weights * units, ceilings)
 
     def strays(self, levels: Array) -> bool:
         return self.ceilings is not None and bool((self.violations(levels[1:]) > self.ceilings).any())

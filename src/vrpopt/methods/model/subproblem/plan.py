@@ -5,29 +5,112 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from vrpopt.methods.model.geometry import GradientUncertainty
 from vrpopt.methods.model.kriging.quadratic import Quadratic
+from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
-from vrpopt.methods.model.subproblem.constrained import constrained_step
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.step import Limits, Step
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.state import saved
 
 
+@dataclass(frozen=True)
+class Solution:
+    """A step, and a quadratic model of the Lagrangian in whose unit the other numbers are."""
+
+    step: Step
+    lagrangian: Quadratic
+    merit: Merit
+    reduction: float
+    objective_gradient: Array
+    normal_errors: list[Array]  # These are the relative errors of the active constraints' gradients.
+
+
+class Surrogate(Protocol):
+    """What one fit says of the value and the constraints near the centre."""
+
+    @property
+    def transform(self) -> OutputTransform: ...
+
+    @property
+    def noises(self) -> Array:
+        """The standard deviations of the value and of each constraint, in one evaluation at the centre."""
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the values really scatter that much. If not, `noises` is only a bound."""
+
+    def rises(self, s: Array) -> Array:
+        """The transformed value and the constraints, less those that were told at the centre."""
+
+    def surprise(self, s: Array, outputs: Array) -> float:
+        """The error of the predicted outputs, over their typical change in one radius. 0 for one value."""
+
+    def hessian(self) -> Array | None:
+        """Of the value itself, at the centre. None if it has kinks."""
+
+    def jacobian(self, s: Array) -> Array | None:
+        """Of the objective's outputs. None if it has only its value."""
+
+    def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution: ...
+
+
+@saved
+@dataclass(frozen=True)
+class ValueSurrogate:
+    """For one value and no constraints."""
+
+    model: Quadratic
+
+    @property
+    def transform(self) -> OutputTransform:
+        return self.model.transform
+
+    @property
+    def noises(self) -> Array:
+        return np.array([self.model.unit * self.model.noise])
+
+    @property
+    def noisy(self) -> bool:
+        return self.model.noisy
+
+    def rises(self, s: Array) -> Array:
+        return np.array([self.model.unit * (self.model.offset + self.model.change(s))])
+
+    def surprise(self, s: Array, outputs: Array) -> float:
+        return 0.0
+
+    def hessian(self) -> Array:
+        model = self.model
+        bend = model.transform.power * model.unit / model.transform.shift
+        return model.unit * (model.hessian + bend * np.outer(model.gradient, model.gradient))
+
+    def jacobian(self, s: Array) -> None:
+        return None
+
+    def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution:
+        model = self.model
+        step = limits.step(model.gradient, model.hessian, radius)
+        return Solution(step, model, merit, -model.change(step.s), model.gradient, [])
+
+
 @saved
 @dataclass
 class Plan:
-    models: list[Quadratic]  # The objective comes first, and then the constraints.
+    surrogate: Surrogate
+    noise_share: float  # The near-replicates have left this share of the value's noise standing.
     centre: Array
     levels: Array
     limits: Limits
     merit: Merit
     lagrangian: Quadratic
     step: Step
+    gradient_size: float  # This is on the step's face, unless that is a point.
     uncertainty: GradientUncertainty
     edge: Array | None  # This is the outward normal of a hidden constraint.
     steps_asked: int = 0
@@ -35,7 +118,8 @@ class Plan:
     @classmethod
     def make(
         cls,
-        models: list[Quadratic],
+        surrogate: Surrogate,
+        noise_share: float,
         centre: Array,
         levels: Array,
         merit: Merit,
@@ -44,33 +128,35 @@ class Plan:
     ) -> Plan:
         if edge is not None:
             limits = limits.with_plane(*edge)
-        errors: list[Array] = []
-        if len(models) == 1:
-            lagrangian = models[0]
-            step = limits.step(lagrangian.gradient, lagrangian.hessian, 1.0)
-            reduction = -lagrangian.change(step.s)
-        else:
-            found = constrained_step(models, levels, merit, limits, 1.0)
-            step, lagrangian, merit, reduction = found.step, found.model, found.merit, found.reduction
-            errors = found.normal_errors
+        found = surrogate.solve(merit, limits, 1.0)
+        step, error, errors = found.step, found.lagrangian.gradient_error, found.normal_errors
         require_finite(step.s)
         if len(step.directions) < len(step.s):
             # A limit rightly holds the step only if the gradient across it is sure.
             across = np.eye(len(step.s)) - step.directions.T @ step.directions
-            errors.append(across @ lagrangian.gradient_error / (length(across @ models[0].gradient) + 1e-100))
-        uncertainty = GradientUncertainty.about(step, lagrangian.gradient_error, reduction, errors)
-        return cls(models, centre, levels, limits, merit, lagrangian, step, uncertainty, edge and edge[0])
+            errors = [*errors, across @ error / (length(across @ found.objective_gradient) + 1e-100)]
+        return cls(
+            surrogate,
+            noise_share,
+            centre,
+            levels,
+            limits,
+            found.merit,
+            found.lagrangian,
+            step,
+            length(step.gradients if len(step.gradients) else found.objective_gradient),
+            GradientUncertainty.about(step, error, found.reduction, errors),
+            edge and edge[0],
+        )
 
     def step_within(self, radius: float) -> Array:
-        if len(self.models) == 1:
-            return self.limits.step(self.lagrangian.gradient, self.lagrangian.hessian, radius).s
-        return constrained_step(self.models, self.levels, self.merit, self.limits, radius).step.s
+        return self.surrogate.solve(self.merit, self.limits, radius).step.s
 
     def rise(self, s: Array) -> float:
         """The predicted merit, above that of the values told at the centre, under the output transform."""
-        rises = [model.unit * (model.offset + model.change(s)) for model in self.models]
+        rises = self.surrogate.rises(s)
         if self.merit.weights is None:
-            return rises[0]
+            return float(rises[0])
         violations = self.merit.violations
         change = violations(self.levels[1:] + rises[1:]) - violations(self.levels[1:])
         return float(rises[0] + self.merit.weights @ change)
@@ -88,26 +174,24 @@ class Plan:
     @cached_property
     def noise(self) -> float:
         """Of the merit."""
-        objective = self.models[0].unit * self.models[0].noise
+        noises = self.surrogate.noises
+        objective = float(self.noise_share * noises[0])
         if self.merit.weights is None:
             return objective
-        constraints = [model.unit * model.noise for model in self.models[1:]]
-        felt = self.merit.violations(self.levels[1:] + 3 * np.array(constraints)) > 0
-        return float(objective + (self.merit.weights * felt) @ constraints)
+        felt = self.merit.violations(self.levels[1:] + 3 * noises[1:]) > 0
+        return float(objective + (self.merit.weights * felt) @ noises[1:])
 
     @property
     def hidden_by_noise(self) -> bool:
         """Whether the step's value could say nothing about its predicted reduction."""
         return self.lagrangian.noisy and self.reduction < self.noise
 
-    @property
-    def gradient_size(self) -> float:
-        return length(self.step.gradients if len(self.step.gradients) else self.models[0].gradient)
-
     def noise_radius(self, margin: float) -> float:
         """How far a move must go for its rise to be `margin` times the noise."""
         return math.sqrt(
-            margin * self.lagrangian.noise / (mean_size(self.step.curvatures) + self.gradient_size + TINY)
+            margin
+            * (self.noise_share * self.lagrangian.noise)
+            / (mean_size(self.step.curvatures) + self.gradient_size + TINY)
         )
 
     def spectrum(self) -> tuple[Array, Array]:

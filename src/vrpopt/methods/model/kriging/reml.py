@@ -1,0 +1,63 @@
+"""Learning a kernel's variances by restricted maximum likelihood (REML), for one value or many outputs.
+
+The first variance is that of the quadratic term, and the last two are those of relative and constant noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from vrpopt._kernels.model_variances import learned
+from vrpopt.methods.protocol import Array
+
+_Fit = TypeVar("_Fit")
+
+RELATIVE_NOISE, CONSTANT_NOISE = -2, -1
+
+REML_DAMPING = 0.7  # This share of MacKay's update is taken, in the logarithm, since all of it oscillates.
+MAX_VARIANCE_FACTOR = 100  # One REML update changes a variance by at most this factor.
+# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
+# the evidence that other terms need, until it accounts for several degrees of freedom.
+NOISE_DISBELIEF = 3
+MAX_RELATIVE_NOISE = 0.03  # More than this would discount all high values.
+# Noise is evident from the first number of degrees of freedom down to the second, since single fits scatter.
+EVIDENT_NOISE, FADED_NOISE = 3, 0.5
+LAGGING_NOISE = 10  # Chance rarely sets the seen and the expected noise apart by this factor.
+NUGGETS = (1e-14, 1e-10, 1e-6)  # These shares of the diagonal are added in turn, until Cholesky succeeds.
+MAX_UNIT_CHANGE = 1e50  # Variances follow a change of unit only this far, so that they cannot overflow.
+
+
+def updated(variances: Array, seen: Array, expected: Array, was_noisy: bool) -> tuple[Array, float, bool]:
+    """Returns the new variances, the quadratic term's degrees of freedom, and whether noise is evident."""
+    variances, quadratic_freedom, noise_freedom = learned(
+        variances, seen, expected, NOISE_DISBELIEF, MAX_VARIANCE_FACTOR, REML_DAMPING
+    )
+    return variances, quadratic_freedom, noise_freedom > (FADED_NOISE if was_noisy else EVIDENT_NOISE)
+
+
+def noise_lags(variances: Array, seen: Array, expected: Array) -> bool:
+    """Whether the noise that counts is further from its likeliest level than one update can take it."""
+    explained, freedom = (
+        abs(sums[RELATIVE_NOISE:]) @ variances[RELATIVE_NOISE:] for sums in (seen, expected)
+    )
+    larger, smaller = max(explained, freedom), min(explained, freedom)
+    return bool(larger > FADED_NOISE and larger > LAGGING_NOISE * smaller)
+
+
+def in_new_unit(variances: Array, old_over_new: float) -> Array:
+    """Relative noise is a pure number, and stays."""
+    scaled = variances * min(max(old_over_new, 1 / MAX_UNIT_CHANGE), MAX_UNIT_CHANGE) ** 2
+    scaled[RELATIVE_NOISE] = variances[RELATIVE_NOISE]
+    return scaled
+
+
+def with_least_nugget(fit: Callable[[float], _Fit]) -> _Fit:
+    for nugget in NUGGETS[:-1]:
+        try:
+            return fit(nugget)
+        except np.linalg.LinAlgError:
+            continue
+    return fit(NUGGETS[-1])

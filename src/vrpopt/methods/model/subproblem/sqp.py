@@ -1,0 +1,165 @@
+"""Minimizes a formula of the outputs' full models in the trust region, by sequential quadratic programming.
+
+Each iteration linearizes the pieces and keeps the formula's kinks exact. Constraints are elastic: a violation
+has a price, so there is always a step. With no kinks and no constraints, this is Newton's method.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrpopt._kernels.model_kinks import kinked_step
+from vrpopt.methods.model.numerics import TINY, Rows, largest, length, require_finite
+from vrpopt.methods.model.subproblem.merit import ELASTIC_PRICE, Merit, least_weights
+from vrpopt.methods.model.subproblem.pieces import Pieces
+from vrpopt.methods.model.subproblem.step import Limits
+from vrpopt.methods.model.subproblem.terms import Terms
+from vrpopt.methods.protocol import Array
+
+MAX_ITERATIONS = 12  # Three or four are usual, and the models are not worth many more.
+LEAST_GAIN = 1e-3  # An iteration that can add less than this share to the reduction is the last.
+# These shares of a move are tried in turn. They go far down, since a step of zero would pass for convergence.
+BACKTRACKING = (1.0, 0.3, 0.1, 0.02, 3e-3, 3e-4, 3e-5, 1e-6)
+SHORT_SHARE = 0.01  # This share of a move shows its rate of descent, and is still far above rounding.
+ACTIVE_MULTIPLIER = 1e-7  # The interior-point method leaves less than this on a row that is not active.
+
+
+@dataclass(frozen=True)
+class Program:
+    """A quadratic program at a step, and its solution. All is in the unit of the value."""
+
+    jacobian: Array
+    hessian: Array
+    target: Array
+    damping: float
+    kink_pulls: Array  # These are the multipliers, as derivatives of the Lagrangian by the pieces.
+    active: Rows  # The target is on these rows of the kinks.
+
+
+class Sqp:
+    """`scales` says by how much the value and each constraint vary over the trust region."""
+
+    def __init__(self, model: Pieces, terms: Terms, merit: Merit, limits: Limits, radius: float) -> None:
+        self._model, self._terms, self._merit, self._limits, self._radius = (
+            model,
+            terms,
+            merit,
+            limits,
+            radius,
+        )
+        n = limits.normals.shape[1]
+        self.first_pieces = model.at(np.zeros(n))
+        require_finite(self.first_pieces)
+        self.first_levels = terms.levels(self.first_pieces)
+        self.first_jacobian = model.jacobian(np.zeros(n), self.first_pieces)
+        self._kinked = bool(len(terms.row_pieces))
+        if self._kinked:
+            changes = terms.levels(model.at_each(np.vstack([np.eye(n), -np.eye(n)]))) - self.first_levels
+            self.scales = np.hypot.reduce(np.nan_to_num(changes), axis=0) / 2**0.5
+            self._prepare_rows()
+        else:
+            pull = largest(terms.pulls(self.first_pieces) @ self.first_jacobian)
+            self.scales = np.array([pull + largest(self.first_jacobian[terms.squared]) ** 2 or 1.0])
+        require_finite(self.scales)
+
+    def solve(self) -> tuple[Array, Array, Program]:
+        """Returns the step, the pieces there, and the last program."""
+        terms, model, jacobian = self._terms, self._model, self.first_jacobian
+        s, pieces, levels = np.zeros(jacobian.shape[1]), self.first_pieces, self.first_levels
+        kink_pulls = terms.pulls(pieces) - terms.smooth_pulls(pieces)
+        for iteration in range(MAX_ITERATIONS):
+            if iteration:
+                jacobian = model.jacobian(s, pieces)
+            smooth_pulls, squared = terms.smooth_pulls(pieces), jacobian[terms.squared]
+            hessian = model.hessian(s, pieces, smooth_pulls + kink_pulls) + 2 * squared.T @ squared
+            solve_for = self._program_at(s, smooth_pulls @ jacobian, jacobian, hessian)
+            program = solve_for(pieces)
+            move, kink_pulls, merit = program.target - s, program.kink_pulls, self._merit_for(program)
+            enough = LEAST_GAIN * min(max(merit.gain(self.first_levels, levels), 0), abs(levels[0]))
+            # The formula is convex in the pieces, so its rate of descent bounds the gain.
+            hope = merit.gain(levels, terms.levels(pieces + jacobian @ (SHORT_SHARE * move))) / SHORT_SHARE
+            correction = np.zeros(len(s))
+            for share in BACKTRACKING if hope > enough else BACKTRACKING[:1]:
+                trial = s + share * move + share * share * correction
+                gain = merit.gain(levels, terms.levels(reached := model.at(trial)))
+                if self._kinked and share == 1 and gain <= 0 and hope > enough and np.isfinite(reached).all():
+                    # A curved kink would refuse every long move along it, without a second-order correction.
+                    trial = solve_for(reached - jacobian @ move).target
+                    correction = trial - program.target
+                    gain = merit.gain(levels, terms.levels(reached := model.at(trial)))
+                if gain > 0:
+                    s, pieces, levels = trial, reached, terms.levels(reached)
+                    break
+            # The first program knew no multipliers, and so nothing of the kinks' curvature.
+            stuck = not gain > 0 and (iteration or not self._kinked)
+            if stuck or not max(hope, gain) > enough:
+                break
+        return self._limits.nearest(self._limits.snap(s)) if self._kinked else s, pieces, program
+
+    def _merit_for(self, program: Program) -> Merit:
+        """Lower weights than the prices, where the multipliers allow it, refuse fewer moves."""
+        if len(self.scales) == 1:
+            return self._merit
+        units = self.scales[0] / self.scales[1:]
+        weights = least_weights(self._terms.by_constraint(program.kink_pulls, np.add) / units)
+        return Merit(self._merit.equalities, np.minimum(weights, ELASTIC_PRICE) * units)
+
+    def _program_at(
+        self, s: Array, gradient: Array, jacobian: Array, hessian: Array
+    ) -> Callable[[Array], Program]:
+        """Takes the smooth part's derivatives, and returns a solver that takes the pieces' values at s."""
+        terms, unit = self._terms, self.scales[0]
+        curvature = hessian / unit
+        require_finite(gradient, curvature)
+        curvature = _convex(curvature) if self._kinked else curvature
+        gradient = gradient / unit - curvature @ s
+
+        def smooth(pieces: Array) -> Program:
+            step = self._limits.step(gradient, curvature, self._radius)
+            return Program(jacobian, hessian, step.s, step.damping * unit, 0 * pieces, terms.row_pieces)
+
+        def kinked(pieces: Array) -> Program:
+            factors, hinges = self._factors, len(terms.hinged)
+            normals, constants = (
+                jacobian[terms.row_pieces] * factors[:, None],
+                pieces[terms.row_pieces] * factors,
+            )
+            # Each maximum is counted from its present value, so that a huge one costs no precision.
+            constants[hinges:] -= np.maximum.reduceat(constants, terms.starts[:-1])[terms.row_groups[hinges:]]
+            constants = np.concatenate([constants - normals @ s, self._limit_constants])
+            rows = np.vstack([normals, self._limit_normals]), constants, terms.starts, hinges
+            target, multipliers, damping = kinked_step(gradient, curvature, *rows, self._radius)
+            require_finite(target)
+            target *= min(1, self._radius / (length(target) + TINY))
+            multipliers = multipliers[: len(factors)]
+            pulls = unit * np.bincount(terms.row_pieces, multipliers * factors, len(pieces))
+            return Program(
+                jacobian,
+                hessian,
+                target,
+                damping * unit,
+                pulls,
+                np.flatnonzero(multipliers > ACTIVE_MULTIPLIER),
+            )
+
+        return kinked if self._kinked else smooth
+
+    def _prepare_rows(self) -> None:
+        terms, limits = self._terms, self._limits
+        self.scales[self.scales == 0] = 1
+        prices = ELASTIC_PRICE / self.scales
+        prices[0] = 1 / self.scales[0]
+        self._factors = terms.row_signs * prices[terms.row_owners]
+        self._factors[: len(terms.hinged)] = self.scales[0] ** -0.5
+        distances = np.concatenate([limits.upper, -limits.lower])
+        near = distances < self._radius
+        self._limit_normals = np.vstack([limits.normals, -limits.normals])[near]
+        self._limit_constants = -distances[near]
+
+
+def _convex(hessian: Array) -> Array:
+    curvatures, directions = np.linalg.eigh(hessian)
+    return hessian if curvatures[0] >= 0 else directions * np.maximum(curvatures, 0) @ directions.T
