@@ -26,7 +26,7 @@ def test_no_gain_in_the_objective_is_worth_a_violation_above_the_ceiling():
     assert merit.prefers(near, feasible) and merit.prefers(feasible, far) and not merit.prefers(far, near)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_steep_constraint_brings_no_runaway(seed):
     def below_the_last(x):
         a = x[0] - (x[1] + 1) ** 4

@@ -17,6 +17,7 @@ WEIGHT_MARGIN = 2.0  # A weight must exceed its multiplier for the merit's minim
 # The weights are only locally right. Where a constraint steepens they fall, and the search could run off
 # after the objective. So no violation may exceed this many times the constraint's size in the first fit.
 CEILING = 10.0
+SERIOUS_VIOLATION = 1e-3  # For the same reason, a weight does not fall above this share of the ceiling.
 
 
 def least_weights(multipliers: Array) -> Array:
@@ -53,9 +54,11 @@ class Merit:
         """
         units = scales[0] / scales[1:]
         weights = least_weights(multipliers / units)
-        if self.weights is not None:
-            weights = np.maximum(weights, (weights + self.weights / units) / 2)
-        relief = (self.violations(before[1:]) - self.violations(after[1:])) / scales[1:]
+        violations = self.violations(before[1:])
+        if self.weights is not None and self.ceilings is not None:
+            old, serious = self.weights / units, violations > SERIOUS_VIOLATION * self.ceilings
+            weights = np.maximum(weights, np.where(serious, old, (weights + old) / 2))
+        relief = (violations - self.violations(after[1:])) / scales[1:]
         if relief.sum() > LEAST_RELIEF:
             shortfall = WEIGHT_MARGIN * (after[0] - before[0]) / scales[0] - weights @ relief
             weights = weights + min(max(shortfall, 0) / relief.sum(), ELASTIC_PRICE)
