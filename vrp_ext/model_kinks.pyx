@@ -19,6 +19,10 @@ cdef int MAX_ITERATIONS = 60  # About twelve are usual.
 cdef double TO_BOUNDARY = 0.995  # A move goes this share of the way to where a slack or multiplier vanishes.
 cdef double RELATIVE_GAP = 1e-9  # The duality gap must fall to this share of the reduction,
 cdef double LEAST_GAP = 1e-17  # or to this, below which data of order 1 say nothing more.
+cdef double MAX_RESIDUAL = 1e-7  # Rounding leaves less than this in the optimality conditions.
+# On the curved ball the gap can close before the residual does, and pin the iterate to the wrong place. So the
+# gap stays above this share of the residual.
+cdef double LAGGING_GAP = 0.1
 cdef double REGULARIZATION = 1e-15  # This share of the diagonal covers the rounding in the Newton matrix.
 
 
@@ -184,15 +188,15 @@ cdef class InteriorPoint:
 
     cdef void solve(self) noexcept nogil:
         """Stops at the last good iterate if the factorization breaks down, as it may very near the end."""
-        cdef int rows = self.rows, iteration, i
-        cdef double first = 0, objective, gap, later_gap, share, centring, tolerance
+        cdef int n = self.n, rows = self.rows, ball = rows - 1, iteration, i
+        cdef double first = 0, objective, gap, later_gap, share, centring, residual
         self.start()
         for iteration in range(MAX_ITERATIONS):
             objective = self.set_residuals()
             first = first if iteration else objective
             gap = dot(rows, self.slack, self.multiplier)
-            tolerance = max(RELATIVE_GAP * (first - objective), LEAST_GAP)
-            if gap < tolerance and self.row_residual[rows - 1] < sqrt(RELATIVE_GAP) * self.radius**2:
+            residual = largest_size(n, self.s_residual) + abs(self.row_residual[ball]) * self.multiplier[ball]
+            if gap < max(RELATIVE_GAP * (first - objective), LEAST_GAP) and residual < MAX_RESIDUAL:
                 return
             if self.factorize():
                 return
@@ -203,14 +207,16 @@ cdef class InteriorPoint:
                     self.multiplier[i] + share * self.multiplier_move[i]
                 )
             centring = (later_gap / gap) ** 2 * later_gap / rows
+            if residual > MAX_RESIDUAL:
+                centring = max(centring, min(gap, LAGGING_GAP * residual) / rows / 2)
             for i in range(rows):
                 self.aim[i] = centring - share * self.slack_move[i] * self.multiplier_move[i]
             # The ball is curved, so a move uses up more of its slack than its normal says.
-            self.row_residual[rows - 1] += share * share * dot(self.n, self.s_move, self.s_move) / 2
+            self.row_residual[ball] += share * share * dot(n, self.s_move, self.s_move) / 2
             share = self.find_move()
-            if not largest_size(self.n, self.s_move) < 1e100:
+            if not largest_size(n, self.s_move) < 1e100:
                 return
-            for i in range(self.n):
+            for i in range(n):
                 self.s[i] += share * self.s_move[i]
             for i in range(self.groups):
                 self.t[i] += share * self.t_move[i]

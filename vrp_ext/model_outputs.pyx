@@ -77,24 +77,33 @@ cdef class Basis:
     cdef double* t
     cdef double* normals  # t·t' is the product of a row of these with s'.
     cdef double* u
+    cdef double* features  # These are the powers of u, a row for each point.
     cdef double* work
 
     def __init__(self, steps, user_map, variable_map, variances):
-        cdef int k = len(steps), n = steps.shape[1], variables = len(user_map)
+        cdef int k = len(steps), n = steps.shape[1], variables = len(user_map), i, j, c
+        cdef double power
         self.k, self.n, self.variables, self.size = k, n, variables, 1 + n + k
-        cdef Py_ssize_t work = k * (n + variables + 2) + variables * (n + 1)
-        memory = np.empty(k * (2 * variables + n) + work)
+        cdef Py_ssize_t work = k * (n + variables + 2) + variables * (n + 1 + POWERS)
+        memory = np.empty(k * ((2 + POWERS) * variables + n) + work)
         self.arrays = steps, variable_map, variances, memory
         self.steps, self.variances = doubles(steps, k * n), doubles(variances, TERMS)
         self.variable_map = doubles(variable_map, variables * n)
         self.t = doubles(memory, len(memory))
         self.u = self.t + k * variables
         self.normals = self.u + k * variables
-        self.work = self.normals + k * n
+        self.features = self.normals + k * n
+        self.work = self.features + k * POWERS * variables
         cdef const double* to_t = doubles(user_map, variables * n)
         multiply("NT", k, n, variables, self.steps, to_t, self.t)
         multiply("NN", k, variables, n, self.t, to_t, self.normals)
         multiply("NT", k, n, variables, self.steps, self.variable_map, self.u)
+        for i in range(k):
+            for j in range(variables):
+                power = self.u[i * variables + j]
+                for c in range(POWERS):
+                    power *= self.u[i * variables + j]
+                    self.features[(i * POWERS + c) * variables + j] = power
 
     cdef void products(self, const double* s) noexcept nogil:
         """Starts the workspace with s·s' and t·t' for each point, and then u."""
@@ -104,24 +113,30 @@ cdef class Basis:
 
     def at(self, steps):
         """A row of all the functions for each row of `steps`."""
-        cdef int count = len(steps), k = self.k, n = self.n, variables = self.variables, i, j
+        cdef int count = len(steps), k = self.k, n = self.n, variables = self.variables, i, j, c
         cdef Py_ssize_t point
         result = np.empty((count, self.size))
         cdef const double* s = doubles(steps, <Py_ssize_t>count * n)
         cdef double* row = doubles(result, <Py_ssize_t>count * self.size)
         cdef const double* v = self.variances
-        cdef const double* u = self.work + 2 * k
-        cdef double total
+        cdef double* u = self.work + 2 * k
+        cdef double* powers = u + variables
+        cdef double* kernel
+        cdef double power
         with nogil:
             for point in range(count):
                 self.products(s + point * n)
                 row[0] = 1
                 memcpy(row + 1, s + point * n, n * sizeof(double))
+                for j in range(variables):
+                    power = u[j]
+                    for c in range(POWERS):
+                        power *= u[j]
+                        powers[c * variables + j] = v[SEPARABLE + c] * power
+                kernel = row + 1 + n
+                times(k, POWERS * variables, self.features, powers, kernel)
                 for i in range(k):
-                    total = polynomial(self.work[i], v + METRIC) + polynomial(self.work[k + i], v + USER)
-                    for j in range(variables):
-                        total += polynomial(self.u[i * variables + j] * u[j], v + SEPARABLE)
-                    row[1 + n + i] = total
+                    kernel[i] += polynomial(self.work[i], v + METRIC) + polynomial(self.work[k + i], v + USER)
                 row += self.size
         return result
 
@@ -200,7 +215,6 @@ cdef class PooledRegression:
     cdef double* a
     cdef double* b
     cdef double* whitener  # This is the inverse of the kernel matrix's Cholesky factor.
-    cdef double* features  # These are the powers of u, a row for each point.
     cdef double* trend  # The rows are an orthonormal basis of the whitened trend, above its ridge.
     cdef double* root  # This is the transposed inverse of that basis's triangle.
 
@@ -208,12 +222,11 @@ cdef class PooledRegression:
         cdef int k = basis.k, free = basis.n + 1, width = POWERS * basis.variables, info
         self.basis, self.k, self.free, self.width = basis, k, free, width
         cdef Py_ssize_t square = <Py_ssize_t>k * k
-        memory = np.zeros(3 * square + k * width + free * (k + 2 * free))
+        memory = np.zeros(3 * square + free * (k + 2 * free))
         scratch = np.empty(k * (width + free) + (BLOCK + 1) * free)
         self.arrays, self.diagonals = (diagonals, memory), doubles(diagonals, 3 * k)
         self.a = doubles(memory, len(memory))
-        self.b, self.whitener, self.features = self.a + square, self.a + 2 * square, self.a + 3 * square
-        self.trend = self.features + k * width
+        self.b, self.whitener, self.trend = self.a + square, self.a + 2 * square, self.a + 3 * square
         self.root = self.trend + free * (k + free)
         cdef double* work = doubles(scratch, len(scratch))
         with nogil:
@@ -226,17 +239,13 @@ cdef class PooledRegression:
         cdef int k = self.k, variables = self.basis.variables, i, j, c, at
         cdef const double* v = self.basis.variances
         cdef double* row
-        cdef double[POWERS] deviations
-        cdef double power
+        cdef double deviation
         for c in range(POWERS):
-            deviations[c] = sqrt(v[SEPARABLE + c])
-        for i in range(k):
-            for j in range(variables):
-                power = self.basis.u[i * variables + j]
-                for c in range(POWERS):
-                    power *= self.basis.u[i * variables + j]
-                    at = i * self.width + c * variables + j
-                    self.features[at], scaled[at] = power, deviations[c] * power
+            deviation = sqrt(v[SEPARABLE + c])
+            for i in range(k):
+                at = i * self.width + c * variables
+                for j in range(at, at + variables):
+                    scaled[j] = deviation * self.basis.features[j]
         add_gram(k, self.basis.n, 1, self.basis.steps, self.a)
         add_gram(k, variables, 1, self.basis.t, self.b)
         add_gram(k, self.width, 1, scaled, self.whitener)
@@ -359,12 +368,12 @@ cdef class PooledRegression:
             for c in range(TERMS - DIAGONAL):
                 sums[DIAGONAL + c] += matrix[i * k + i] * self.diagonals[c * k + i]
             matrix[i * k + i] /= 2  # The diagonal has no mirror image.
-        memcpy(work, self.features, k * width * sizeof(double))
+        memcpy(work, self.basis.features, k * width * sizeof(double))
         lower_times("N", k, width, matrix, work)
         for i in range(k):
             for c in range(POWERS):
                 j = i * width + c * variables
-                sums[SEPARABLE + c] += 2 * dot(variables, &work[j], &self.features[j])
+                sums[SEPARABLE + c] += 2 * dot(variables, &work[j], &self.basis.features[j])
             for j in range(i + 1):
                 a, b, entry = self.a[i * k + j], self.b[i * k + j], 2 * matrix[i * k + j]
                 polynomials[METRIC] += entry * a * a

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.kriging.outputs import OutputKriging
+from vrpopt.methods.model.kriging.reml import RemlSchedule
 from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import Window
 from vrpopt.methods.model.subproblem.composite import Composite
@@ -19,7 +20,6 @@ from vrpopt.methods.model.subproblem.sensitivity import Sensitivity
 from vrpopt.methods.protocol import Array, Task
 from vrpopt.methods.state import saved
 
-REML_PERIOD = 8  # From this many variables on, REML of one value is too slow to run at every evaluation.
 NEAR_POINTS = 2  # So many points for each variable show how much an output varies near the centre.
 
 
@@ -27,7 +27,7 @@ NEAR_POINTS = 2  # So many points for each variable show how much an output vari
 @dataclass
 class ValueModelling:
     kriging: ValueKriging = field(default_factory=ValueKriging)
-    count_at_reml: int = 0
+    schedule: RemlSchedule = field(default_factory=RemlSchedule)
 
     trend_surplus = 2  # Beside the gradient, the trend has the value and the mean curvature.
     points_per_variable = 6  # With fewer in the window, the terms above the second degree are hardly seen.
@@ -44,9 +44,7 @@ class ValueModelling:
     def fit(
         self, task: Task, archive: Archive, row: int, window: Window, moves: Array, count: int
     ) -> Surrogate:
-        if learn := count - self.count_at_reml > window.s.shape[1] // REML_PERIOD:
-            self.count_at_reml = count
-        values = archive.levels[:, 0]
+        values, learn = archive.levels[:, 0], self.schedule.takes_turn(count, window.s.shape[1])
         return ValueSurrogate(self.kriging.fit(window, values, float(values[row]), count, learn))
 
 
@@ -56,6 +54,7 @@ class OutputModelling:
     """Constraints are outputs too, so a plain value with constraints is modelled here."""
 
     krigings: list[OutputKriging] = field(default_factory=list)
+    schedule: RemlSchedule = field(default_factory=RemlSchedule)
 
     trend_surplus = 1
     points_per_variable = 4  # More points save no evaluations here.
@@ -78,8 +77,9 @@ class OutputModelling:
         sensitivity = Sensitivity(task, archive.points[row].copy(), level, spreads)
         weights, groups = sensitivity.weights(), _groups(task, len(level))
         self.krigings = self.krigings or [OutputKriging() for _ in groups]
+        learn = self.schedule.takes_turn(count, window.s.shape[1])
         models = [
-            kriging.fit(window, moves, rises[:, group], level[group], weights[group])
+            kriging.fit(window, moves, rises[:, group], level[group], weights[group], learn)
             for kriging, group in zip(self.krigings, groups, strict=True)
         ]
         return Composite.of(models, moves, archive.levels[row].copy(), sensitivity)

@@ -71,7 +71,9 @@ class OutputKriging:
         if self.variances is not None:
             self.variances = self.variances * factor ** (2 * DEGREES)
 
-    def fit(self, window: Window, moves: Array, rises: Array, level: Array, weights: Array) -> OutputModel:
+    def fit(
+        self, window: Window, moves: Array, rises: Array, level: Array, weights: Array, learn: bool
+    ) -> OutputModel:
         """`rises` has the outputs at the window's points, less the centre's `level`, and `moves` takes a step
         to the task's coordinates. The positive `weights` say how much an error in each output matters.
         """
@@ -99,7 +101,7 @@ class OutputKriging:
             regression = reml.with_least_nugget(partial(PooledRegression, Basis(*kernel), diagonals))
             np.multiply(rises, weights, out=scaled)
             misfits = regression.solve(table)
-            if freedom <= 0:
+            if freedom <= 0 or not (learn or freedom <= n):
                 break
             seen, expected = regression.evidence(table)
             unsettled = reml.noise_lags(variances, seen[: len(DEGREES)], expected[: len(DEGREES)])

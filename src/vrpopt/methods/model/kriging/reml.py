@@ -6,12 +6,14 @@ The first variance is that of the quadratic term, and the last two are those of 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from vrpopt._kernels.model_variances import learned
 from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
 
 _Fit = TypeVar("_Fit")
 
@@ -28,6 +30,18 @@ EVIDENT_NOISE, FADED_NOISE = 3, 0.5
 LAGGING_NOISE = 10  # Chance rarely sets the seen and the expected noise apart by this factor.
 NUGGETS = (1e-14, 1e-10, 1e-6)  # These shares of the diagonal are added in turn, until Cholesky succeeds.
 MAX_UNIT_CHANGE = 1e50  # Variances follow a change of unit only this far, so that they cannot overflow.
+REML_PERIOD = 8  # From this many variables on, one point changes too little to pay for an update of its own.
+
+
+@saved
+@dataclass
+class RemlSchedule:
+    count: int = 0  # There were so many samples at the last update.
+
+    def takes_turn(self, count: int, n: int) -> bool:
+        if due := count - self.count > n // REML_PERIOD:
+            self.count = count
+        return due
 
 
 def updated(variances: Array, seen: Array, expected: Array, was_noisy: bool) -> tuple[Array, float, bool]:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from vrpopt._kernels.model_kinks import kinked_step
 from vrpopt.methods.model.numerics import TINY, Rows, largest, length, require_finite
@@ -161,5 +162,7 @@ class Sqp:
 
 
 def _convex(hessian: Array) -> Array:
+    if not lapack.dpotrf(hessian)[1]:
+        return hessian
     curvatures, directions = np.linalg.eigh(hessian)
-    return hessian if curvatures[0] >= 0 else directions * np.maximum(curvatures, 0) @ directions.T
+    return directions * np.maximum(curvatures, 0) @ directions.T
