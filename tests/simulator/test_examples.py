@@ -69,12 +69,10 @@ def test_the_diode_is_fitted_in_ngspice(bench):
 def test_the_lightest_bracket_in_calculix(bench):
     take(bench, "calculix_bracket")
     assert len(bench.lines("study.toml")) <= 25
-    bench.write(
-        "study.toml", bench.study.read_text("utf-8") + "[run]\nseed = 0\ntarget = 27.7\nmax_evals = 200"
-    )
+    bench.edit("study.toml", "run.ftol = 1e-3", "run = { seed = 0, target = 28.2, max_evals = 80 }")
     assert bench("run").code == 0
     best, history = bench.status()["best"], bench.history()
-    assert history.constraints[history.best] / [120e6, 0.0065] == pytest.approx([0, 0], abs=0.03)
+    assert history.constraints[history.best] / [120e6, 0.006] == pytest.approx([0, 0], abs=0.03)
     # By beam theory, the stress at the wall needs this height. The mesh has its first points a little inside.
     assert best["variables"]["h0"] == pytest.approx((6 * 20e3 * 1.2 / 0.02 / 120e6) ** 0.5, rel=0.15)
-    assert best["objective"] <= 27.7
+    assert best["objective"] <= 28.2

@@ -32,6 +32,8 @@ from vrpopt.simulator.study.measurements import read_fit
 
 NUMBER_NAME = "evaluation"  # what an evaluation's number is called beside the variables and outputs
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
+# With this little of a misfit left to gain, each parameter is within a thousandth of its standard error.
+FIT_FTOL = 1e-6
 
 _TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
 _VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "unit")
@@ -238,6 +240,8 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
     }
+    if options["ftol"] is None and isinstance(goal.objective, Fit) and goal.objective.has_sigma:
+        options["ftol"] = FIT_FTOL
     return {key: value for key, value in options.items() if value is not None}
 
 
