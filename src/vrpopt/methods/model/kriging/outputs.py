@@ -23,7 +23,7 @@ from vrpopt.methods.state import saved
 # itself; a remainder that is independent from point to point; and two kinds of noise.
 DEGREES = np.array([2, 3, 4, 2, 3, 4, 2, 3, 4, 3, 0, 0], dtype=float)
 # The first guess has outputs that bend about half as much as they rise over one radius, and no noise.
-FIRST_VARIANCES = np.array([*0.3 * 0.1 ** (DEGREES[:-3] - 2), 1e-5, 1e-14, 1e-14])
+FIRST_VARIANCES = np.array([*0.3 * 0.1 ** (DEGREES[:-3] - 2), 1e-6, 1e-14, 1e-14])
 FEW_FREEDOMS = 2  # Up to so many degrees of freedom the variances are still guesses, and get a second update.
 # Steps on outputs shrink so fast that a higher floor under the noise would blur the nearest points.
 VARIANCE_FLOOR = 1e-18
@@ -31,10 +31,10 @@ MAX_REML_PASSES = 4  # The scale can fall a hundredfold in one step, and the noi
 
 # Outputs are often linear in some variables, so each variable has a learned weight in the user's terms.
 MAX_WEIGHT_CHANGE = 2.0  # One update changes the logarithm of a weight by at most this.
-WEIGHT_RANGE = 5.0  # No logarithm falls further below the largest, or its variable could not come back.
+WEIGHT_RANGE = 7.0  # No logarithm falls further below the largest, or its variable could not come back.
 # A point where the outputs changed this many times faster than is typical lies on another part of the
 # function. Its remainder grows with the square of the excess, so that it cannot spoil the window.
-OUTLIER_RATE = 3.0
+OUTLIER_RATE = 2.0
 MAX_EXCESS = 1e50  # This keeps that remainder finite.
 
 

@@ -21,7 +21,7 @@ from vrpopt.methods.model.subproblem.terms import Terms
 from vrpopt.methods.protocol import Array
 
 MAX_ITERATIONS = 12  # Three or four are usual, and the models are not worth many more.
-LEAST_GAIN = 1e-3  # An iteration that can add less than this share to the reduction is the last.
+LEAST_GAIN = 5e-3  # An iteration that can add less than this share to the reduction is the last.
 # These shares of a move are tried in turn. They go far down, since a step of zero would pass for convergence.
 BACKTRACKING = (1.0, 0.3, 0.1, 0.02, 3e-3, 3e-4, 3e-5, 1e-6)
 SHORT_SHARE = 0.01  # This share of a move shows its rate of descent, and is still far above rounding.
