@@ -60,7 +60,7 @@ class History(Sequence[Evaluation]):
         self._n_constraints = len(problem.constraints.equalities)
         # The record's lists only grow, so a length is as good as a copy.
         self._told, self._length = record.told, len(record.told)
-        self._output_shape = record.output_shape
+        self._output_shape, self._tolerances = record.output_shape, record.tolerances
         self._measured, self._is_measuring = record.measured, record.measuring
         self._spectra = tuple(record.spectra)
         self.names: tuple[str, ...] | None = problem.space.names
@@ -144,6 +144,9 @@ class History(Sequence[Evaluation]):
         The metric is that of the free variables, each measured in units of its `step`.
         """
         return [(spectrum.nfev, np.array(spectrum.eigenvalues)) for spectrum in self._spectra]
+
+    def _rank(self, told: Told) -> tuple[float, float, float]:
+        return self._problem.rank(told, self._tolerances)
 
     def _entries(self) -> list[Told]:
         return self._told[: self._length]

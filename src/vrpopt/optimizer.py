@@ -20,7 +20,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
 from vrpopt.history import History
 from vrpopt.methods import DEFAULT_METHOD, read_method
-from vrpopt.methods.protocol import Settings, Task
+from vrpopt.methods.protocol import Settings
 from vrpopt.pickles import upgrade_optimizer
 from vrpopt.problem.arguments import (
     as_column,
@@ -102,7 +102,8 @@ class VRPOptimizer:
         equalities: The indices of those among them that must equal zero instead.
         linear_constraints: One `scipy.optimize.LinearConstraint` or a list. They hold, to rounding, for
             every point asked.
-        ctol: The violation up to which a constraint counts as met.
+        ctol: The violation up to which a constraint counts as met. By default each has a tolerance that
+            follows its own size.
         hess: A positive definite Hessian known in advance (of -f when maximizing), as the first metric.
         cov: A covariance matrix, whose inverse takes the place of `hess`.
         measure_hess: Once the search has ended, spend further evaluations on a reliable `result.hess`: for
@@ -134,7 +135,7 @@ class VRPOptimizer:
         n_constraints: int = 0,
         equalities: Iterable[int] = (),
         linear_constraints: LinearConstraint | Sequence[LinearConstraint] | None = None,
-        ctol: float = Task.ctol,
+        ctol: float | None = None,
         hess: ArrayLike | None = None,
         cov: ArrayLike | None = None,
         measure_hess: bool = False,

@@ -192,12 +192,11 @@ def _axes(ax: Axes | None, height: float = 4.0, *, square: bool = False) -> Axes
 
 def _leaders(history: History) -> tuple[Any, Any]:
     """After each evaluation the index of the best, or -1; and whether each is feasible."""
-    problem = history._problem
     leaders, feasible = np.full(len(history), -1), np.zeros(len(history), dtype=bool)
     best_rank, leader = (math.inf, math.inf, math.inf), -1
     for i, told in enumerate(history._entries()):
         if not told.failed:
-            rank = problem.rank(told)
+            rank = history._rank(told)
             feasible[i] = rank[:2] == (0, 0)
             if rank < best_rank:
                 best_rank, leader = rank, i

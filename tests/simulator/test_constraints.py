@@ -94,3 +94,33 @@ def test_the_default_method_solves_it(bench):
     best = bench.status()["best"]
     assert best["variables"] == pytest.approx({"t": 2 / 9, "turns": 9, "gauge": 0.5}, abs=1e-4)
     assert best["active_constraints"] == ["lift"]
+
+
+DELAY = """
+[variables]
+w = { start = 5, lower = 0.1, upper = 100 }
+[simulator]
+command = "awk 'BEGIN { printf \\"delay = %.7g\\\\n\\", 1e-8 / {{w}} }'"
+[outputs]
+delay = { after = "delay =" }
+[objective]
+minimize = "w"
+[constraints]
+speed = "delay <= 1e-9"
+[run]
+seed = 0
+"""
+
+
+def test_a_limit_in_small_units_is_judged_alike_by_check_and_run(bench):
+    bench.write("study.toml", DELAY)
+    reply = bench("check")
+    assert "missed by 1e-09" in reply.out and "warning" not in reply.out
+    assert bench("run").code == 0
+    best = bench.status()["best"]
+    assert best["variables"]["w"] == pytest.approx(10, rel=1e-5) and best["active_constraints"] == ["speed"]
+
+
+def test_a_tolerance_that_rivals_a_limit_gets_a_warning(bench):
+    bench.write("study.toml", DELAY + "ctol = 1e-6")
+    assert "warning: ctol = 1e-06 rivals the limit of speed, 1e-09" in bench("check").out

@@ -55,7 +55,7 @@ class Task:
     grids: Mapping[int, Grid] = field(default_factory=dict)
     linear: LinearRows | None = None
     equalities: tuple[bool, ...] = ()  # one for each evaluated constraint: c == 0 if true, else c <= 0
-    ctol: float = 1e-6  # the violation up to which a constraint counts as met
+    ctol: float | None = None  # None leaves it to `ConstraintTolerance`
     formula: Formula = field(default_factory=Formula)  # its link takes scaled points
 
     @property

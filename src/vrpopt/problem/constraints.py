@@ -11,11 +11,16 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
 from vrpopt.methods.protocol import Array, LinearRows
+from vrpopt.methods.tolerance import RELATIVE_TOLERANCE
 from vrpopt.problem.arguments import as_array, as_count, as_positive
 from vrpopt.problem.space import Space
 
-# A search that has converged ends near, not on, the edge of an active constraint. In units of ctol.
+# A search that has converged ends near, not on, the edge of an active constraint.
+# So many tolerances count as on it.
 _ACTIVE_MARGIN = 100
+
+# A tolerance above this share of a constraint's limit or size changes the problem.
+_RIVALLING_SHARE = 0.1
 
 # A row's sum is known to no better than this, relative to the size of its terms.
 _ROW_ROUNDING = 16 * np.finfo(float).eps
@@ -25,7 +30,17 @@ _ROW_ROUNDING = 16 * np.finfo(float).eps
 class Constraints:
     equalities: tuple[bool, ...]  # one for each evaluated constraint: c == 0 if true, else c <= 0
     linear: LinearRows | None
-    ctol: float
+    ctol: float | None
+    row_tolerances: Array
+
+    @classmethod
+    def of(
+        cls, space: Space, equalities: tuple[bool, ...], linear: LinearRows | None, ctol: float | None
+    ) -> Constraints:
+        """Without `ctol`, the size of a linear row is its change over a step in every variable."""
+        matrix = np.zeros((0, space.n)) if linear is None else linear.matrix
+        sizes = abs(matrix[:, space.free]) @ space.scale
+        return cls(equalities, linear, ctol, RELATIVE_TOLERANCE * sizes if ctol is None else 0 * sizes + ctol)
 
     @classmethod
     def read(cls, space: Space, count: Any, equalities: Any, linear: Any, ctol: Any) -> Constraints:
@@ -34,7 +49,9 @@ class Constraints:
         if indices and max(indices) >= count:
             raise ValueError(f"equalities has the index {max(indices)}, but n_constraints is {count}")
         kinds = tuple(index in indices for index in range(count))
-        return cls(kinds, _read_rows(space, linear), as_positive("ctol", ctol))
+        return cls.of(
+            space, kinds, _read_rows(space, linear), None if ctol is None else as_positive("ctol", ctol)
+        )
 
     def __bool__(self) -> bool:
         return bool(self.equalities) or self.linear is not None
@@ -52,15 +69,23 @@ class Constraints:
         evaluated = (abs(c) if equal else c for c, equal in zip(values, self.equalities, strict=True))
         return max(0.0, float(self.linear_violation(x)), *evaluated)
 
+    def miss(self, x: Array, values: Sequence[float], tolerances: Sequence[float]) -> float:
+        """The largest violation among the constraints that are not met; zero if all are."""
+        violations = (abs(c) if equal else c for c, equal in zip(values, self.equalities, strict=True))
+        missed = [c for c, tolerance in zip(violations, tolerances, strict=True) if c > tolerance]
+        if self.linear is not None:
+            missed += (excess := self.excess(x))[excess > self.row_tolerances].tolist()
+        return max(missed, default=0.0)
+
     def linear_violation(self, x: Array) -> Array:
         """For one point, or for each row of `x`."""
         return self.excess(x).max(axis=-1, initial=0.0)
 
-    def active(self, values: Sequence[float]) -> list[int]:
-        return [i for i, c in enumerate(values) if self.equalities[i] or c >= -_ACTIVE_MARGIN * self.ctol]
+    def active(self, values: Sequence[float], tolerances: Sequence[float]) -> list[int]:
+        return [i for i, c in enumerate(values) if self.equalities[i] or c >= -_ACTIVE_MARGIN * tolerances[i]]
 
     def active_linear(self, x: Array) -> list[int]:
-        return np.flatnonzero(self.excess(x) >= -_ACTIVE_MARGIN * self.ctol).tolist()
+        return np.flatnonzero(self.excess(x) >= -_ACTIVE_MARGIN * self.row_tolerances).tolist()
 
     def excess(self, x: Array) -> Array:
         """By how much each linear row is violated; negative where it has room."""
@@ -112,6 +137,16 @@ def _read_rows(space: Space, given: Any) -> LinearRows | None:
                 "make it an evaluated constraint, or give the variable a linear scale"
             )
     return LinearRows(matrix, lower, upper)
+
+
+def rivalry(ctol: float | None, size: float, what: str) -> str | None:
+    """A warning, if a tolerance that was given is about as large as `what`, which has this size."""
+    if ctol is None or not 0 < _RIVALLING_SHARE * abs(size) <= ctol:
+        return None
+    return (
+        f"ctol = {ctol:g} rivals {what}, {size:.3g}, so a point that misses the constraint by far counts as "
+        "feasible. Leave ctol out, and the tolerance follows each constraint's own size."
+    )
 
 
 def check_sides(name: str, lower: Array, upper: Array) -> None:

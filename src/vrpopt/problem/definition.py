@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,13 +61,13 @@ class Problem:
             formula=combination.scaled_formula(space, self.sign, output_shape) if combination else Formula(),
         )
 
-    def rank(self, told: Told) -> tuple[float, float, float]:
+    def rank(self, told: Told, tolerances: Sequence[float]) -> tuple[float, float, float]:
         """Lower is better. Points that could have been asked come first, then those that are feasible."""
         stray = told.id is None and not self.space.allows(np.frombuffer(told.key))
         violation = 0.0
         if self.constraints:
-            violation = self.constraints.violation(np.frombuffer(told.key), told.constraints)
-        return stray, violation if violation > self.constraints.ctol else 0.0, self.sign * told.fun
+            violation = self.constraints.miss(np.frombuffer(told.key), told.constraints, tolerances)
+        return stray, violation, self.sign * told.fun
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a checkpoint to be resumed."""
@@ -116,7 +116,7 @@ class Problem:
         hess, sign = tuning.get("hess"), -1.0 if identity["maximize"] else 1.0
         return cls(
             space,
-            Constraints(equalities, linear, tuning.get("ctol", Task.ctol)),
+            Constraints.of(space, equalities, linear, tuning.get("ctol")),
             sign=sign,
             method=rebuild_method(tuning["method"]) if "method" in tuning else METHODS[DEFAULT_METHOD],
             xtol=tuning.get("xtol"),

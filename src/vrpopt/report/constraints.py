@@ -40,14 +40,21 @@ def standings(
     flags = [len(each) >= _POINTS_FOR_A_FLAG and len(set(each.tolist())) <= 2 for each in seen]
     rows = constraints.excess(history.x[history.best]).tolist()
     kinds = [
-        ("constraint", evaluated, values, result.active, flags),
-        ("linear row", linear, rows, result.active_linear, [False] * len(rows)),
+        ("constraint", evaluated, values, history._tolerances, result.active, flags),
+        (
+            "linear row",
+            linear,
+            rows,
+            constraints.row_tolerances.tolist(),
+            result.active_linear,
+            [False] * len(rows),
+        ),
     ]
     found = []
-    for kind, described, excesses, active, are_flags in kinds:
+    for kind, described, excesses, tolerances, active, are_flags in kinds:
         for i, (excess, is_flag) in enumerate(zip(excesses, are_flags, strict=True)):
             name, condition = described[i] if described else (f"{kind} {i}", "")
-            is_met = excess <= constraints.ctol
+            is_met = excess <= tolerances[i]
             found.append(Standing(name, condition, excess, is_met, i in active and not is_flag, is_flag))
     return found
 
@@ -55,7 +62,4 @@ def standings(
 def is_feasible(result: OptimizeResult) -> bool:
     """Whether there is a best point, which lies within the bounds and meets all constraints."""
     history = result.history
-    return history.best is not None and problem_of(result).rank(history._entries()[history.best])[:2] == (
-        0,
-        0,
-    )
+    return history.best is not None and history._rank(history._entries()[history.best])[:2] == (0, 0)

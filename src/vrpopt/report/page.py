@@ -94,7 +94,7 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     if history.best is not None:
         figures["Best objective"] = f"{result.fun:.7g}"
         feasible = (
-            told for told in history._entries() if not told.failed and problem.rank(told)[:2] == (0, 0)
+            told for told in history._entries() if not told.failed and history._rank(told)[:2] == (0, 0)
         )
         if first := next(feasible, None):
             figures["First feasible value" if problem.constraints else "First value"] = f"{first.fun:.7g}"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from vrpopt.curvature.measurement import reserve
 from vrpopt.methods.protocol import Verdict
+from vrpopt.methods.tolerance import ConstraintTolerance
 from vrpopt.problem.combination import Shape
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import enumerate_grid
@@ -22,6 +23,8 @@ from vrpopt.run.events import (
     StoppingCriteria,
     Told,
 )
+
+_UNRANKED = (math.inf, math.inf, math.inf)
 
 
 class Record:
@@ -44,7 +47,10 @@ class Record:
 
         self.best: int | None = None  # an index into `told`
         self.feasible = False  # whether the best is
-        self._best_rank = (math.inf, math.inf, math.inf)
+        self._best_rank = _UNRANKED
+        constraints = problem.constraints
+        self.tolerance = ConstraintTolerance(len(self._space.free), constraints.equalities, constraints.ctol)
+        self.tolerances: list[float] = self.tolerance.each.tolist()
         self.successes = 0
         self.last_success = 0  # the number of evaluations when the latest succeeded
         self.flat = True  # whether all evaluations that succeeded gave the same numbers
@@ -113,9 +119,12 @@ class Record:
         if self.flat and self.best is not None:
             best = self.told[self.best]
             self.flat = told.fun == best.fun and told.constraints == best.constraints
-        rank = self._problem.rank(told)
-        if rank < self._best_rank:
-            self.best, self._best_rank, self.feasible = len(self.told) - 1, rank, rank[:2] == (0, 0)
+        first = len(self.told) - 1
+        if told.constraints and self.tolerance.note(told.constraints):
+            first, self._best_rank, self.tolerances = 0, _UNRANKED, self.tolerance.each.tolist()
+        for index, each in enumerate(self.told[first:], start=first):
+            if not each.failed and (rank := self._problem.rank(each, self.tolerances)) < self._best_rank:
+                self.best, self._best_rank, self.feasible = index, rank, rank[:2] == (0, 0)
 
     def lacks_outputs(self, told: Told) -> bool:
         """Whether only the value is known of an evaluation, where the method needs its outputs."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vrpopt.methods.protocol import Verdict
+from vrpopt.problem.constraints import rivalry
 from vrpopt.problem.definition import Problem
 from vrpopt.run.checkpoint.files import CheckpointError
 from vrpopt.run.checkpoint.journal import Contents, Journal
@@ -36,11 +38,14 @@ _SPECTRUM_DIGITS = 4
 # A verdict is withdrawn when the search has gone on to a better point this many steps away.
 _ANOTHER_MINIMUM = 0.01
 
+_FIRST_DEFAULT_CTOL = 1e-6  # Version 0.1 stored this where no ctol was given.
+
 
 class Run:
     def __init__(self, problem: Problem, rng: np.random.Generator, stored: Contents | None = None) -> None:
         self.problem, self.rng = problem, rng
         self.record = Record(problem)
+        self._ctol_unchecked = bool(problem.constraints.ctol and problem.constraints.equalities)
         self.journal: Journal | None = None
         self._search: Phases | None = None  # None after an interruption left the method half updated
         if stored is not None:
@@ -109,6 +114,8 @@ class Run:
         if self.journal:
             with contextlib.suppress(OSError):  # the evaluations are safe, and the rest can wait
                 self.flush(snapshot=self.journal.snapshot_due)
+        if self._ctol_unchecked and not record.tolerance.values_wanted.any():
+            self._check_ctol()
 
     def hold(self, held: Held) -> None:
         assert self.journal is not None
@@ -136,6 +143,12 @@ class Run:
             # Every evaluation is on disk already.
             with contextlib.closing(self.journal), contextlib.suppress(OSError, CheckpointError):
                 self.flush(snapshot=True)
+
+    def _check_ctol(self) -> None:
+        self._ctol_unchecked, sizes = False, self.record.tolerance.first_sizes
+        what = f"the largest of the first values of constraint {sizes.argmin()}"
+        if message := rivalry(self.problem.constraints.ctol, sizes.min(), what):
+            warnings.warn(message, stacklevel=4)
 
     def _judge(self, verdict: Verdict | None) -> None:
         """A method's verdict lasts until its next proposal. The run's lasts until it is proved wrong."""
@@ -190,22 +203,34 @@ class Run:
         """Fill the record and, if that is possible, bring the method to exactly where it was."""
         events, record = stored.events, self.record
         starts = [(i + 1, event) for i, event in enumerate(events) if isinstance(event, Started)]
-        retuned = False
+        retuned = old_default = False
         if starts:
             position, started = starts[-1]
             changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
             # The same settings can read differently in another release.
             harmless = {"outputs"} if started.release == __version__ else {"outputs", "method"}
-            retuned = bool(changed - harmless)
+            old_default = (
+                "ctol" in changed and self.problem.constraints.ctol is None and started.release != __version__
+            )
+            old_default = old_default and started.tuning.get("ctol") == _FIRST_DEFAULT_CTOL
+            retuned = bool(changed - harmless - ({"ctol"} if old_default else set()))
             if not changed and started.release == __version__:
                 with contextlib.suppress(Exception):  # whatever goes wrong, a restart mends it
                     self._search = self._replay(stored, position, started)
         for event in events[len(record.events) :]:
             record.add(event)
-        if retuned and record.verdict:
+        if record.verdict and (retuned or (old_default and self._had_other_best())):
             record.add(Converged(None))
         if self._search is not None and (verdict := self._search.verdict()):
             self._judge(verdict)  # the process may have died between a tell and its verdict
+
+    def _had_other_best(self) -> bool:
+        """Whether the verdict was on a point that met its constraints only by the first release's default."""
+        record, tolerances = self.record, [_FIRST_DEFAULT_CTOL] * len(self.record.tolerances)
+        ranks = [self.problem.rank(told, tolerances) for told in record.told if not told.failed]
+        return record.best is not None and min(ranks) < self.problem.rank(
+            record.told[record.best], tolerances
+        )
 
     def _replay(self, stored: Contents, position: int, started: Started) -> Phases | None:
         """None if the method does not ask what it asked before, as on a machine that rounds differently."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from vrpopt.methods.protocol import Array, Observation, Task
 from vrpopt.methods.state import saved
+from vrpopt.methods.tolerance import ConstraintTolerance
 
 FIRST_CAPACITY = 16  # Rows can be very long, so few are reserved at first.
 CAPACITY_GROWTH = 1.5  # Adding a row takes constant time on average, and at most a third of the room is idle.
@@ -26,6 +27,7 @@ class Archive:
         self.points = np.zeros((FIRST_CAPACITY, task.n))
         self.levels = np.zeros((FIRST_CAPACITY, 1 + len(task.equalities)))
         self.outputs = np.zeros((FIRST_CAPACITY, 0))
+        self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol)
 
     def add(self, observation: Observation) -> int:
         """Returns the new row."""
@@ -40,6 +42,8 @@ class Archive:
                 self.outputs = np.zeros((len(self.points), len(observation.outputs)))
             self.levels[row, 0], self.levels[row, 1:] = observation.value, observation.constraints
             self.outputs[row] = observation.outputs
+            if len(observation.constraints):
+                self.tolerance.note(observation.constraints)
         self.count += 1
         return row
 

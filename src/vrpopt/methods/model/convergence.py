@@ -65,7 +65,7 @@ class ConvergenceTest:
             return None
         reduction, distance = plan.reduction, length(metric.axes @ plan.step.s)
         xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
-        feasible = not task.equalities or plan.merit.violations(plan.levels[1:]).max() <= task.ctol
+        feasible = plan.is_feasible
         smooth = (
             metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
         )

@@ -257,6 +257,7 @@ class Descent:
         edge = separating_plane(window.s, window.failures[: self.window]) if self.radius.at_edge else None
         self.plan = Plan.make(surrogate, share, self.centre, self.levels, self.merit, limits, edge)
         self.merit = self.plan.merit
+        self.plan.is_feasible = len(self.levels) == 1 or self.archive.tolerance.admits(self.levels[1:])
         for trial in self.pending:
             if trial.forecast is None:
                 move = self.feasible.reduce(trial.point) - trial.base

@@ -9,6 +9,7 @@ import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.model.multistart import Multistart
+from vrpopt.methods.model.restatement import Restatement
 from vrpopt.methods.protocol import Method, Task
 
 
@@ -37,5 +38,8 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
-        with one_blas_thread():
-            return Multistart(task, rng, self.window)
+        def start(task: Task) -> Method:
+            with one_blas_thread():
+                return Multistart(task, rng, self.window)
+
+        return Restatement(task, start) if task.equalities else start(task)

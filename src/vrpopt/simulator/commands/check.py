@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from vrpopt.problem.constraints import rivalry
 from vrpopt.report.constraints import standings
 from vrpopt.simulator.commands.status import format_values
 from vrpopt.simulator.earlier import refuse_other_simulator, tell_earlier
@@ -18,6 +19,7 @@ from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.launch import error_output, show_command
 from vrpopt.simulator.execution.simulation import Readings, Simulation
 from vrpopt.simulator.expressions.evaluation import Value
+from vrpopt.simulator.expressions.tree import affine
 from vrpopt.simulator.files.dates import show
 from vrpopt.simulator.files.outputs import Reading
 from vrpopt.simulator.files.templates import Point
@@ -44,13 +46,13 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         ends = [f"{curve.measured[i]:.10g} at {show(curve.places[i], curve.kind)}" for i in (0, -1)]
         say(f"Curve {curve.name}: {counted(len(curve.measured), 'measurement')}, from {ends[0]} to {ends[1]}")
         say(f"      from {curve.source}")
+    for warning in warnings_about(study):
+        say(warning)
     simulation = study.simulation
     if simulation is None:
         takes = [f"{name} (a vector, by --file)" if name in study.vectors else name for name in study.outputs]
         say(f"It has no [simulator]. `vrpopt tell` takes: {', '.join(takes) or 'no outputs'}")
         return True
-    for warning in warnings_about(simulation):
-        say(warning)
     folder = workspace.root / "check"
     try:
         point = simulation.as_written(point)
@@ -70,7 +72,21 @@ def is_coming_archive(workspace: Workspace, path: Path) -> bool:
     return workspace.checkpoint.exists() and path == workspace.next_archive() / ARCHIVED_TABLE
 
 
-def warnings_about(simulation: Simulation) -> list[str]:
+def warnings_about(study: Study) -> list[str]:
+    return _tolerance_warnings(study) + (_template_warnings(study.simulation) if study.simulation else [])
+
+
+def _tolerance_warnings(study: Study) -> list[str]:
+    limits = [(c.name, side.tree) for c in study.goal.constraints for side in (c.smaller, c.larger)]
+    found = (
+        rivalry(study.options.get("ctol"), terms[None], f"the limit of {name}")
+        for name, tree in limits
+        if (terms := affine(tree)) and set(terms) == {None}
+    )
+    return [f"warning: {message}" for message in found if message]
+
+
+def _template_warnings(simulation: Simulation) -> list[str]:
     names = dict.fromkeys(name for template in simulation.all_templates for name in template.unknown_names)
     faults = {
         name: "names no variable" if name.isidentifier() else "is no arithmetic on the variables"

@@ -46,7 +46,7 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> E
     with workspace.running():
         optimizer, greeting = _open(study, workspace, restart, accept)
         with optimizer:
-            greetings = [greeting, *warnings_about(simulation)]
+            greetings = [greeting, *warnings_about(study)]
             for path in study.earlier:
                 count, notes = tell_earlier(optimizer, study, path, accept=accept)
                 greetings += [f"Took {count} earlier results from {path.name}."] * bool(count) + notes

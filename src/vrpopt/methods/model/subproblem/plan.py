@@ -114,6 +114,7 @@ class Plan:
     uncertainty: GradientUncertainty
     edge: Array | None  # This is the outward normal of a hidden constraint.
     steps_asked: int = 0
+    is_feasible: bool = True  # The centre meets the evaluated constraints.
 
     @classmethod
     def make(

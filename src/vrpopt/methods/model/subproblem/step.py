@@ -52,7 +52,9 @@ class Limits:
         )
 
     def snap(self, s: Array) -> Array:
-        """Puts s exactly on the limits that an iterative solver has left it next to."""
+        """Puts s exactly on the limits that rounding or an iterative solver has left it next to."""
+        if not len(self.normals):
+            return s
         values = self.normals @ s
         gaps = np.where(values < self.lower + ON_LIMIT, self.lower, self.upper) - values
         near = abs(gaps) < ON_LIMIT
@@ -73,9 +75,9 @@ class Limits:
         forward = self.nearest(base + radius * direction)
         reach = (forward - base) @ direction
         if reach >= ENOUGH_ROOM * radius:
-            return forward
+            return self.snap(forward)
         backward = self.nearest(base - radius * direction)
-        return forward if reach >= ENOUGH_ROOM * ((base - backward) @ direction) else backward
+        return self.snap(forward if reach >= ENOUGH_ROOM * ((base - backward) @ direction) else backward)
 
     def _allow(self, s: Array) -> bool:
         if not len(self.normals):

@@ -1,0 +1,52 @@
+"""Up to which violation an evaluated constraint counts as met. The run and the methods share this rule."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vrpopt.methods.state import saved
+
+RELATIVE_TOLERANCE = 1e-6  # This share of a constraint's size is about what a simulator prints.
+# A start far from the limit overstates the size. So only this share of it counts, until the constraint has
+# been further than that on both sides of its limit.
+UNCONFIRMED_SHARE = 1e-3
+
+
+@saved
+class ConstraintTolerance:
+    """`ctol` if that is given. Otherwise a share of each constraint's size, which never falls.
+
+    The size is at most the largest of a constraint's first n + 2 values that are not zero, by when a search
+    has moved every variable. It is rounded down to a power of ten, so that it seldom changes.
+    """
+
+    def __init__(self, n: int, equalities: Sequence[bool], ctol: float | None) -> None:
+        count = len(equalities)
+        self.ctol, self.is_equality = ctol, np.array(equalities, dtype=bool)
+        self.values_wanted = np.full(count, n + 2)
+        self.first_sizes, self.highest, self.lowest = np.zeros(count), np.zeros(count), np.zeros(count)
+        self.each = np.full(count, ctol or 0.0)
+
+    def note(self, constraints: Sequence[float] | NDArray[np.float64]) -> bool:
+        """Takes the constraints of an evaluation that succeeded. Returns whether a tolerance has changed."""
+        values = np.asarray(constraints)
+        counted = (self.values_wanted > 0) & (values != 0)
+        if not (counted | (values > self.highest) | (values < self.lowest)).any():
+            return False
+        self.values_wanted = self.values_wanted - counted
+        self.first_sizes = np.maximum(self.first_sizes, abs(values) * counted)
+        self.highest, self.lowest = np.maximum(self.highest, values), np.minimum(self.lowest, values)
+        if self.ctol is not None:
+            return False
+        sizes = np.clip(
+            np.minimum(self.highest, -self.lowest), UNCONFIRMED_SHARE * self.first_sizes, self.first_sizes
+        )
+        with np.errstate(divide="ignore", under="ignore"):
+            before, self.each = self.each, RELATIVE_TOLERANCE * 10.0 ** np.floor(np.log10(sizes))
+        return bool((before != self.each).any())
+
+    def admits(self, constraints: NDArray[np.float64]) -> bool:
+        return bool((np.where(self.is_equality, abs(constraints), constraints) <= self.each).all())
