@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from vrpopt import VRPOptimizer, minimize
 from vrpopt.methods.tolerance import ConstraintTolerance
@@ -46,3 +46,11 @@ def test_a_linear_row_in_tiny_units_is_not_met_by_a_point_that_misses_it():
     optimizer = VRPOptimizer([1e-12, 1e-12], linear_constraints=LinearConstraint([[1, 1]], -np.inf, 3e-12))
     optimizer.tell([[1e-12, 1e-12], [2e-12, 2e-12]], [1.0, 0.0])
     assert optimizer.result.fun == 1
+
+
+def test_a_limit_that_is_known_sets_the_tolerance_from_the_first_evaluation():
+    def first(excess):
+        stress = NonlinearConstraint(lambda x: 250e6 + excess, -np.inf, 250e6)
+        return minimize(lambda x: 0.0, [1.0], constraints=stress, target=0, max_evals=1)
+
+    assert first(200).success and not first(300).success

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from vrpopt.driver.objective import ConstraintFunction, Objective, split_constra
 from vrpopt.driver.progress import ProgressBar, is_interactive
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
-from vrpopt.problem.arguments import as_count
+from vrpopt.problem.arguments import as_count, as_positive
+from vrpopt.problem.constraints import KnownLimits, rivalry
 from vrpopt.problem.space import Space, key_of
 from vrpopt.problem.variable import read_variables
 from vrpopt.run.checkpoint import Checkpoint, read_fingerprint
@@ -140,10 +142,17 @@ def _constraint_options(
 
     own = as_count("n_constraints", options.get("n_constraints", 0), 0)
     kinds = [equal for function in functions for *_, equal in function.sides()]
-    added = {
+    added: dict[str, Any] = {
         "n_constraints": own + len(kinds),
         "equalities": [*options.get("equalities", ()), *(own + i for i, equal in enumerate(kinds) if equal)],
     }
+    limits = [float(limit) for function in functions for _, _, limit, _ in function.sides()]
+    if options.get("ctol") is None:
+        added["ctol"] = KnownLimits((*[0.0] * own, *limits))
+    else:
+        ctol = as_positive("ctol", options["ctol"])
+        for message in filter(None, (rivalry(ctol, limit, "a constraint's limit") for limit in limits)):
+            warnings.warn(message, stacklevel=3)
     if checkpoint is not None:
         # The stored values are distances from the limits, so other limits make another problem.
         added["checkpoint"] = Checkpoint(checkpoint, {"constraints": [each.describe() for each in functions]})

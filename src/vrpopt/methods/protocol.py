@@ -56,6 +56,7 @@ class Task:
     linear: LinearRows | None = None
     equalities: tuple[bool, ...] = ()  # one for each evaluated constraint: c == 0 if true, else c <= 0
     ctol: float | None = None  # None leaves it to `ConstraintTolerance`
+    limits: tuple[float, ...] = ()  # what each evaluated constraint compares with, where that is known
     formula: Formula = field(default_factory=Formula)  # its link takes scaled points
 
     @property

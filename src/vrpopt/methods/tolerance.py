@@ -19,16 +19,20 @@ UNCONFIRMED_SHARE = 1e-3
 class ConstraintTolerance:
     """`ctol` if that is given. Otherwise a share of each constraint's size, which never falls.
 
-    The size is at most the largest of a constraint's first n + 2 values that are not zero, by when a search
-    has moved every variable. It is rounded down to a power of ten, so that it seldom changes.
+    The size is its entry in `limits`, unless that is absent or zero. Then it is at most the largest of its
+    first n + 2 values that are not zero, by when a search has moved every variable. That is rounded down to
+    a power of ten, so that it seldom changes.
     """
 
-    def __init__(self, n: int, equalities: Sequence[bool], ctol: float | None) -> None:
+    def __init__(
+        self, n: int, equalities: Sequence[bool], ctol: float | None, limits: Sequence[float] = ()
+    ) -> None:
         count = len(equalities)
         self.ctol, self.is_equality = ctol, np.array(equalities, dtype=bool)
         self.values_wanted = np.full(count, n + 2)
         self.first_sizes, self.highest, self.lowest = np.zeros(count), np.zeros(count), np.zeros(count)
-        self.each = np.full(count, ctol or 0.0)
+        self.limits = np.abs(limits) if len(limits) else np.zeros(count)
+        self.each = np.full(count, ctol) if ctol else RELATIVE_TOLERANCE * self.limits
 
     def note(self, constraints: Sequence[float] | NDArray[np.float64]) -> bool:
         """Takes the constraints of an evaluation that succeeded. Returns whether a tolerance has changed."""
@@ -45,7 +49,10 @@ class ConstraintTolerance:
             np.minimum(self.highest, -self.lowest), UNCONFIRMED_SHARE * self.first_sizes, self.first_sizes
         )
         with np.errstate(divide="ignore", under="ignore"):
-            before, self.each = self.each, RELATIVE_TOLERANCE * 10.0 ** np.floor(np.log10(sizes))
+            before, self.each = (
+                self.each,
+                RELATIVE_TOLERANCE * np.where(self.limits, self.limits, 10.0 ** np.floor(np.log10(sizes))),
+            )
         return bool((before != self.each).any())
 
     def admits(self, constraints: NDArray[np.float64]) -> bool:

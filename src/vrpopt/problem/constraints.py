@@ -27,20 +27,32 @@ _ROW_ROUNDING = 16 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
+class KnownLimits:
+    """The package's own callers can pass this as `ctol`: each evaluated constraint's limit, or else zero."""
+
+    limits: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Constraints:
     equalities: tuple[bool, ...]  # one for each evaluated constraint: c == 0 if true, else c <= 0
     linear: LinearRows | None
     ctol: float | None
+    limits: tuple[float, ...]
     row_tolerances: Array
 
     @classmethod
     def of(
-        cls, space: Space, equalities: tuple[bool, ...], linear: LinearRows | None, ctol: float | None
+        cls, space: Space, equalities: tuple[bool, ...], linear: LinearRows | None, ctol: Any
     ) -> Constraints:
         """Without `ctol`, the size of a linear row is its change over a step in every variable."""
+        limits = ctol.limits if isinstance(ctol, KnownLimits) else ()
+        ctol = None if ctol is None or isinstance(ctol, KnownLimits) else as_positive("ctol", ctol)
         matrix = np.zeros((0, space.n)) if linear is None else linear.matrix
         sizes = abs(matrix[:, space.free]) @ space.scale
-        return cls(equalities, linear, ctol, RELATIVE_TOLERANCE * sizes if ctol is None else 0 * sizes + ctol)
+        return cls(
+            equalities, linear, ctol, limits, RELATIVE_TOLERANCE * sizes if ctol is None else 0 * sizes + ctol
+        )
 
     @classmethod
     def read(cls, space: Space, count: Any, equalities: Any, linear: Any, ctol: Any) -> Constraints:
@@ -49,9 +61,7 @@ class Constraints:
         if indices and max(indices) >= count:
             raise ValueError(f"equalities has the index {max(indices)}, but n_constraints is {count}")
         kinds = tuple(index in indices for index in range(count))
-        return cls.of(
-            space, kinds, _read_rows(space, linear), None if ctol is None else as_positive("ctol", ctol)
-        )
+        return cls.of(space, kinds, _read_rows(space, linear), ctol)
 
     def __bool__(self) -> bool:
         return bool(self.equalities) or self.linear is not None

@@ -12,7 +12,7 @@ from vrpopt.methods import DEFAULT_METHOD, METHODS, describe_method, rebuild_met
 from vrpopt.methods.formula import Formula
 from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
 from vrpopt.problem.combination import Combination, Shape
-from vrpopt.problem.constraints import Constraints
+from vrpopt.problem.constraints import Constraints, KnownLimits
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
 from vrpopt.run.events import Told, json_numbers
@@ -58,6 +58,7 @@ class Problem:
             linear=self.constraints.scaled_rows(space),
             equalities=self.constraints.equalities,
             ctol=self.constraints.ctol,
+            limits=self.constraints.limits,
             formula=combination.scaled_formula(space, self.sign, output_shape) if combination else Formula(),
         )
 
@@ -95,7 +96,9 @@ class Problem:
             "step": [variable.step for variable in self.space.variables],
             "xtol": self.xtol,
             "ftol": self.ftol,
-            "ctol": self.constraints.ctol,
+            "ctol": {"limits": list(limits)}
+            if (limits := self.constraints.limits)
+            else self.constraints.ctol,
             "hess": None if self.hess is None else self.hess.tolist(),
             "outputs": self.models_outputs,
         }
@@ -113,10 +116,16 @@ class Problem:
         if rows := identity.get("linear_constraints"):
             linear = LinearRows(**{part: np.array(numbers, dtype=float) for part, numbers in rows.items()})
         equalities = tuple(kind == "==" for kind in identity.get("constraints", ()))
+        ctol = tuning.get("ctol")
         hess, sign = tuning.get("hess"), -1.0 if identity["maximize"] else 1.0
         return cls(
             space,
-            Constraints.of(space, equalities, linear, tuning.get("ctol")),
+            Constraints.of(
+                space,
+                equalities,
+                linear,
+                KnownLimits(tuple(ctol["limits"])) if isinstance(ctol, dict) else ctol,
+            ),
             sign=sign,
             method=rebuild_method(tuning["method"]) if "method" in tuning else METHODS[DEFAULT_METHOD],
             xtol=tuning.get("xtol"),

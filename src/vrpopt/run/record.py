@@ -49,7 +49,9 @@ class Record:
         self.feasible = False  # whether the best is
         self._best_rank = _UNRANKED
         constraints = problem.constraints
-        self.tolerance = ConstraintTolerance(len(self._space.free), constraints.equalities, constraints.ctol)
+        self.tolerance = ConstraintTolerance(
+            len(self._space.free), constraints.equalities, constraints.ctol, constraints.limits
+        )
         self.tolerances: list[float] = self.tolerance.each.tolist()
         self.successes = 0
         self.last_success = 0  # the number of evaluations when the latest succeeded

@@ -27,7 +27,7 @@ class Archive:
         self.points = np.zeros((FIRST_CAPACITY, task.n))
         self.levels = np.zeros((FIRST_CAPACITY, 1 + len(task.equalities)))
         self.outputs = np.zeros((FIRST_CAPACITY, 0))
-        self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol)
+        self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol, task.limits)
 
     def add(self, observation: Observation) -> int:
         """Returns the new row."""

@@ -109,7 +109,7 @@ class Restatement:
 
     def _least_violation(self) -> Task:
         return dataclasses.replace(
-            self._task, formula=Formula((Term.MAX,)), equalities=(), hessian=None, ftol=None
+            self._task, formula=Formula((Term.MAX,)), equalities=(), limits=(), hessian=None, ftol=None
         )
 
     def _restated(self, row: int) -> Observation:

@@ -19,7 +19,6 @@ from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.launch import error_output, show_command
 from vrpopt.simulator.execution.simulation import Readings, Simulation
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.expressions.tree import affine
 from vrpopt.simulator.files.dates import show
 from vrpopt.simulator.files.outputs import Reading
 from vrpopt.simulator.files.templates import Point
@@ -77,12 +76,9 @@ def warnings_about(study: Study) -> list[str]:
 
 
 def _tolerance_warnings(study: Study) -> list[str]:
-    limits = [(c.name, side.tree) for c in study.goal.constraints for side in (c.smaller, c.larger)]
-    found = (
-        rivalry(study.options.get("ctol"), terms[None], f"the limit of {name}")
-        for name, tree in limits
-        if (terms := affine(tree)) and set(terms) == {None}
-    )
+    if not isinstance(ctol := study.options.get("ctol"), float | int):
+        return []
+    found = (rivalry(ctol, each.limit, f"the limit of {each.name}") for each in study.goal.constraints)
     return [f"warning: {message}" for message in found if message]
 
 

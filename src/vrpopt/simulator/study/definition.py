@@ -13,6 +13,7 @@ from scipy.optimize import LinearConstraint
 
 from vrpopt import Variable
 from vrpopt.methods import METHODS
+from vrpopt.problem.constraints import KnownLimits
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.parsing import Expression, Scope
@@ -240,6 +241,8 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
     }
+    if options["ctol"] is None and goal.constraints:
+        options["ctol"] = KnownLimits(tuple(constraint.limit for constraint in goal.constraints))
     if options["ftol"] is None and isinstance(goal.objective, Fit) and goal.objective.has_sigma:
         options["ftol"] = FIT_FTOL
     return {key: value for key, value in options.items() if value is not None}

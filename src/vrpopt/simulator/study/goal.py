@@ -16,9 +16,8 @@ from vrpopt.simulator.expressions.tree import Node, affine, apply
 if TYPE_CHECKING:
     from vrpopt.simulator.study.fit import Fit
 
-MODELLED = (
-    "modelled"  # Under this note, an evaluation's vectors travel to the optimizer, which takes them out.
-)
+# Under this note, an evaluation's vectors travel to the optimizer, which takes them out.
+MODELLED = "modelled"
 
 # A name in backticks is matched too, so that the signs in it are passed over.
 _COMPARISON = re.compile(r"`[^`]*`|(?P<sign>[<>=]=|[<>≤≥]|(?<!!)=)")
@@ -41,6 +40,12 @@ class Constraint:
         """Zero or, but for an equality, less where the constraint is met."""
         difference = apply("-", self.smaller.tree, self.larger.tree)
         return Node("max", (difference,)) if difference.is_vector else difference
+
+    @property
+    def limit(self) -> float:
+        """The number on one side, or zero if neither is a number."""
+        sides = (affine(side.tree) for side in (self.smaller, self.larger))
+        return next((terms[None] for terms in sides if terms and set(terms) == {None}), 0.0)
 
     def excess(self, values: Mapping[str, Value]) -> float:
         with _blame(f"constraint {self.name}", self.canonical(), self.tree, values):
