@@ -83,7 +83,7 @@ def make_result(
         fun=best.fun,
         maxcv=max(constraints.violation(x, best.constraints), outside),
         constraints=np.array(best.constraints),
-        active=constraints.active(best.constraints, record.tolerances),
+        active=constraints.active(best.constraints, record.tolerance.active_margins),
         active_linear=constraints.active_linear(x),
     )
     if best.outputs is not None:

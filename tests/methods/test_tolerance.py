@@ -20,7 +20,14 @@ def test_the_unit_of_a_constraint_does_not_matter(unit, start, equalities):
 
 def test_a_start_far_outside_does_not_loosen_it_until_the_other_side_agrees():
     tolerance = ConstraintTolerance(1, [False], None)
-    for value, expected in [(0, 0), (3e4, 1e-5), (-5, 1e-5), (-200, 1e-4), (1e30, 1e-4), (-1e30, 1e-2)]:
+    for value, expected in [
+        (0, 0),
+        (0.3, 1e-10),
+        (-5e-5, 1e-10),
+        (-0.002, 1e-9),
+        (1e30, 1e-9),
+        (-1e30, 1e-7),
+    ]:
         tolerance.note([value])
         assert tolerance.each == pytest.approx([expected], rel=1e-12, abs=0)
 
@@ -53,4 +60,4 @@ def test_a_limit_that_is_known_sets_the_tolerance_from_the_first_evaluation():
         stress = NonlinearConstraint(lambda x: 250e6 + excess, -np.inf, 250e6)
         return minimize(lambda x: 0.0, [1.0], constraints=stress, target=0, max_evals=1)
 
-    assert first(200).success and not first(300).success
+    assert first(2).success and not first(3).success

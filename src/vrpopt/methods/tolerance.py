@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 from vrpopt.methods.state import saved
 
 RELATIVE_TOLERANCE = 1e-6  # This share of a constraint's size is about what a simulator prints.
+# The best point tends to use up its tolerance. So from a size of 1 the tolerance stays at 1e-6, which other
+# optimizers have led users to expect, until this smaller share of the size is more.
+LARGE_TOLERANCE = 1e-8
+ACTIVE_MARGIN = 100  # A search ends near an active limit and not on it, within so many relative tolerances.
 # A start far from the limit overstates the size. So only this share of it counts, until the constraint has
 # been further than that on both sides of its limit.
 UNCONFIRMED_SHARE = 1e-3
@@ -32,7 +36,8 @@ class ConstraintTolerance:
         self.values_wanted = np.full(count, n + 2)
         self.first_sizes, self.highest, self.lowest = np.zeros(count), np.zeros(count), np.zeros(count)
         self.limits = np.abs(limits) if len(limits) else np.zeros(count)
-        self.each = np.full(count, ctol) if ctol else RELATIVE_TOLERANCE * self.limits
+        self.sizes = self.limits
+        self.each = np.full(count, ctol) if ctol else _tolerances(self.sizes)
 
     def note(self, constraints: Sequence[float] | NDArray[np.float64]) -> bool:
         """Takes the constraints of an evaluation that succeeded. Returns whether a tolerance has changed."""
@@ -49,11 +54,17 @@ class ConstraintTolerance:
             np.minimum(self.highest, -self.lowest), UNCONFIRMED_SHARE * self.first_sizes, self.first_sizes
         )
         with np.errstate(divide="ignore", under="ignore"):
-            before, self.each = (
-                self.each,
-                RELATIVE_TOLERANCE * np.where(self.limits, self.limits, 10.0 ** np.floor(np.log10(sizes))),
-            )
+            self.sizes = np.where(self.limits, self.limits, 10.0 ** np.floor(np.log10(sizes)))
+        before, self.each = self.each, _tolerances(self.sizes)
         return bool((before != self.each).any())
+
+    @property
+    def active_margins(self) -> NDArray[np.float64]:
+        return ACTIVE_MARGIN * (self.each if self.ctol else RELATIVE_TOLERANCE * self.sizes)
 
     def admits(self, constraints: NDArray[np.float64]) -> bool:
         return bool((np.where(self.is_equality, abs(constraints), constraints) <= self.each).all())
+
+
+def _tolerances(sizes: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.maximum(RELATIVE_TOLERANCE * np.minimum(sizes, 1), LARGE_TOLERANCE * sizes)

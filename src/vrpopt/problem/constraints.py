@@ -11,13 +11,9 @@ from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
 from vrpopt.methods.protocol import Array, LinearRows
-from vrpopt.methods.tolerance import RELATIVE_TOLERANCE
+from vrpopt.methods.tolerance import ACTIVE_MARGIN, RELATIVE_TOLERANCE
 from vrpopt.problem.arguments import as_array, as_count, as_positive
 from vrpopt.problem.space import Space
-
-# A search that has converged ends near, not on, the edge of an active constraint.
-# So many tolerances count as on it.
-_ACTIVE_MARGIN = 100
 
 # A tolerance above this share of a constraint's limit or size changes the problem.
 _RIVALLING_SHARE = 0.1
@@ -91,11 +87,11 @@ class Constraints:
         """For one point, or for each row of `x`."""
         return self.excess(x).max(axis=-1, initial=0.0)
 
-    def active(self, values: Sequence[float], tolerances: Sequence[float]) -> list[int]:
-        return [i for i, c in enumerate(values) if self.equalities[i] or c >= -_ACTIVE_MARGIN * tolerances[i]]
+    def active(self, values: Sequence[float], margins: Array) -> list[int]:
+        return [i for i, c in enumerate(values) if self.equalities[i] or c >= -margins[i]]
 
     def active_linear(self, x: Array) -> list[int]:
-        return np.flatnonzero(self.excess(x) >= -_ACTIVE_MARGIN * self.row_tolerances).tolist()
+        return np.flatnonzero(self.excess(x) >= -ACTIVE_MARGIN * self.row_tolerances).tolist()
 
     def excess(self, x: Array) -> Array:
         """By how much each linear row is violated; negative where it has room."""

@@ -68,7 +68,7 @@ def test_failures_are_grouped_by_cause_and_mistakes_are_named(bench, no_plots):
 @pytest.mark.parametrize(("lift", "state"), [(-1e-7, "active"), (0.25, "broken by 0.25")])
 def test_it_says_which_constraints_are_active(lift, state, no_plots):
     rows = LinearConstraint(np.eye(2), ub=[1, 5])
-    optimizer = VRPOptimizer([1, 2], method=Puppet(), n_constraints=2, linear_constraints=rows)
+    optimizer = VRPOptimizer([1, 2], method=Puppet(), n_constraints=2, linear_constraints=rows, ctol=1e-6)
     optimizer.tell([1, 2], 3, [lift, -0.5])
     text = words(
         render(optimizer.result, Subject("wing", "drag", [("lift", "0.8 <= CL"), ("moment", "CM <= 1")]))

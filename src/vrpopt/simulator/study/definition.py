@@ -229,7 +229,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
     ]
     # A fit is worth little without error bars, and they cost it few evaluations.
     measure_hess = run.flag("measure_hess") if "measure_hess" in run else isinstance(goal.objective, Fit)
-    options = {
+    options: dict[str, Any] = {
         "maximize": goal.maximize,
         "n_constraints": len(goal.constraints),
         "equalities": [i for i, constraint in enumerate(goal.constraints) if constraint.equality],
