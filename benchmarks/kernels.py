@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from vrpopt import RandomPursuit, VRPOptimizer
-from vrpopt._kernels.metric import Metric
+from vrpopt._kernels.metric import FactoredMetric
 from vrpopt.methods.protocol import Task
 
 from .harness.output import publish, table
@@ -67,7 +67,7 @@ def update_times(n: int) -> dict[str, float]:
         blas.dsyr(t, z, a=c, overwrite_a=True)
         blas.dger(t / n, z, w, a=f, overwrite_a=True)
 
-    updates = {"vrpopt": Metric(np.eye(n)).update, "NumPy": with_numpy, "BLAS": with_blas}
+    updates = {"vrpopt": FactoredMetric(np.eye(n)).update, "NumPy": with_numpy, "BLAS": with_blas}
     return mean_seconds({name: repeated(update, n) for name, update in updates.items()})
 
 

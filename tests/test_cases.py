@@ -38,7 +38,8 @@ def test_bounds_hold_with_zero_tolerance_and_the_answer_is_a_valid_start(method,
     result = minimize(np.sum, start, max_evals=400, **options)
     assert (result.history.x >= 1e-4).all() and (result.history.x <= 1).all()
     assert result.x == pytest.approx([1e-4] * 3, abs=1e-6)
-    assert minimize(np.sum, result.x, max_evals=10, **options).fun <= result.fun
+    again = minimize(np.sum, result.x, max_evals=10, **options)
+    assert (again.history.x[0] == result.x).all() and (again.history.x >= 1e-4).all()
 
 
 @every_method

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from vrpopt import theory
-from vrpopt._kernels.metric import Metric, replay_unguarded
+from vrpopt._kernels.metric import FactoredMetric, replay_unguarded
 
 N = 4
 HESSIAN = np.diag([2.0, 3.0, 10.0, 40.0])
@@ -12,7 +12,7 @@ COV = np.array([[2, 0.5, 0, 0], [0.5, 1, 0.2, 0], [0, 0.2, 1, 0.1], [0, 0, 0.1, 
 
 
 def directions(count, cov, rng):
-    metric, rows = Metric(np.linalg.inv(cov)), rng.standard_normal((count, len(cov)))
+    metric, rows = FactoredMetric(np.linalg.inv(cov)), rng.standard_normal((count, len(cov)))
     for row in rows:
         metric.sample(row)
     return rows

@@ -25,7 +25,7 @@ cdef int AUDIT_GAP = 32
 cdef double LARGEST = 1e140
 
 
-cdef class Metric:
+cdef class FactoredMetric:
     """B, B⁻¹ and F with F F' = B⁻¹. B is the truth: the other two are rebuilt from it when they drift."""
 
     cdef readonly int n
@@ -68,7 +68,7 @@ cdef class Metric:
         self.updates, self.repairs = state["updates"], state["repairs"]
 
     def __reduce__(self):
-        return Metric, (np.eye(self.n),), self.state()
+        return FactoredMetric, (np.eye(self.n),), self.state()
 
     def __setstate__(self, state):
         self.restore(state)
@@ -320,7 +320,7 @@ def replay_unguarded(
     const double[::1] curvatures,
     const int64_t[::1] order,
 ):
-    """What `Metric.replay` would make of a symmetric matrix, were it not to keep it definite."""
+    """What `FactoredMetric.replay` would make of a symmetric matrix, were it not to keep it definite."""
     cdef int n = <int>matrix.shape[0], size = padded(n)
     cdef double[::1] b = new_tiles(n), y = np.zeros(size)
     cdef double[:, ::1] us = np.zeros((2, size)), lower = np.empty((n, n))

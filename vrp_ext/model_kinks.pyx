@@ -20,8 +20,8 @@ cdef double TO_BOUNDARY = 0.995  # A move goes this share of the way to where a 
 cdef double RELATIVE_GAP = 1e-9  # The duality gap must fall to this share of the reduction,
 cdef double LEAST_GAP = 1e-17  # or to this, below which data of order 1 say nothing more.
 cdef double MAX_RESIDUAL = 1e-7  # Rounding leaves less than this in the optimality conditions.
-# On the curved ball the gap can close before the residual does, and pin the iterate to the wrong place. So the
-# gap stays above this share of the residual.
+# On the curved ball the gap can close before the residual does, and pin the iterate to the wrong place. So
+# the gap stays above this share of the residual.
 cdef double LAGGING_GAP = 0.1
 cdef double REGULARIZATION = 1e-15  # This share of the diagonal covers the rounding in the Newton matrix.
 

@@ -10,7 +10,9 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    container: python:3.11-bookworm # Debian, for its ngspice, gfortran and chromium
+    container:
+      image: python:3.11-bookworm # Debian, for its simulators, Slurm and Chromium
+      options: --privileged # Slurm runs in a network namespace of its own
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v6

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import pytest
 
-pytest.importorskip("neuralfoil")
 EXAMPLE = Path(__file__).parents[2] / "examples" / "airfoil.py"
 
 

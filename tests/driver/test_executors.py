@@ -106,7 +106,8 @@ def test_ctrl_c_ends_the_workers_and_keeps_what_has_finished(tmp_path):
 
 
 def test_a_dask_cluster():
-    distributed = pytest.importorskip("distributed")
+    import distributed
+
     options = {"n_workers": 1, "threads_per_worker": 3, "dashboard_address": None, "host": "127.0.0.1"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         for executor in (client, client.get_executor(pure=False)):
@@ -114,7 +115,7 @@ def test_a_dask_cluster():
 
 
 def test_a_restart_of_dask_fails_no_point_and_a_closed_client_says_why(tmp_path):
-    distributed = pytest.importorskip("distributed")
+    import distributed
 
     def fun(x):
         (tmp_path / "started").touch()
@@ -149,7 +150,7 @@ def test_a_restart_of_dask_fails_no_point_and_a_closed_client_says_why(tmp_path)
 
 @pytest.mark.parametrize("deaths", [1, 2])
 def test_a_point_has_failed_only_if_dask_loses_its_worker_twice(short_pauses, deaths):
-    distributed = pytest.importorskip("distributed")
+    import distributed
 
     def fun(x):
         if len(calls := distributed.get_worker().extensions.setdefault("calls", [])) < deaths:
@@ -225,7 +226,8 @@ def test_a_run_that_is_ending_submits_nothing_again():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="submitit needs POSIX signals")
 def test_submitit_with_a_job_that_dies(tmp_path):
-    submitit = pytest.importorskip("submitit")
+    import submitit
+
     executor = submitit.AutoExecutor(tmp_path, cluster="local")
     executor.update_parameters(timeout_min=5)
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from gest_api.vocs import VOCS, ContinuousVariable
 
@@ -64,7 +65,7 @@ def valley(point):
 
 def earlier_data():
     points = [{"a": 0.0, "b": 1.0}, {"a": 2.0, "b": 4.0}]
-    return pytest.importorskip("pandas").DataFrame([point | valley(point) for point in points])
+    return pd.DataFrame([point | valley(point) for point in points])
 
 
 @pytest.mark.parametrize("host", ["Xopt", "AsynchronousXopt"])

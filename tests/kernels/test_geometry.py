@@ -20,7 +20,7 @@ def test_both_ends_of_the_room_clip_exactly_onto_a_bound(n, seed):
     u = rng.standard_normal(n)
     ends = np.sort([(lower - x) / u, (upper - x) / u], axis=0)
     low, high = room(x, u, lower, upper)
-    assert (low, high) == pytest.approx((ends[0].max(), ends[1].min()), rel=1e-14)
+    assert (low, high) == pytest.approx((ends[0].max(), ends[1].min()), rel=1e-14, abs=0)
     for t in (low, high):
         z = np.clip(x + t * u, lower, upper)
         assert ((z == lower) | (z == upper)).any()

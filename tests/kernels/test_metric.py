@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
-from vrpopt._kernels.metric import Metric, replay_unguarded
+from tests.support import curvature_error
+from vrpopt._kernels.metric import FactoredMetric, replay_unguarded
 
 seeded = settings(max_examples=40, derandomize=True, deadline=None)
 sizes, seeds = st.integers(1, 23), st.integers(0, 2**32)
@@ -36,7 +37,7 @@ def test_an_update_matches_numpy(n, seed, relative):
     rng = np.random.default_rng(seed)
     matrix, u = definite(n, 1e3, rng), rng.standard_normal(n)
     t = relative / (u @ np.linalg.solve(matrix, u))
-    metric, expected = Metric(matrix), matrix + t * np.outer(u, u)
+    metric, expected = FactoredMetric(matrix), matrix + t * np.outer(u, u)
     assert metric.update(u, t)
     assert metric.repairs == 0
     assert metric.matrix() == pytest.approx(expected, abs=1e-10)
@@ -57,13 +58,13 @@ def test_wedderburns_test_agrees_with_the_eigenvalues(n, seed, relative):
     rng = np.random.default_rng(seed)
     matrix, u = definite(n, 1e4, rng), rng.standard_normal(n)
     t = relative / (u @ np.linalg.solve(matrix, u))
-    assert Metric(matrix).update(u, t) == (np.linalg.eigvalsh(matrix + t * np.outer(u, u))[0] > 0)
+    assert FactoredMetric(matrix).update(u, t) == (np.linalg.eigvalsh(matrix + t * np.outer(u, u))[0] > 0)
 
 
 @pytest.mark.parametrize("relative", [-1 + 1e-6, -1, -2, np.nan, np.inf, -np.inf, 1e300])
 def test_an_update_within_rounding_of_singular_or_beyond_is_refused_and_changes_nothing(relative):
     rng = np.random.default_rng(0)
-    metric, u = Metric(definite(6, 1e12, rng)), rng.standard_normal(6)
+    metric, u = FactoredMetric(definite(6, 1e12, rng)), rng.standard_normal(6)
     before = metric.state()
     assert not metric.update(u, relative / metric.inverse_form(u))
     np.testing.assert_equal(metric.state(), before)
@@ -72,7 +73,7 @@ def test_an_update_within_rounding_of_singular_or_beyond_is_refused_and_changes_
 def test_a_million_updates_at_condition_1e12_leave_all_three_matrices_right():
     n, rng = 4, np.random.default_rng(0)
     target = definite(n, 1e12, rng)
-    metric = Metric(target)
+    metric = FactoredMetric(target)
     # Every update is undone by a later one, so what separates B from the target is drift.
     rows = unit_rows(250, n, rng) @ np.linalg.cholesky(target).T
     moves = []
@@ -84,13 +85,13 @@ def test_a_million_updates_at_condition_1e12_leave_all_three_matrices_right():
     assert metric.updates == 10**6
     assert metric.repairs > 0
     assert disagreement(metric) < 0.01
-    assert metric.matrix() == pytest.approx(target, rel=1e-9, abs=1e3)
+    assert curvature_error(metric.matrix(), target) < 0.05
 
 
 @pytest.mark.parametrize("part", ["factor", "inverse_diagonal"])
 def test_drift_is_found_and_repaired(part):
     rng = np.random.default_rng(0)
-    metric = Metric(definite(5, 100, rng))
+    metric = FactoredMetric(definite(5, 100, rng))
     state = metric.state()
     state[part][0] *= 1.001
     metric.restore(state)
@@ -102,7 +103,7 @@ def test_drift_is_found_and_repaired(part):
 
 
 def test_an_update_that_swamps_the_matrix_leaves_it_definite():
-    metric = Metric(np.eye(3))
+    metric = FactoredMetric(np.eye(3))
     assert metric.update(np.array([0.6, 0.64, 0.48]), 1e30)
     np.linalg.cholesky(metric.matrix())
     assert np.isfinite(metric.factor()).all()
@@ -111,7 +112,7 @@ def test_an_update_that_swamps_the_matrix_leaves_it_definite():
 @pytest.mark.parametrize("kind", ["identity", "fixed", "updated"])
 def test_samples_have_the_moments_of_the_normalized_distribution(kind):
     n, count, rng = 4, 20_000, np.random.default_rng(0)
-    metric = Metric(np.eye(n) if kind == "identity" else np.linalg.inv(definite(n, 10, rng)))
+    metric = FactoredMetric(np.eye(n) if kind == "identity" else np.linalg.inv(definite(n, 10, rng)))
     for u in unit_rows(20 * (kind == "updated"), n, rng):
         metric.update(u, rng.uniform(-0.05, 0.5))
     cov, a, x = np.linalg.inv(metric.matrix()), definite(n, 5, rng), rng.standard_normal(n)
@@ -145,7 +146,7 @@ def test_a_replay_matches_numpy(n, seed, guarded):
         if not guarded or np.linalg.eigvalsh(tentative)[0] > 0:
             expected, made = tentative, made + 1
     if guarded:
-        metric = Metric(np.eye(n))
+        metric = FactoredMetric(np.eye(n))
         assert metric.replay(directions, curvatures, order) == made
         assert metric.matrix() == pytest.approx(expected, abs=1e-6)
         assert disagreement(metric) < 1e-8
@@ -156,13 +157,13 @@ def test_a_replay_matches_numpy(n, seed, guarded):
 def test_replays_learn_a_hessian_of_condition_1e12():
     n, rng = 6, np.random.default_rng(0)
     target, directions = definite(n, 1e12, rng), unit_rows(100, n, rng)
-    metric = Metric(np.eye(n))
+    metric = FactoredMetric(np.eye(n))
     metric.replay(directions, np.sum(directions @ target * directions, axis=1), rng.integers(100, size=10**6))
     assert np.linalg.eigvals(metric.inverse() @ target).real == pytest.approx(1, abs=0.02)
 
 
 def test_an_empty_replay_changes_nothing():
-    metric = Metric(np.diag([1.0, 2.0]))
+    metric = FactoredMetric(np.diag([1.0, 2.0]))
     assert metric.replay(np.empty((0, 2)), np.empty(0), np.empty(0, dtype=np.int64)) == 0
     assert (metric.matrix() == np.diag([1.0, 2.0])).all()
 
@@ -171,7 +172,7 @@ def test_an_empty_replay_changes_nothing():
 def test_the_krylov_basis_is_orthonormal_and_ends_where_the_space_does(distinct, rows):
     matrix = np.diag(np.resize(np.geomspace(1, 100, distinct), 30))
     u = unit_rows(1, 30, np.random.default_rng(0))[0]
-    basis, projection = Metric(matrix).krylov(u, 8)
+    basis, projection = FactoredMetric(matrix).krylov(u, 8)
     assert basis @ basis.T == pytest.approx(np.eye(rows))
     assert projection == pytest.approx(basis @ matrix @ basis.T, abs=1e-10)
     for power in range(rows):
@@ -181,8 +182,8 @@ def test_the_krylov_basis_is_orthonormal_and_ends_where_the_space_does(distinct,
 
 def test_a_pickle_is_exact():
     rng = np.random.default_rng(0)
-    metric = Metric(definite(5, 100, rng))
+    metric = FactoredMetric(definite(5, 100, rng))
     metric.update(rng.standard_normal(5), 2.0)
     copy = pickle.loads(pickle.dumps(metric))
-    for view in (Metric.matrix, Metric.inverse, Metric.factor):
+    for view in (FactoredMetric.matrix, FactoredMetric.inverse, FactoredMetric.factor):
         assert (view(copy) == view(metric)).all()

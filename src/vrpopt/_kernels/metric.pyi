@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 _Array = NDArray[np.float64]
 
-class Metric:
+class FactoredMetric:
     n: int
     updates: int
     repairs: int

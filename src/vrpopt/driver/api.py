@@ -67,7 +67,8 @@ def minimize(
         executor: Anything whose `submit(function, *args)` returns an object with `done()` and `result()`,
             such as a thread pool or an executor of Dask or submitit. It is left running.
         on_error: `"raise"` passes on an exception from `fun`; `"fail"` counts it as a failed evaluation.
-            A worker that dies counts as one failed evaluation either way.
+            One of vrpopt's own workers that dies counts as one failed evaluation either way. A point that an
+            `executor` loses is evaluated again.
         callback: Called with the result so far after each evaluation. It ends the run by returning True or
             raising `StopIteration`.
         progress: Whether to show a progress bar. By default only on a terminal or in a notebook.

@@ -13,7 +13,7 @@ from vrpopt.run.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.attempt import failed, judge
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.files.tables import Row, Table, is_gap, is_summary
+from vrpopt.simulator.files.tables import CsvTable, Row, is_gap, is_summary
 from vrpopt.simulator.results import FAILURE, FOLDER, OBJECTIVE, spare
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study
@@ -77,7 +77,7 @@ class _EarlierResults:
         self._without_files = 0
         names = [*study.variables, *study.outputs]
         objective, folder = spare(OBJECTIVE, names), spare(FOLDER, names)
-        self._table = table = Table(path, [*names, objective])
+        self._table = table = CsvTable(path, [*names, objective])
         self._variables = {name: table.column(name) for name in study.variables}
         numbers = [name for name in study.outputs if name not in study.vectors]
         self._outputs = {name: i for name in numbers if (i := table.find_column(name)) is not None}

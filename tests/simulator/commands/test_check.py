@@ -154,3 +154,9 @@ def test_a_full_disk_is_named_with_the_way_on(bench):
     assert (reply.code, f"full at {bench.results}" in reply.err, "goes on" in reply.err) == (1, True, True)
     (bench.results / "log.txt").unlink()
     assert bench("run").code == 0
+
+
+def test_it_refuses_a_time_limit_on_slurm_that_cannot_work(bench):
+    bench.shell_study("echo 1", simulator="timeout = 600", run="slurm = { timeout_min = 5 }")
+    reply = bench("check")
+    assert reply.code == 2 and "timeout_min" in reply.err and "is valid" not in reply.out

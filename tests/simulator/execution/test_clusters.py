@@ -52,7 +52,7 @@ class Dask:
 
 @pytest.fixture
 def dask(tmp_path):
-    pytest.importorskip("distributed")
+
     cluster = Dask(tmp_path)
     cluster.start()
     yield cluster
@@ -164,7 +164,8 @@ def test_submitits_keys_become_options_of_sbatch():
 
 
 def test_every_key_of_submitit_is_known():
-    slurm = pytest.importorskip("submitit.slurm.slurm")
+    from submitit.slurm import slurm
+
     for name in slurm.SlurmExecutor._valid_parameters():
         value = {"additional_parameters": {}, "setup": [], "teardown": [], "srun_args": []}.get(name, 1)
         assert arguments(**{f"slurm_{name}": value}) == arguments(**{name: value})

@@ -16,7 +16,7 @@ from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import Window
 from vrpopt.methods.model.subproblem.composite import Composite
 from vrpopt.methods.model.subproblem.plan import Surrogate, ValueSurrogate
-from vrpopt.methods.model.subproblem.sensitivity import Sensitivity
+from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity
 from vrpopt.methods.protocol import Array, Task
 from vrpopt.methods.state import saved
 
@@ -74,7 +74,7 @@ class OutputModelling:
         level, rises = archive.outputs[row].copy(), archive.outputs[window.rows]
         rises -= level
         spreads = abs(rises[: 1 + NEAR_POINTS * window.s.shape[1]]).mean(axis=0)
-        sensitivity = Sensitivity(task, archive.points[row].copy(), level, spreads)
+        sensitivity = FormulaSensitivity(task, archive.points[row].copy(), level, spreads)
         weights, groups = sensitivity.weights(), _groups(task, len(level))
         self.krigings = self.krigings or [OutputKriging() for _ in groups]
         learn = self.schedule.takes_turn(count, window.s.shape[1])

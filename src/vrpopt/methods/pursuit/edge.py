@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from vrpopt._kernels.metric import Metric
+from vrpopt._kernels.metric import FactoredMetric
 from vrpopt.methods.protocol import Array
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
@@ -41,7 +41,7 @@ class EdgeMetric:
     """
 
     def __init__(self, face: Face) -> None:
-        self.metric: Metric | None = None  # None away from an edge
+        self.metric: FactoredMetric | None = None  # None away from an edge
         self._face = face
         self._failure_rate = 0.0
         self._normal, self._path = np.zeros((2, face.n))
@@ -63,7 +63,7 @@ class EdgeMetric:
             self.metric = None
 
     def begin(self) -> None:
-        self.metric = Metric(self._face.metric.matrix())
+        self.metric = FactoredMetric(self._face.metric.matrix())
         self._normal, self._path = np.zeros((2, self._face.n))
 
     def learn(self, line: Line) -> None:
@@ -84,7 +84,7 @@ class EdgeMetric:
             self.begin()
 
 
-def _scale_variance(metric: Metric, axis: Array, factor: float) -> None:
+def _scale_variance(metric: FactoredMetric, axis: Array, factor: float) -> None:
     """Multiply the variance of the steps along `axis` by `factor`."""
     image = metric.times(axis)
     length = float(axis @ image)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt._kernels.geometry import normalize, room
-from vrpopt._kernels.metric import Metric
+from vrpopt._kernels.metric import FactoredMetric
 from vrpopt.methods.protocol import Array, Task
 from vrpopt.methods.pursuit.line import Line
 from vrpopt.methods.state import saved
@@ -24,7 +24,7 @@ class Face:
     """
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
-        self.metric = Metric(np.eye(task.n) if task.hessian is None else task.hessian)
+        self.metric = FactoredMetric(np.eye(task.n) if task.hessian is None else task.hessian)
         self.held = np.zeros(task.n, dtype=bool)
         self.free = self.n = task.n
         self._lower, self._upper = np.array(task.lower, dtype=float), np.array(task.upper, dtype=float)
@@ -52,7 +52,7 @@ class Face:
             return Line(purpose, x, value, direction, step)
         return Line(purpose, x, value, direction, step, *room(x, direction, self._lower, self._upper))
 
-    def direction(self, metric: Metric) -> Array:
+    def direction(self, metric: FactoredMetric) -> Array:
         """A draw from the normalized distribution of B⁻¹ (Definition 2), in the free variables."""
         direction = self._normal()
         metric.sample(direction)

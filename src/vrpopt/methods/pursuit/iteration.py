@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from vrpopt._kernels.metric import Metric
+from vrpopt._kernels.metric import FactoredMetric
 from vrpopt.methods.blas_threads import one_blas_thread
 from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
 from vrpopt.methods.pursuit.convergence import Stretch, StretchTest
@@ -141,12 +141,12 @@ class Pursuit:
         }
 
     def restore(self, state: State) -> None:
-        metrics = {name: Metric(np.eye(self._face.n)) for name in state["metrics"]}
+        metrics = {name: FactoredMetric(np.eye(self._face.n)) for name in state["metrics"]}
         for name, metric in metrics.items():
             metric.restore(state["metrics"][name])
         vars(self).update(unpack(state["parts"], self._outside(metrics)))
 
-    def _outside(self, metrics: Mapping[str, Metric | None]) -> dict[str, object]:
+    def _outside(self, metrics: Mapping[str, FactoredMetric | None]) -> dict[str, object]:
         return {"rng": self._rng, "line search": self._line_search, **metrics}
 
     # Opening lines

@@ -18,6 +18,7 @@ from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.launch import error_output, show_command
 from vrpopt.simulator.execution.simulation import Readings, Simulation
+from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.files.dates import show
 from vrpopt.simulator.files.outputs import Reading
@@ -40,6 +41,8 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         else:
             count, notes = tell_earlier(optimizer, study, path)
             say("\n".join([f"{path.name} holds {count} earlier results.", *notes]))
+    if study.slurm is not None and study.simulation is not None:
+        read_slurm_settings(study.slurm, study.path, study.simulation.timeout, study.simulation.retries)
     say(f"{study.path} is valid.")
     for curve in study.fit.curves if study.fit else ():
         ends = [f"{curve.measured[i]:.10g} at {show(curve.places[i], curve.kind)}" for i in (0, -1)]

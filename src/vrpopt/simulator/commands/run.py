@@ -23,14 +23,14 @@ from vrpopt.simulator.workspace import ARCHIVED_TABLE, StudyChanged, Workspace
 
 
 @dataclass(frozen=True)
-class Ending:
+class RunReport:
     summary: dict[str, Any]
     interrupted: bool
     found: bool  # a point that meets the constraints, in a run that did not end in failures
     failure: str | None  # an account of the first evaluation, if none gave a value
 
 
-def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> Ending:
+def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> RunReport:
     simulation = study.simulation
     if simulation is None:
         raise StudyError(f"{study.path} has no [simulator]. Add one, or use `vrpopt ask` and `vrpopt tell`.")
@@ -58,9 +58,9 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> E
                 display.log(format_summary(summary))
             if summary["best"] is None:
                 failure = _first_failure(study, simulation, workspace.jobs, optimizer.history)
-                return Ending(summary, interrupted, False, failure)
+                return RunReport(summary, interrupted, False, failure)
             found = is_feasible(optimizer.result) and summary["status"] != Status.ALL_FAILED.name
-            return Ending(summary, interrupted, found, None)
+            return RunReport(summary, interrupted, found, None)
 
 
 def _open(study: Study, workspace: Workspace, restart: bool, accept: bool) -> tuple[VRPOptimizer, str]:

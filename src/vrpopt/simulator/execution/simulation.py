@@ -33,7 +33,7 @@ class TemplateFile:
 
 
 @dataclass(frozen=True)
-class Step:
+class Command:
     """A program and its arguments, or one line for the shell."""
 
     words: tuple[Template, ...]
@@ -44,7 +44,7 @@ class Step:
 class Simulation:
     """Files are keyed by their path within the evaluation's folder."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Command, ...]
     shell: bool
     stdin: str | None
     environment: Mapping[str, str]

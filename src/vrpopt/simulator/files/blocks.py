@@ -50,7 +50,7 @@ class Block:
     decimal: str | None = None
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -67,30 +67,30 @@ class Shape:
     notation: Notation
 
 
-Record = tuple[Line, list[str]]
+Record = tuple[TextLine, list[str]]
 
 
 class _Lines:
     """The lines of a file, with a look at those to come and a memory of the last."""
 
     def __init__(self, path: Path) -> None:
-        self._rest = itertools.starmap(Line, enumerate(read_lines(path), 1))
-        self._ahead: collections.deque[Line] = collections.deque()
-        self.behind: collections.deque[Line] = collections.deque(maxlen=_HEADER_LINES)
+        self._rest = itertools.starmap(TextLine, enumerate(read_lines(path), 1))
+        self._ahead: collections.deque[TextLine] = collections.deque()
+        self.behind: collections.deque[TextLine] = collections.deque(maxlen=_HEADER_LINES)
 
     def __iter__(self) -> _Lines:
         return self
 
-    def __next__(self) -> Line:
+    def __next__(self) -> TextLine:
         line = self._ahead.popleft() if self._ahead else next(self._rest)
         self.behind.append(line)
         return line
 
-    def peek(self, count: int) -> list[Line]:
+    def peek(self, count: int) -> list[TextLine]:
         self._ahead.extend(itertools.islice(self._rest, max(count - len(self._ahead), 0)))
         return list(itertools.islice(self._ahead, count))
 
-    def put_back(self, lines: Sequence[Line]) -> None:
+    def put_back(self, lines: Sequence[TextLine]) -> None:
         self._ahead.extendleft(reversed(lines))
         while self.behind and lines and self.behind[-1].number >= lines[0].number:
             self.behind.pop()
@@ -130,7 +130,7 @@ class TableFinder:
             f"there is no column {self._headings[0]!r}. {suggest(self._headings[0], words)}".strip()
         )
 
-    def _is_heading(self, line: Line) -> bool:
+    def _is_heading(self, line: TextLine) -> bool:
         """Whether the wanted headings stand in this line, above rows that they fit."""
         if re.search(r"=\s*[-+.]?\d", line.text) and not re.search(r"[,;|\t]", line.text):
             return False  # This is a statement such as "elapsed time = 3".
@@ -267,7 +267,7 @@ class TableFinder:
         """The rows of the table, each with all its cells."""
         delimiter, width, until = shape.delimiter, len(shape.values), self._block.until
         anchor = shape.values.index(True) if True in shape.values else 0
-        gap: list[Line] = []
+        gap: list[TextLine] = []
         is_new_page = False
         for line in self._lines:
             if until and _has_label(line, until):
@@ -311,7 +311,7 @@ class TableFinder:
             raise ValueError(f"the table is cut short after the page header in line {gap[-1].number}")
         self._lines.put_back(gap)
 
-    def _end_at(self, gap: list[Line], line: Line) -> None:
+    def _end_at(self, gap: list[TextLine], line: TextLine) -> None:
         if self._block.after is None and (self._has_gaps or not self._headings):
             raise ValueError(
                 f"more rows follow the text {excerpt(gap[0].text)!r} in line {gap[0].number}. "
@@ -319,14 +319,14 @@ class TableFinder:
             )
         self._lines.put_back([*gap, line])
 
-    def _continues(self, gap: list[Line], is_new_page: bool, shape: Shape) -> bool:
+    def _continues(self, gap: list[TextLine], is_new_page: bool, shape: Shape) -> bool:
         """Whether the text between two rows only repeats the table's header."""
         if not is_new_page and any(_has_label(line, self._block.after) for line in gap):
             return False
         texts = [fold(line.text) for line in gap]
         return shape.header.issuperset(texts) or (self._block.after is None and shape.heading in texts)
 
-    def _row(self, line: Line, shape: Shape) -> list[str]:
+    def _row(self, line: TextLine, shape: Shape) -> list[str]:
         """The cells of a row, or none for a line of text."""
         text = line.text
         if is_comment(text.lstrip()) or _RULE.fullmatch(text):
@@ -378,14 +378,14 @@ class TableFinder:
             and _is_banner(text, after[0].text)
         )
 
-    def _with_quoted_lines(self, line: Line) -> Line:
+    def _with_quoted_lines(self, line: TextLine) -> TextLine:
         text = line.text
         if text.count('"') % 2 and re.search(r'(?:^|[,;\t|])"[^"]*$', text):
             for count, more in enumerate(self._lines.peek(_QUOTED_LINES), 1):
                 text += more.text
                 if more.text.count('"') % 2:
                     collections.deque(itertools.islice(self._lines, count), maxlen=0)
-                    return Line(line.number, text.replace("\n", " ") + "\n")
+                    return TextLine(line.number, text.replace("\n", " ") + "\n")
             raise ValueError(f"line {line.number} opens a quote that is never closed")
         return line
 
@@ -398,7 +398,7 @@ class _NoHeadingError(ValueError):
     pass
 
 
-def _has_label(line: Line, label: str | None) -> bool:
+def _has_label(line: TextLine, label: str | None) -> bool:
     return label is not None and any(find_label(label, line.text))
 
 

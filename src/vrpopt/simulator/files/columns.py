@@ -13,7 +13,7 @@ import numpy as np
 
 from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.files import dates
-from vrpopt.simulator.files.blocks import Block, Column, Line, Record, Shape, Span, TableFinder
+from vrpopt.simulator.files.blocks import Block, Column, Record, Shape, Span, TableFinder, TextLine
 from vrpopt.simulator.files.cells import split_carefully
 from vrpopt.simulator.files.dates import Kind
 from vrpopt.simulator.files.tables import is_gap
@@ -28,8 +28,8 @@ class Columns:
     """What has been read of one table. A gap is NaN."""
 
     vectors: list[Spool]
-    first: Line
-    last: Line
+    first: TextLine
+    last: TextLine
     may_be_cut: bool = False  # whether the file ends within what may be a longer number
     summary_lines: list[int] = field(default_factory=list)
 
@@ -54,7 +54,7 @@ def read_columns(
 
 def _read_table(finder: TableFinder, columns: Sequence[Column], order: str | None, has_gaps: bool) -> Columns:
     shape = finder.shape()
-    parsers = [_Parser(shape, i, c, order, has_gaps) for i, c in zip(shape.indices, columns, strict=True)]
+    parsers = [_CellParser(shape, i, c, order, has_gaps) for i, c in zip(shape.indices, columns, strict=True)]
     records = finder.records(shape)
     table = None
     tail: list[Record] = []
@@ -82,7 +82,7 @@ def _has_fixed_format(rows: Sequence[list[str]]) -> bool:
     return len(formats) == 1 and len(rows) >= (2 if has_exponent else _ROWS_FOR_A_FORMAT)
 
 
-class _Parser:
+class _CellParser:
     """The cells of one column hold numbers, or all hold dates."""
 
     def __init__(self, shape: Shape, index: int, column: Column, order: str | None, has_gaps: bool) -> None:

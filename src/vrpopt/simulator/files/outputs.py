@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.files import text
 from vrpopt.simulator.files.numerals import TOKEN, parse_number
-from vrpopt.simulator.files.tables import Table
+from vrpopt.simulator.files.tables import CsvTable
 from vrpopt.simulator.names import find_name, suggest
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Place:
-    window: text.Window
+    window: text.Excerpt
     match: re.Match[str]
 
     def read(self, offset: int, token: str, decimal: str) -> Reading:
@@ -210,7 +210,7 @@ class CsvColumn:
     first: bool = False
 
     def read(self, path: Path) -> Reading:
-        table = Table(path, [self.name])
+        table = CsvTable(path, [self.name])
         index = table.column(self.name)
         row = next(table.rows(), None) if self.first else table.last_row()
         if row is None:

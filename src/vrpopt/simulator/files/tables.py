@@ -85,7 +85,7 @@ class Row:
         return from_text_cell(self.cells[index]) if index < len(self.cells) else ""
 
 
-class Table:
+class CsvTable:
     """A CSV file whose header is the row that holds most of `wanted`. What is amiss raises ValueError."""
 
     def __init__(self, path: Path, wanted: Collection[str]) -> None:

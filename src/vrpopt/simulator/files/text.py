@@ -86,7 +86,7 @@ def encode_verbatim(text: str, encoding: str) -> bytes:
 
 
 @dataclass(frozen=True)
-class Window:
+class Excerpt:
     """A part of a file. A match is whole if it starts in `trusted`; any other is in a neighbour too."""
 
     text: str
@@ -94,7 +94,7 @@ class Window:
     starts_file: bool
 
 
-def windows(path: Path, *, backwards: bool = False) -> Iterator[Window]:
+def windows(path: Path, *, backwards: bool = False) -> Iterator[Excerpt]:
     """Overlapping parts that cover the file, from its start or from its end."""
     with path.open("rb") as file:
         encoding = detect_encoding(file.read(SNIFF_BYTES))
@@ -105,7 +105,7 @@ def windows(path: Path, *, backwards: bool = False) -> Iterator[Window]:
             text = tidy(file.read(min(WINDOW_BYTES, size - offset)).decode(encoding, WESTERN))
             first = 0 if offset == 0 else MARGIN
             last = len(text) if offset == offsets[-1] else len(text) - MARGIN
-            yield Window(text, range(first, last + 1), offset == 0)
+            yield Excerpt(text, range(first, last + 1), offset == 0)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 
 from vrpopt.problem.variable import Variable, limits
-from vrpopt.simulator.execution.simulation import Simulation, Step, TemplateFile
+from vrpopt.simulator.execution.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.files import text
 from vrpopt.simulator.files.outputs import Output
@@ -153,7 +153,7 @@ def _read_template(section: Section, path: Path, parse: Callable[[str], Template
 
 def _read_steps(
     section: Section, home: Path, parse: Callable[[str], Template], placed: list[str]
-) -> tuple[Step, ...]:
+) -> tuple[Command, ...]:
     if ("command" in section) == ("steps" in section):
         raise section.error("", "give either `command`, or `steps` for several commands")
     key = "command" if "command" in section else "steps"
@@ -162,7 +162,7 @@ def _read_steps(
         with section.blame(key):
             words = _words(item, key, section.flag("shell"), parse)
             program = None if section.flag("shell") else _find_program(words[0], home, placed)
-            steps.append(Step(tuple(map(parse, words)), program))
+            steps.append(Command(tuple(map(parse, words)), program))
     if not steps:
         raise section.error(key, "is empty")
     return tuple(steps)

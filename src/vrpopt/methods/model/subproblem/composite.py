@@ -13,7 +13,7 @@ from vrpopt.methods.model.numerics import TINY, length, row_squares
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.pieces import Pieces
 from vrpopt.methods.model.subproblem.plan import Solution
-from vrpopt.methods.model.subproblem.sensitivity import Sensitivity, signs
+from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity, signs
 from vrpopt.methods.model.subproblem.sqp import Program, Sqp
 from vrpopt.methods.model.subproblem.step import Limits, Step
 from vrpopt.methods.model.subproblem.terms import Terms, terms_of
@@ -43,7 +43,7 @@ class Composite:
 
     @classmethod
     def of(
-        cls, models: list[OutputModel], moves: Array, levels: Array, sensitivity: Sensitivity
+        cls, models: list[OutputModel], moves: Array, levels: Array, sensitivity: FormulaSensitivity
     ) -> Composite:
         composite = cls(sensitivity.task, models, sensitivity.point, moves, levels, sensitivity.sizes)
         terms, start = composite.terms, 0

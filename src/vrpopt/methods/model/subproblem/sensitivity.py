@@ -21,7 +21,7 @@ def signs(count: int) -> Array:
     return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
-class Sensitivity:
+class FormulaSensitivity:
     """At the centre. `spreads` says by how much each output varies nearby."""
 
     def __init__(self, task: Task, point: Array, outputs: Array, spreads: Array) -> None:
