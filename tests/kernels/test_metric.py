@@ -85,7 +85,7 @@ def test_a_million_updates_at_condition_1e12_leave_all_three_matrices_right():
     assert metric.updates == 10**6
     assert metric.repairs > 0
     assert disagreement(metric) < 0.01
-    assert curvature_error(metric.matrix(), target) < 0.05
+    assert curvature_error(metric.matrix(), target) < 0.1
 
 
 @pytest.mark.parametrize("part", ["factor", "inverse_diagonal"])

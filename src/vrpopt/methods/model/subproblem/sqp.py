@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,6 +25,9 @@ MAX_ITERATIONS = 12  # Three or four are usual, and the models are not worth man
 LEAST_GAIN = 5e-3  # An iteration that can add less than this share to the reduction is the last.
 # These shares of a move are tried in turn. They go far down, since a step of zero would pass for convergence.
 BACKTRACKING = (1.0, 0.3, 0.1, 0.02, 3e-3, 3e-4, 3e-5, 1e-6)
+# A step to the boundary must earn this share of the first gain more than a short one. That keeps it out of
+# directions which the outputs hardly determine, where the models are mostly error.
+LENGTH_TOLL = 0.01
 SHORT_SHARE = 0.01  # This share of a move shows its rate of descent, and is still far above rounding.
 ACTIVE_MULTIPLIER = 1e-7  # The interior-point method leaves less than this on a row that is not active.
 
@@ -38,6 +42,12 @@ class Program:
     damping: float
     kink_pulls: Array  # These are the multipliers, as derivatives of the Lagrangian by the pieces.
     active: Rows  # The target is on these rows of the kinks.
+
+
+class _Iterate(NamedTuple):
+    s: Array
+    pieces: Array
+    levels: Array
 
 
 class Sqp:
@@ -56,6 +66,7 @@ class Sqp:
         require_finite(self.first_pieces)
         self.first_levels = terms.levels(self.first_pieces)
         self.first_jacobian = model.jacobian(np.zeros(n), self.first_pieces)
+        self._toll = 0.0  # A step s costs this times |s|² / 2, once there has been a gain.
         self._kinked = bool(len(terms.row_pieces))
         if self._kinked:
             changes = terms.levels(model.at_each(np.vstack([np.eye(n), -np.eye(n)]))) - self.first_levels
@@ -68,37 +79,66 @@ class Sqp:
 
     def solve(self) -> tuple[Array, Array, Program]:
         """Returns the step, the pieces there, and the last program."""
-        terms, model, jacobian = self._terms, self._model, self.first_jacobian
-        s, pieces, levels = np.zeros(jacobian.shape[1]), self.first_pieces, self.first_levels
-        kink_pulls = terms.pulls(pieces) - terms.smooth_pulls(pieces)
+        terms, jacobian = self._terms, self.first_jacobian
+        now = _Iterate(np.zeros(jacobian.shape[1]), self.first_pieces, self.first_levels)
+        kink_pulls = terms.pulls(now.pieces) - terms.smooth_pulls(now.pieces)
         for iteration in range(MAX_ITERATIONS):
             if iteration:
-                jacobian = model.jacobian(s, pieces)
-            smooth_pulls, squared = terms.smooth_pulls(pieces), jacobian[terms.squared]
-            hessian = model.hessian(s, pieces, smooth_pulls + kink_pulls) + 2 * squared.T @ squared
-            solve_for = self._program_at(s, smooth_pulls @ jacobian, jacobian, hessian)
-            program = solve_for(pieces)
-            move, kink_pulls, merit = program.target - s, program.kink_pulls, self._merit_for(program)
-            enough = LEAST_GAIN * min(max(merit.gain(self.first_levels, levels), 0), abs(levels[0]))
+                jacobian = self._model.jacobian(now.s, now.pieces)
+            smooth_pulls, squared = terms.smooth_pulls(now.pieces), jacobian[terms.squared]
+            hessian = (
+                self._model.hessian(now.s, now.pieces, smooth_pulls + kink_pulls) + 2 * squared.T @ squared
+            )
+            solve_for = self._program_at(now.s, smooth_pulls @ jacobian, jacobian, hessian)
+            program = solve_for(now.pieces)
+            kink_pulls, merit = program.kink_pulls, self._merit_for(program)
+            enough = LEAST_GAIN * min(max(merit.gain(self.first_levels, now.levels), 0), abs(now.levels[0]))
             # The formula is convex in the pieces, so its rate of descent bounds the gain.
-            hope = merit.gain(levels, terms.levels(pieces + jacobian @ (SHORT_SHARE * move))) / SHORT_SHARE
-            correction = np.zeros(len(s))
-            for share in BACKTRACKING if hope > enough else BACKTRACKING[:1]:
-                trial = s + share * move + share * share * correction
-                gain = merit.gain(levels, terms.levels(reached := model.at(trial)))
-                if self._kinked and share == 1 and gain <= 0 and hope > enough and np.isfinite(reached).all():
-                    # A curved kink would refuse every long move along it, without a second-order correction.
-                    trial = solve_for(reached - jacobian @ move).target
-                    correction = trial - program.target
-                    gain = merit.gain(levels, terms.levels(reached := model.at(trial)))
-                if gain > 0:
-                    s, pieces, levels = trial, reached, terms.levels(reached)
-                    break
+            short = SHORT_SHARE * (program.target - now.s)
+            hope = (
+                self._gain(merit, now, self._iterate(now.s + short, now.pieces + jacobian @ short))
+                / SHORT_SHARE
+            )
+            now, gain = self._search_line(merit, now, program, solve_for, persist=hope > enough)
+            if gain and not self._toll:
+                self._toll = 2 * LENGTH_TOLL * min(gain, self.scales[0]) / self._radius**2
             # The first program knew no multipliers, and so nothing of the kinks' curvature.
-            stuck = not gain > 0 and (iteration or not self._kinked)
-            if stuck or not max(hope, gain) > enough:
+            if (not gain and (iteration or not self._kinked)) or not max(hope, gain) > enough:
                 break
-        return self._limits.nearest(self._limits.snap(s)) if self._kinked else s, pieces, program
+        return self._limits.nearest(self._limits.snap(now.s)) if self._kinked else now.s, now.pieces, program
+
+    def _search_line(
+        self,
+        merit: Merit,
+        now: _Iterate,
+        program: Program,
+        solve_for: Callable[[Array], Program],
+        *,
+        persist: bool,
+    ) -> tuple[_Iterate, float]:
+        """The first point toward the program's target that gains, and its gain; or else `now` and 0."""
+        move, correction = program.target - now.s, np.zeros(len(now.s))
+        for share in BACKTRACKING if persist else BACKTRACKING[:1]:
+            gain = self._gain(
+                merit, now, trial := self._iterate(now.s + share * move + share * share * correction)
+            )
+            if self._kinked and persist and share == 1 and gain <= 0 and np.isfinite(trial.pieces).all():
+                # A curved kink would refuse every long move along it, without a second-order correction.
+                trial = self._iterate(solve_for(trial.pieces - program.jacobian @ move).target)
+                gain, correction = self._gain(merit, now, trial), trial.s - program.target
+            if gain > 0:
+                return trial, gain
+        return now, 0.0
+
+    def _iterate(self, s: Array, pieces: Array | None = None) -> _Iterate:
+        pieces = self._model.at(s) if pieces is None else pieces
+        return _Iterate(s, pieces, self._terms.levels(pieces))
+
+    def _gain(self, merit: Merit, before: _Iterate, after: _Iterate) -> float:
+        return (
+            merit.gain(before.levels, after.levels)
+            - self._toll * (after.s @ after.s - before.s @ before.s) / 2
+        )
 
     def _merit_for(self, program: Program) -> Merit:
         """Lower weights than the prices, where the multipliers allow it, refuse fewer moves."""
@@ -117,6 +157,8 @@ class Sqp:
         require_finite(gradient, curvature)
         curvature = _convex(curvature) if self._kinked else curvature
         gradient = gradient / unit - curvature @ s
+
+        curvature = curvature + self._toll / unit * np.eye(len(s))
 
         def smooth(pieces: Array) -> Program:
             step = self._limits.step(gradient, curvature, self._radius)
