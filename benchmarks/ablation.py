@@ -63,7 +63,7 @@ ABLATIONS: dict[str, dict[str, object]] = {
     "cubic and quartic terms": without(1, 2, 3, 4),
     "those of them in the user's scale": without(3, 4),
     "terms in one variable": without(5, 6, 7),
-    "the disbelief in noise": {"kriging.reml.NOISE_DISBELIEF": 0},
+    "the disbelief in noise": {"kriging.value.NOISE_DISBELIEF": 0},
     "the floor under the quadratic term": {"kriging.value.SHAPE_ERROR": 0.0},
     "the output transform": {
         "kriging.transform.Candidates.likeliest": lambda *_: (value.OutputTransform(), 1.0)

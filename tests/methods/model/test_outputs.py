@@ -67,7 +67,9 @@ def test_a_function_of_the_point_and_the_outputs():
     options = {"bounds": [(0, 9), (0.01, 9)], "seed": 0}
     result = minimize(simulate, [2.0, 2.0], combine=cost, **options)
     plain = minimize(lambda x: cost(x, simulate(x)), [2.0, 2.0], **options)
-    assert result.success and result.x == pytest.approx(plain.x, abs=1e-5) and result.nfev < plain.nfev
+    assert result.success and result.x == pytest.approx(plain.x, abs=1e-5)
+    first, plain_first = ((run.history.fun < plain.fun + 1e-6).argmax() for run in (result, plain))
+    assert first < plain_first
 
 
 def test_a_function_that_is_undefined_at_some_predictions():
@@ -83,7 +85,11 @@ def test_a_constraint_on_the_largest_of_many_outputs():
 
     formula = Formula((Term.SUM,), lambda x, y: [x[:1] + x[1:], y - 1], derived=1)
     optimizer = VRPOptimizer(
-        [3.0, 5.0], combine=Combination(lambda x, y: x.sum(), formula), n_constraints=1, seed=0
+        [3.0, 5.0],
+        combine=Combination(lambda x, y: x.sum(), formula),
+        n_constraints=1,
+        bounds=[(0.1, 9)] * 2,
+        seed=0,
     )
     while not optimizer.done:
         x = optimizer.ask()

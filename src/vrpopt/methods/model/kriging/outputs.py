@@ -27,6 +27,8 @@ FIRST_VARIANCES = np.array([*0.3 * 0.1 ** (DEGREES[:-3] - 2), 1e-6, 1e-14, 1e-14
 FEW_FREEDOMS = 2  # Up to so many degrees of freedom the variances are still guesses, and get a second update.
 # Steps on outputs shrink so fast that a higher floor under the noise would blur the nearest points.
 VARIANCE_FLOOR = 1e-18
+# Outputs have no kinks to pass for noise, and noise that is seen late collapses the radius.
+NOISE_DISBELIEF = 0
 MAX_REML_PASSES = 4  # The scale can fall a hundredfold in one step, and the noise has to keep up.
 
 # Outputs are often linear in some variables, so each variable has a learned weight in the user's terms.
@@ -139,7 +141,9 @@ class OutputKriging:
 
     def _learn(self, variances: Array, seen: Array, expected: Array, *, reweigh: bool) -> Array:
         terms = len(variances)
-        variances, _, self.noisy = reml.updated(variances, seen[:terms], expected[:terms], self.noisy)
+        variances, _, self.noisy = reml.updated(
+            variances, seen[:terms], expected[:terms], NOISE_DISBELIEF, self.noisy
+        )
         if reweigh:
             ratios = np.log(_shares(abs(seen[terms:]) + TINY) / _shares(abs(expected[terms:]) + TINY) + TINY)
             logs = np.clip(ratios, -MAX_WEIGHT_CHANGE, MAX_WEIGHT_CHANGE)

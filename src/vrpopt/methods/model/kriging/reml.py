@@ -21,9 +21,6 @@ RELATIVE_NOISE, CONSTANT_NOISE = -2, -1
 
 REML_DAMPING = 0.7  # This share of MacKay's update is taken, in the logarithm, since all of it oscillates.
 MAX_VARIANCE_FACTOR = 100  # One REML update changes a variance by at most this factor.
-# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
-# the evidence that other terms need, until it accounts for several degrees of freedom.
-NOISE_DISBELIEF = 3
 MAX_RELATIVE_NOISE = 0.03  # More than this would discount all high values.
 # Noise is evident from the first number of degrees of freedom down to the second, since single fits scatter.
 EVIDENT_NOISE, FADED_NOISE = 3, 0.5
@@ -44,10 +41,12 @@ class RemlSchedule:
         return due
 
 
-def updated(variances: Array, seen: Array, expected: Array, was_noisy: bool) -> tuple[Array, float, bool]:
+def updated(
+    variances: Array, seen: Array, expected: Array, noise_disbelief: float, was_noisy: bool
+) -> tuple[Array, float, bool]:
     """Returns the new variances, the quadratic term's degrees of freedom, and whether noise is evident."""
     variances, quadratic_freedom, noise_freedom = learned(
-        variances, seen, expected, NOISE_DISBELIEF, MAX_VARIANCE_FACTOR, REML_DAMPING
+        variances, seen, expected, noise_disbelief, MAX_VARIANCE_FACTOR, REML_DAMPING
     )
     return variances, quadratic_freedom, noise_freedom > (FADED_NOISE if was_noisy else EVIDENT_NOISE)
 

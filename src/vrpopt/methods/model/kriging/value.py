@@ -31,6 +31,9 @@ DEGREES = np.array([2, 3, 4, 3, 4, 2, 3, 4, 3, 0, 0], dtype=float)
 FIRST_VARIANCES = np.array([*0.1 ** (DEGREES[:-3] - 2), 1e-3, 1e-12, 1e-14])
 
 FIRST_REML_PASSES = 5  # Variances that are still guesses need this many updates.
+# Noise can explain away anything, and once believed it stalls the search. So it needs this many times
+# the evidence that other terms need, until it accounts for several degrees of freedom.
+NOISE_DISBELIEF = 3
 VARIANCE_FLOOR = 1e-12  # From this share of the leading term, a variance can come back within a few fits.
 # The metric was bent to the same points, so they understate the error of its shape. That error is at
 # least this share of the mean curvature while no curvature is determined.
@@ -131,6 +134,8 @@ class ValueKriging:
         return variances
 
     def _learn(self, variances: Array, seen: Array, expected: Array, n: int) -> Array:
-        variances, curvature_freedom, self.noisy = reml.updated(variances, seen, expected, self.noisy)
+        variances, curvature_freedom, self.noisy = reml.updated(
+            variances, seen, expected, NOISE_DISBELIEF, self.noisy
+        )
         self.unknown_share = max(0.0, 1 - curvature_freedom / max(n * (n + 1) / 2 - 1, TINY))
         return variances

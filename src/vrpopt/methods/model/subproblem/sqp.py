@@ -135,10 +135,8 @@ class Sqp:
         return _Iterate(s, pieces, self._terms.levels(pieces))
 
     def _gain(self, merit: Merit, before: _Iterate, after: _Iterate) -> float:
-        return (
-            merit.gain(before.levels, after.levels)
-            - self._toll * (after.s @ after.s - before.s @ before.s) / 2
-        )
+        lengthening = float(after.s @ after.s - before.s @ before.s)
+        return merit.gain(before.levels, after.levels) - self._toll * lengthening / 2
 
     def _merit_for(self, program: Program) -> Merit:
         """Lower weights than the prices, where the multipliers allow it, refuse fewer moves."""
