@@ -30,7 +30,7 @@ def estimate_of(descent: Descent) -> Estimate:
             jacobian = jacobian @ to_steps
     noise = float(plan.noise_share * plan.surrogate.noises[0])
     # Rounding in the last digits of the value, or of the point, is not worth calling noise.
-    blur = plan.noise_radius(1) * descent.metric.reach
+    blur = plan.blur * descent.metric.reach
     rounding = noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL
     if rounding or not descent.noise_test.believed:
         return Estimate(metric, hessian, jacobian=jacobian)

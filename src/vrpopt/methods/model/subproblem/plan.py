@@ -195,6 +195,13 @@ class Plan:
             / (mean_size(self.step.curvatures) + self.gradient_size + TINY)
         )
 
+    @property
+    def blur(self) -> float:
+        """The length that noise hides. Where kinks leave the step no freedom, the value rises linearly."""
+        if len(self.step.directions):
+            return self.noise_radius(1)
+        return self.noise_share * self.lagrangian.noise / (self.gradient_size + TINY)
+
     def spectrum(self) -> tuple[Array, Array]:
         """The Lagrangian's curvatures in all directions, and those directions as rows."""
         if len(self.step.directions) == len(self.step.s):
