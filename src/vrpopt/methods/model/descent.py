@@ -269,7 +269,9 @@ class Descent:
 
     def _window(self) -> Window:
         assert self.levels is not None
-        size = self.noisy_window if self.noise_test.believed else self.window
+        # The rounding in a fit of outputs passes for noise, so there it takes a near-replicate's word.
+        noisy = self.noise_test.believed and (self.modelling.has_hidden_kinks or self.noise_test.upheld)
+        size = self.noisy_window if noisy else self.window
         return self.samples.around(self.centre, self.levels[0], self.metric, size)
 
     def _opening(self) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,7 +42,7 @@ MAX_EXCESS = 1e50  # This keeps that remainder finite.
 
 
 @saved
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class OutputModel:
     """The outputs at a step s are `level + basis().at(s) @ coefficients`."""
 
@@ -55,7 +56,13 @@ class OutputModel:
     noisy: bool  # Unless this is set, `noises` is only a bound.
 
     def basis(self) -> Basis:
-        return Basis(*self.kernel)
+        if (basis := _BASES.get(self)) is None:
+            basis = _BASES[self] = Basis(*self.kernel)
+        return basis
+
+
+# A basis takes time to build and cannot be saved, so it is kept beside its model.
+_BASES: WeakKeyDictionary[OutputModel, Basis] = WeakKeyDictionary()
 
 
 @saved

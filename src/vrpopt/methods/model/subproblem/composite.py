@@ -126,9 +126,9 @@ class Composite:
         lagrangian = Quadratic(unit, 0.0, gradient, hessian, error, float(self.noises[0]) / unit, self.noisy)
 
         normals, normal_errors = self._kink_normals(program)
-        face = _null_space(np.vstack([normals, limits.held(s)]))
-        curvatures, directions = np.linalg.eigh(face @ hessian @ face.T)
-        directions = np.ascontiguousarray(directions.T @ face)
+        curvatures, directions = program.spectrum or _spectrum_on_face(
+            hessian, np.vstack([normals, limits.held(s)])
+        )
         step = Step(s, directions, curvatures, directions @ gradient, program.damping / unit)
         reduction = merit.gain(sqp.first_levels, levels) / unit
         return Solution(
@@ -154,10 +154,12 @@ class Composite:
         return normals / sizes[:, None], [self._gradient_error(pulls)]
 
 
-def _null_space(normals: Array) -> Array:
-    """As orthonormal rows."""
+def _spectrum_on_face(hessian: Array, normals: Array) -> tuple[Array, Array]:
+    """The curvatures in the directions that the normals leave free, and those directions as rows."""
     count, n = normals.shape
-    if not count:
-        return np.eye(n)
-    _, widths, directions = np.linalg.svd(normals, full_matrices=count < n)
-    return directions[np.count_nonzero(widths > DEPENDENT) :]
+    face = np.eye(n)
+    if count:
+        _, widths, directions = np.linalg.svd(normals, full_matrices=count < n)
+        face = directions[np.count_nonzero(widths > DEPENDENT) :]
+    curvatures, directions = np.linalg.eigh(face @ hessian @ face.T)
+    return curvatures, np.ascontiguousarray(directions.T @ face)

@@ -42,6 +42,7 @@ class Program:
     damping: float
     kink_pulls: Array  # These are the multipliers, as derivatives of the Lagrangian by the pieces.
     active: Rows  # The target is on these rows of the kinks.
+    spectrum: tuple[Array, Array] | None = None  # This is the scaled Hessian's on the face, if it is at hand.
 
 
 class _Iterate(NamedTuple):
@@ -156,11 +157,15 @@ class Sqp:
         curvature = _convex(curvature) if self._kinked else curvature
         gradient = gradient / unit - curvature @ s
 
-        curvature = curvature + self._toll / unit * np.eye(len(s))
+        toll = self._toll / unit
+        curvature.flat[:: len(s) + 1] += toll
 
         def smooth(pieces: Array) -> Program:
             step = self._limits.step(gradient, curvature, self._radius)
-            return Program(jacobian, hessian, step.s, step.damping * unit, 0 * pieces, terms.row_pieces)
+            spectrum = step.curvatures - toll, step.directions
+            return Program(
+                jacobian, hessian, step.s, step.damping * unit, 0 * pieces, terms.row_pieces, spectrum
+            )
 
         def kinked(pieces: Array) -> Program:
             factors, hinges = self._factors, len(terms.hinged)

@@ -59,7 +59,9 @@ class Terms:
     def levels(self, pieces: Array) -> Array:
         """The value and the constraints, along the last axis."""
         levels = np.empty((*pieces.shape[:-1], 1 + len(self.constraint_parts)))
-        levels[..., 0] = sum(term.reduce(pieces[..., part]) for term, part in self.parts)
+        levels[..., 0] = self.parts[0][0].reduce(pieces[..., self.parts[0][1]])
+        for term, part in self.parts[1:]:
+            levels[..., 0] += term.reduce(pieces[..., part])
         if self.constraint_parts:
             levels[..., 1:] = np.maximum.reduceat(pieces, self.edges[len(self.parts) : -1], axis=-1)
         return levels
