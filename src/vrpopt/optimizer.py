@@ -12,7 +12,7 @@ import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +32,7 @@ from vrpopt.problem.arguments import (
 )
 from vrpopt.problem.combination import Combination
 from vrpopt.problem.constraints import Constraints
-from vrpopt.problem.definition import Problem
+from vrpopt.problem.definition import Problem, is_global
 from vrpopt.problem.labels import order_matrix, order_rows
 from vrpopt.problem.space import FLOAT, Point, Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
@@ -88,6 +88,8 @@ class VRPOptimizer:
             of `"squares"`, the sum of their sizes (`"abs"`), their `"max"`, or what a cheap function
             `(x, outputs)` returns. That function is also called at predicted outputs, many times in an `ask`.
         method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
+        search: `"local"` stops at the first minimum. `"global"` looks for the best of several until the
+            budget is spent. It needs finite bounds, and `max_evals` or `max_time`.
         maximize: Look for the largest value. All values in and out keep their sign. With `combine`, this
             needs a function.
         max_evals: The budget. Every evaluation told counts, failed and earlier ones too.
@@ -126,6 +128,7 @@ class VRPOptimizer:
         bounds: Bounds | Iterable[Any] | None = None,
         combine: str | Callable[[Point, Any], float] | Combination | None = None,
         method: str | Settings = DEFAULT_METHOD,
+        search: Literal["local", "global"] = "local",
         maximize: bool = False,
         max_evals: int | None = None,
         target: float | None = None,
@@ -149,6 +152,8 @@ class VRPOptimizer:
                 raise ValueError("give hess or cov, not both")
             inverse = np.linalg.inv(as_definite("cov", cov, space.n))
             hess = (inverse + inverse.T) / 2
+        if is_global(search) and max_evals is None and max_time is None:
+            raise ValueError('search="global" never ends by itself, so it needs max_evals or max_time')
         sign = -1.0 if maximize else 1.0
         problem = Problem(
             space,
@@ -159,6 +164,7 @@ class VRPOptimizer:
             ftol=None if ftol is None else as_positive("ftol", ftol, or_zero=True),
             hess=None if hess is None else as_definite("hess", hess, space.n),
             combination=Combination.read(combine, sign),
+            is_global=is_global(search),
         )
         limits = StoppingCriteria(
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
@@ -344,6 +350,7 @@ class VRPOptimizer:
         | --- | --- |
         | `x`, `fun` | The best feasible evaluation, else the least infeasible; at first the start and NaN. |
         | `outputs`, `jac` | With `combine`: the outputs at `x`, and their Jacobian or None. |
+        | `minima` | The distinct local minima found, best first: `x`, `fun`, `count` and `converged`. |
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |
         | `status`, `message` | Why the run ended, as a `Status` and in words. |

@@ -16,6 +16,7 @@ from vrpopt.methods.protocol import Array, Estimate
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
 from vrpopt.run.events import Measured, decode_array
+from vrpopt.run.minima import minima_fields
 from vrpopt.run.record import Record
 from vrpopt.run.stopping import Status, Stopping
 from vrpopt.text.printing import as_html, as_text
@@ -39,7 +40,7 @@ class Result(OptimizeResult):
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.update(fields)
+        self.update({"minima": []} | fields)
         if "status" in fields:
             self.status = Status(fields["status"])
 
@@ -59,6 +60,7 @@ def make_result(
         fun=math.nan,
         outputs=None,
         jac=None,
+        minima=[],
         nfev=len(record.told),
         nfail=len(record.told) - record.successes,
         success=stopping.is_success(status),
@@ -86,6 +88,7 @@ def make_result(
         active=constraints.active(best.constraints, record.tolerance.active_margins),
         active_linear=constraints.active_linear(x),
     )
+    result.update(minima_fields(problem, result, estimate.minima, feasible=record.feasible))
     if best.outputs is not None:
         result.outputs = best.outputs.copy()
         if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+import sys
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler
@@ -19,6 +20,7 @@ from vrpopt import Variable, VRPOptimizer
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
 from vrpopt.methods.protocol import Settings
+from vrpopt.problem.definition import is_global
 
 _Numeric: TypeAlias = FloatDistribution | IntDistribution
 
@@ -39,6 +41,7 @@ class VRPSampler(BaseSampler):
         step: The size of a first move, for some or all of the parameters by name. By default a sixth of
             the range. It is ignored for a parameter outside the search space.
         method: As for `VRPOptimizer`.
+        search: `"global"` looks for the best of several minima, for as many trials as the study runs.
         seed: Makes a study with one job repeatable.
         independent_sampler: Samples what lies outside the search space, such as categorical parameters.
             By default they are drawn at random, with a warning.
@@ -50,12 +53,15 @@ class VRPSampler(BaseSampler):
         *,
         step: Mapping[str, float] | None = None,
         method: str | Settings = DEFAULT_METHOD,
+        search: Literal["local", "global"] = "local",
         seed: int | None = None,
         independent_sampler: BaseSampler | None = None,
     ) -> None:
         self._search_space = search_space
         self._step = dict(step or {})
         self._method = method
+        # The study decides when to stop, so the budget of a global search has no end.
+        self._options = {"search": search, "max_evals": sys.maxsize} if is_global(search) else {}
         self._seed = seed
         self._warns = independent_sampler is None
         self._independent = independent_sampler or RandomSampler(seed)
@@ -66,7 +72,7 @@ class VRPSampler(BaseSampler):
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update({"_options": {}} | state, _lock=threading.Lock())
 
     def reseed_rng(self) -> None:
         self._independent.reseed_rng()
@@ -97,7 +103,9 @@ class VRPSampler(BaseSampler):
                     warnings.warn(f"step names {unseen}, which no trial has had so far", stacklevel=1)
                 # Processes that share a seed and a storage must not all ask the same points.
                 seed = None if self._seed is None else [self._seed, trial.number]
-                self._search = _Search(problem, complete, self._step, method=self._method, seed=seed)
+                self._search = _Search(
+                    problem, complete, self._step, method=self._method, seed=seed, **self._options
+                )
             for past in finished:
                 self._search.tell(past)
             return self._search.ask(trial)

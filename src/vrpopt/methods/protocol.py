@@ -58,6 +58,7 @@ class Task:
     ctol: float | None = None  # None leaves it to `ConstraintTolerance`
     limits: tuple[float, ...] = ()  # what each evaluated constraint compares with, where that is known
     formula: Formula = field(default_factory=Formula)  # its link takes scaled points
+    is_global: bool = False  # look for the best of several minima; the bounds are then finite
 
     @property
     def n(self) -> int:
@@ -75,6 +76,16 @@ class Verdict(enum.Enum):
 
 
 @dataclass(frozen=True)
+class LocalMinimum:
+    """The best evaluation in one basin."""
+
+    point: Array
+    value: float
+    arrivals: int  # the descents that ended there, or were stopped on their way there
+    converged: bool  # otherwise it has only been located
+
+
+@dataclass(frozen=True)
 class Estimate:
     """What a method believes about the function. None stands for what it does not estimate."""
 
@@ -84,6 +95,7 @@ class Estimate:
     value: float | None = None
     noise: float | None = None  # the standard deviation of one evaluation there
     jacobian: Array | None = None  # of the outputs at the best point, a row for each
+    minima: tuple[LocalMinimum, ...] = ()  # of a global search, best first
 
 
 @dataclass(slots=True)

@@ -20,6 +20,13 @@ from vrpopt.run.events import Told, json_numbers
 _VARIABLE_FIELDS = ("start", "lower", "upper", "log", "integer", "values")
 
 
+def is_global(search: Any) -> bool:
+    """Reads the `search` argument."""
+    if not isinstance(search, str) or search not in ("local", "global"):
+        raise ValueError(f'search must be "local" or "global", not {search!r}')
+    return search == "global"
+
+
 @dataclass(frozen=True)
 class Problem:
     space: Space
@@ -30,6 +37,17 @@ class Problem:
     ftol: float | None
     hess: Array | None
     combination: Combination | None = None
+    is_global: bool = False
+
+    def __post_init__(self) -> None:
+        space = self.space
+        unbounded = space.free[~np.isfinite(space.z_upper - space.z_lower)].tolist()
+        if self.is_global and unbounded:
+            names = ", ".join(map(space.label, unbounded))
+            raise ValueError(
+                'search="global" needs a finite lower and upper bound on every variable (above 0 on a log '
+                f"scale), which {names} {'lack' if unbounded[1:] else 'lacks'}"
+            )
 
     @property
     def models_outputs(self) -> bool:
@@ -60,6 +78,7 @@ class Problem:
             ctol=self.constraints.ctol,
             limits=self.constraints.limits,
             formula=combination.scaled_formula(space, self.sign, output_shape) if combination else Formula(),
+            is_global=self.is_global,
         )
 
     def rank(self, told: Told, tolerances: Sequence[float]) -> tuple[float, float, float]:
@@ -101,6 +120,7 @@ class Problem:
             else self.constraints.ctol,
             "hess": None if self.hess is None else self.hess.tolist(),
             "outputs": self.models_outputs,
+            "search": "global" if self.is_global else None,  # Older checkpoints have no entry.
         }
 
     @classmethod
@@ -132,4 +152,5 @@ class Problem:
             ftol=tuning.get("ftol"),
             hess=None if hess is None else np.array(hess),
             combination=Combination.read(combine, sign) or Combination.named(identity.get("combine")),
+            is_global=tuning.get("search") == "global",
         )

@@ -140,9 +140,7 @@ class Stopping:
 
         if record.unused is not None and not record.unused and not record.waiting:
             status = Status.EXHAUSTED
-        elif (
-            record.flat and record.successes > 1 and (record.verdict or record.successes >= _flat_patience(n))
-        ):
+        elif record.flat and record.successes > 1 and self._has_searched_plateau(n):
             return Status.FLAT
         elif record.verdict and record.successes:
             status = Status[record.verdict.name]
@@ -158,6 +156,11 @@ class Stopping:
         if record.successes and not record.feasible and status not in (Status.MAX_EVALS, Status.MAX_TIME):
             return Status.INFEASIBLE
         return status
+
+    def _has_searched_plateau(self, n: int) -> bool:
+        if self._problem.is_global:
+            return self.room() <= 0 or self._is_out_of_time()
+        return bool(self._record.verdict) or self._record.successes >= _flat_patience(n)
 
     def _is_out_of_time(self) -> bool:
         max_time = self._record.limits.max_time

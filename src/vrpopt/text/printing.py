@@ -16,6 +16,7 @@ from vrpopt.text.layout import Table, wrap
 from vrpopt.text.markup import Html, tag
 
 _MOST_ROWS = 30
+_MOST_MINIMA = 3
 
 
 def as_text(result: Mapping[str, Any]) -> str:
@@ -69,6 +70,9 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
     if result["history"]._problem.constraints:
         facts["maxcv"] = f"{result['maxcv']:.3g}"
     facts |= {name: str(result[name]) for name in ("active", "active_linear") if result[name]}
+    if result["history"]._problem.is_global and (minima := result["minima"]):
+        shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:_MOST_MINIMA]]
+        facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > _MOST_MINIMA))
     if result["noise"] is not None:
         facts |= {"fun_fit": f"{result['fun_fit']:.10g}", "noise": f"{result['noise']:.2g}"}
     return facts | {"hess": result["hess_message"]}

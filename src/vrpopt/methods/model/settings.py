@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.model.global_search import Portfolio
 from vrpopt.methods.model.multistart import Multistart
 from vrpopt.methods.model.restatement import Restatement
 from vrpopt.methods.protocol import Method, Task
@@ -40,6 +41,6 @@ class ModelPursuit:
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
         def start(task: Task) -> Method:
             with one_blas_thread():
-                return Multistart(task, rng, self.window)
+                return (Portfolio if task.is_global else Multistart)(task, rng, self.window)
 
         return Restatement(task, start) if task.equalities else start(task)

@@ -120,6 +120,8 @@ class RandomPursuit:
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
         if task.equalities or task.linear is not None:
             raise ValueError('RandomPursuit takes bounds but no other constraints: use method="model"')
+        if task.is_global:
+            raise ValueError('RandomPursuit is a local search: use method="model" with search="global"')
         if task.grids:
             raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
         line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}

@@ -1,0 +1,115 @@
+"""The distinct basins that descents have found, and the test that tells two of them apart."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt.methods.model.global_search.basin import Basin, Stage
+from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.protocol import Array, LocalMinimum
+from vrpopt.methods.state import saved
+
+MAX_BASINS = 100  # The worst are forgotten, which keeps the time for a tell flat.
+MAX_RESUMABLE = 10  # Only the best keep their descents, which are large.
+RIDGE_PLACE = 0.382  # A ridge lies nearer the worse minimum. This share is no fraction of a period.
+RIDGE_MARGIN = 6.0  # A basin's best value is about three standard deviations lucky, and a ridge may be too.
+RETEST_FACTOR = 2.0  # A neighbour so much nearer, or noise so much larger, calls for a new test.
+
+
+@saved
+@dataclass
+class Atlas:
+    """Noise or a flat floor lets descents end apart in one basin. So before a minimum is listed, a point on
+    the way to the nearest better one is evaluated, and must be higher than both: the hill-valley test."""
+
+    survey: Survey
+    basins: list[Basin] = field(default_factory=list)  # The best comes first.
+    pending: dict[int, tuple[Basin, Basin]] = field(default_factory=dict)  # Each test has these two ends.
+    noise: float = 0.0  # The ridges that have been found stand above this much.
+
+    def absorb(self, basin: Basin) -> bool:
+        """Counts a descent as an arrival at a better minimum, if that is where it is going."""
+        better = [other for other in self._destinations(basin) if other.rank <= basin.rank]
+        if better:
+            self._merge(basin, into=better[0])
+        return bool(better)
+
+    def record(self, basin: Basin) -> None:
+        """Adds a basin, or moves it to its new place."""
+        if basin.row is None:
+            return
+        for other in self._destinations(basin):
+            self._merge(other, into=basin)
+        others, rank = [other for other in self.basins if other is not basin], basin.rank
+        place = next((i for i, other in enumerate(others) if rank < other.rank), len(others))
+        for other, distance in zip(others[place:], self._distances(basin, others[place:]), strict=True):
+            if RETEST_FACTOR * distance < other.clearance:
+                other.clearance = math.inf
+        if self.survey.noise > RETEST_FACTOR * self.noise:
+            self.noise = self.survey.noise
+            for other in self.basins:
+                other.clearance = math.inf
+        basins = [*others[:place], basin, *others[place:]]
+        for other in basins[MAX_RESUMABLE:]:
+            other.descent = other.doubted = None
+        self.basins = basins[:MAX_BASINS]
+
+    def unfinished(self) -> list[Basin]:
+        """The best, then those that are not yet located, and then the rest."""
+        going = [basin for basin in self.basins[:MAX_RESUMABLE] if basin.descent and not basin.ended]
+        return sorted(going, key=lambda basin: basin is not self.basins[0] and basin.stage is not Stage.OPEN)
+
+    def untested(self) -> Basin | None:
+        """The best minimum that is located and still needs its test."""
+        testing = [worse for worse, _ in self.pending.values()]
+        due = (each for each in self.basins[1:] if each.clearance == math.inf and each.stage is not Stage.OPEN)
+        return next((basin for basin in due if basin not in testing), None)
+
+    def propose(self, id: int) -> Array:
+        worse = self.untested()
+        assert worse is not None
+        better = self.basins[self._distances(worse, self.basins[: self.basins.index(worse)]).argmin()]
+        self.pending[id] = worse, better
+        return self.survey.place(worse.point + RIDGE_PLACE * (better.point - worse.point))
+
+    def observe(self, id: int, row: int) -> None:
+        """A point that fails, or breaks a constraint, parts the two like a ridge."""
+        worse, better = self.pending.pop(id)
+        if worse not in self.basins or better not in self.basins or worse.rank < better.rank:
+            return
+        violation, value = worse.rank
+        is_between = not any((self.survey.points[row] == end.point).all() for end in (worse, better))
+        if is_between and self.survey.rank(row) <= (violation, value + RIDGE_MARGIN * self.survey.noise):
+            self._merge(worse, into=better)
+        else:
+            worse.clearance = float(self._distances(worse, [better])[0])
+
+    def abandon(self, id: int) -> None:
+        del self.pending[id]
+
+    def minima(self) -> tuple[LocalMinimum, ...]:
+        return tuple(
+            LocalMinimum(basin.point.copy(), basin.rank[1], basin.arrivals, basin.stage is Stage.CONVERGED)
+            for index, basin in enumerate(self.basins)
+            if basin.stage is not Stage.OPEN and (not index or basin.clearance < math.inf) and not basin.rank[0]
+        )
+
+    def _distances(self, basin: Basin, others: list[Basin]) -> Array:
+        return self.survey.distances(basin.point, self._points(others))
+
+    def _points(self, basins: list[Basin]) -> Array:
+        return self.survey.points[np.array([basin.row for basin in basins], dtype=np.intp)]
+
+    def _destinations(self, basin: Basin) -> list[Basin]:
+        others = [other for other in self.basins if other is not basin]
+        if basin.row is None or not others:
+            return []
+        return [others[index] for index in np.flatnonzero(basin.leads_to(self._points(others))).tolist()]
+
+    def _merge(self, basin: Basin, into: Basin) -> None:
+        into.arrivals += basin.arrivals
+        basin.descent = basin.doubted = None
+        self.basins = [other for other in self.basins if other is not basin]

@@ -1,0 +1,177 @@
+"""One descent of a global search: how it is getting on, and where it is going."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.model.numerics import length, row_squares
+from vrpopt.methods.model.subproblem.step import ON_BALL
+from vrpopt.methods.protocol import Array, Verdict
+from vrpopt.methods.state import saved
+
+RESOLUTION = 1e-3  # A minimum is located once it is known to this share of each range.
+SAME_PLACE = 3 * RESOLUTION  # Two that are located can be this far apart and still be one.
+CATCH_UP = 3.0  # The gains of a converging descent fall off, so all that remain are a few times the latest.
+ON_COURSE = 0.3  # A step that leaves this share of the way to a known minimum is headed there.
+NOISE_MARGIN = 3.0  # Values within so many standard deviations of the noise cannot be told apart.
+NOISE_REACH = 3.0  # Up to so many trust radii, a noisy model can say that.
+RIPPLE = 1e-3  # Smaller misfits, as a share of the depth, also occur on the way down a single valley.
+WORTHWHILE_GAIN = 0.02  # Among ripples, less than this share of the depth is likelier to come from elsewhere.
+ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many rounds to show.
+
+
+@saved
+class Stage(enum.Enum):
+    OPEN = enum.auto()
+    LOCATED = enum.auto()
+    CONVERGED = enum.auto()
+
+
+@saved
+@dataclass(eq=False)
+class Basin:
+    """One descent, and what is left of it after it has been dropped."""
+
+    survey: Survey
+    descent: Descent | None
+    row: int | None = None  # This is its best evaluation.
+    stage: Stage = Stage.OPEN
+    ended: bool = False
+    is_rugged: bool = False  # Its fit has put sizeable ripples down to noise.
+    doubted: Descent | None = None  # The descent is checking this one's ending.
+    clearance: float = np.inf  # A ridge parts it from the nearest better basin, which is this far away.
+    arrivals: int = 1
+    pending: int = 0
+    most_pending: int = 0
+    trail: list[int] = field(default_factory=list)  # These rows were the centre, for the last two spans.
+
+    @property
+    def span(self) -> int:
+        """The evaluations over which progress is measured."""
+        return max(self.survey.size + 2, ROUNDS_PER_SPAN * self.most_pending)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return (np.inf, np.inf) if self.row is None else self.survey.rank(self.row)
+
+    @property
+    def point(self) -> Array:
+        assert self.row is not None
+        return self.survey.points[self.row]
+
+    @property
+    def _working(self) -> Descent:
+        """With stepped variables, a descent on one slice does the fine work."""
+        assert self.descent is not None
+        stepped = self.descent.stepped
+        return stepped.polish if stepped and stepped.polish and not stepped.polished else self.descent
+
+    def propose(self, id: int) -> Array:
+        assert self.descent is not None
+        self.pending += 1
+        self.most_pending = max(self.most_pending, self.pending)
+        return self.descent.propose(id)
+
+    def abandon(self, id: int) -> None:
+        self.pending -= 1
+        if self.descent is not None:
+            self.descent.abandon(id)
+
+    def observe(self, id: int | None, row: int) -> None:
+        self.pending -= id is not None
+        if self.survey.rank(row) < self.rank:
+            self.row = row
+        if self.descent is None or self.ended or not (id is None or self.descent.awaits(id)):
+            return
+        self.descent.observe(id, row)
+        if id is not None:
+            self.trail = [*self.trail[-2 * self.span :], self._working.row]
+            self.stage = Stage.LOCATED if self._is_located() else self._stage_if_unmoved()
+            if not self.is_rugged and (plan := self._working.plan) and plan.lagrangian.noisy:
+                self.is_rugged = plan.noise > RIPPLE * self.survey.depth()
+            if self._working.noise_test.upheld and self._working.noise_test.noise:
+                self.survey.noise = self._working.noise_test.noise
+            self._note_ending()
+
+    def is_idle(self) -> bool:
+        """On smooth ground any gain may lead down a long valley. Among ripples only a large one counts."""
+        least = WORTHWHILE_GAIN * self.survey.depth() if self.is_rugged else 0.0
+        return len(self.trail) > 2 * self.span and self._gain_since(self.trail[0]) <= least
+
+    def _gain_since(self, row: int) -> float:
+        working = self._working
+        if working.levels is None:
+            return 0.0
+        return np.inf if row < 0 else working.merit.gain(self.survey.levels[row], working.levels)
+
+    def deficit(self) -> float:
+        """How far it is behind the best evaluation, in its own merit."""
+        working, best = self._working, self.survey.best
+        if working.levels is None or best is None:
+            return np.inf
+        return 0.0 if self.row == best else working.merit.gain(working.levels, self.survey.levels[best])
+
+    def is_hopeless(self) -> bool:
+        if len(self.trail) < 2 * self.span:
+            return False
+        plan, gain = self._working.plan, self._gain_since(self.trail[-1 - self.span])
+        return self.deficit() > CATCH_UP * max(gain, plan.reduction if plan else 0.0)
+
+    def leads_to(self, points: Array) -> NDArray[np.bool_]:
+        """For each of these points, whether the descent is there or on its way there."""
+        there = self.survey.distances(self.point, points) <= SAME_PLACE
+        descent = self.descent
+        if descent is None or descent.stepped or (plan := descent.plan) is None:
+            return there
+        feasible = descent.feasible
+        moves = ((points - feasible.origin) @ feasible.basis - plan.centre) @ descent.metric.inverse.T
+        squares = row_squares(moves)
+        there |= row_squares(moves - plan.step.s) <= ON_COURSE**2 * squares
+        if descent.noise_test.upheld:
+            for index in np.flatnonzero(squares <= NOISE_REACH**2).tolist():
+                there[index] |= abs(plan.rise(moves[index]) - plan.offset) <= NOISE_MARGIN * plan.noise
+        return there
+
+    def _stage_if_unmoved(self) -> Stage:
+        return self.stage if self._travel() <= RESOLUTION else Stage.OPEN
+
+    def _travel(self) -> float:
+        """The distance that the centre has gone in the last span."""
+        then, now = self.trail[-1 - self.span :][0], self.trail[-1]
+        return np.inf if then < 0 else float(self.survey.distances(*self.survey.points[[then, now]]))
+
+    def _is_located(self) -> bool:
+        descent = self._working
+        if descent.task.grids or (plan := descent.plan) is None or len(self.trail) <= self.span:
+            return False
+        if self._travel() > RESOLUTION or length(plan.step.s) >= ON_BALL or plan.lagrangian.noisy:
+            return False
+        step = descent.feasible.basis @ descent.metric.axes @ plan.step.s
+        doubt = (1 + plan.uncertainty.size) ** 0.5
+        return doubt * self.survey.distances(0 * step, step) <= RESOLUTION and self.survey.is_feasible(
+            descent.row
+        )
+
+    def _note_ending(self) -> None:
+        """An ending that the model does not confirm is checked by a second descent, as in a local search."""
+        descent = self.descent
+        assert descent is not None
+        if (ending := descent.ending()) is None:
+            return
+        doubted, self.doubted = self.doubted, None
+        stayed = doubted is not None and self.leads_to(self.survey.points[[doubted.lowest()]])[0]
+        if ending.sure or stayed:
+            self.ended = True
+            endings = [ending, doubted.ending() if stayed and doubted else None]
+            if any(each and each.verdict is not Verdict.STALLED for each in endings):
+                self.stage = Stage.CONVERGED
+            if stayed and doubted and doubted.noise_test.believed:
+                self.descent = doubted  # It has seen the noise on the wider scale.
+        else:
+            self.descent, self.doubted, self.trail = self.survey.starts.check_of(descent), descent, []

@@ -1,0 +1,163 @@
+"""The global search as the optimizer sees it: which scout or descent gets the next evaluation."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.estimate import estimate_of
+from vrpopt.methods.model.global_search.atlas import Atlas
+from vrpopt.methods.model.global_search.basin import Basin, Stage
+from vrpopt.methods.model.global_search.scouts import AxisJumps, Scout, SpaceFilling
+from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.model.global_search.trend import Trend
+from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task
+from vrpopt.methods.state import pack, saved, unpack
+
+# The shares of the evaluations, relative to each other.
+FILLING_SHARE, TREND_SHARE, JUMP_SHARE = 1.0, 1.0, 0.5
+BEST_SHARE, RUNNER_UP_SHARE = 0.5, 0.2  # These finish the best minimum, and the next best.
+WINNER_BONUS = 2.0  # What found the best point suits the function, so its share grows by this factor.
+LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
+
+
+@saved
+@dataclass(eq=False)
+class Strategy:
+    """A scout and the descents that it has started."""
+
+    scout: Scout
+    share: float
+    racing: list[Basin] = field(default_factory=list)
+    turn: float = 0.0  # Each evaluation adds the inverse of the share, and the least goes next.
+
+
+class Portfolio:
+    def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
+        self._task, self._rng = task, rng
+        starts = Starts.of(task, rng, Archive(task), window)
+        self._survey = survey = Survey.of(starts)
+        self._atlas = Atlas(survey)
+        self._first = Basin(survey, starts.first())
+        self._filling = SpaceFilling(survey)
+        self._strategies = [
+            Strategy(self._filling, FILLING_SHARE, [self._first]),
+            Strategy(Trend.of(survey), TREND_SHARE),
+            Strategy(AxisJumps(survey), JUMP_SHARE),
+        ]
+        self._finishing_turn = 0.0
+        self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
+        self._winner: Strategy | None = None
+        self._askers: dict[int, tuple[Scout | Basin | Atlas, Strategy | None]] = {}
+
+    def propose(self, id: int) -> Array:
+        with np.errstate(all="ignore"), one_blas_thread():
+            asker, _ = self._askers[id] = self._next_asker()
+            return asker.propose(id)
+
+    def observe(self, id: int | None, observation: Observation) -> None:
+        row = self._survey.starts.archive.add(observation)
+        if self._survey.best is None:
+            self._survey.note_typical(row)
+        with np.errstate(all="ignore"), one_blas_thread():
+            if id is None:
+                self._adopt(row)
+                return
+            asker, strategy = self._askers.pop(id)
+            if self._survey.note(row) and strategy is not None and asker is not self._first:
+                self._winner = strategy
+            asker.observe(id, row)
+            if isinstance(asker, Basin) and asker.descent is not None:
+                self._review(asker)
+
+    def abandon(self, id: int) -> None:
+        self._askers.pop(id)[0].abandon(id)
+
+    def verdict(self) -> None:
+        """A better minimum may always exist."""
+
+    def estimate(self) -> Estimate:
+        racing = [basin for strategy in self._strategies for basin in strategy.racing]
+        basins = [basin for basin in self._atlas.basins + racing if basin.descent]
+        best = min(basins, key=lambda basin: basin.rank, default=None)
+        estimate = Estimate(np.eye(self._task.n))
+        if best is not None and best.descent is not None:
+            with np.errstate(all="ignore"), one_blas_thread():
+                estimate = estimate_of(best.descent)
+            if best.row != self._survey.best:  # Its derivatives belong to another point.
+                estimate = dataclasses.replace(estimate, hessian=None, jacobian=None)
+        return dataclasses.replace(estimate, minima=self._atlas.minima())
+
+    def state(self) -> State:
+        outside = {"task": self._task, "rng": self._rng}
+        return {"parts": pack(vars(self), outside)}
+
+    def restore(self, state: State) -> None:
+        vars(self).update(unpack(state["parts"], {"task": self._task, "rng": self._rng}))
+
+    def _next_asker(self) -> tuple[Scout | Basin | Atlas, Strategy | None]:
+        if self._atlas.untested():
+            return self._atlas, None
+        leader = self._leader
+        if leader and leader.descent and leader.pending < LEADER_WORKERS * self._survey.size:
+            return leader, self._strategy_of(leader)
+        # Many narrow descents waste fewer evaluations, and a few wide ones end sooner. This balances the two.
+        width = math.ceil(math.sqrt(len(self._askers) + 1) / 2)
+        strategy = min(self._strategies, key=lambda strategy: strategy.turn)
+        if self._finishing_turn <= strategy.turn:
+            self._finishing_turn = strategy.turn
+            for basin in self._atlas.unfinished():
+                if basin.pending < width:
+                    self._finishing_turn += 1 / (
+                        BEST_SHARE if basin.row == self._survey.best else RUNNER_UP_SHARE
+                    )
+                    return basin, None
+        strategy.turn += 1 / (strategy.share * (WINNER_BONUS if strategy is self._winner else 1))
+        for basin in strategy.racing:
+            if basin.pending < width:
+                return basin, strategy
+        if (descent := strategy.scout.take_start()) is None:
+            return strategy.scout, strategy
+        strategy.racing.append(Basin(self._survey, descent, descent.row))
+        return strategy.racing[-1], strategy
+
+    def _adopt(self, row: int) -> None:
+        """The first descent sets out from the best of the earlier evaluations. Any other may be a start."""
+        if not self._survey.allows(self._survey.points[row]):
+            return
+        self._survey.note(row)
+        if self._first.descent is not None and not self._first.trail:
+            self._first.observe(None, row)
+        if row != self._first.row:
+            self._filling.observe(None, row)
+
+    def _review(self, basin: Basin) -> None:
+        """After each of its evaluations, a descent may take the lead, lose it, or leave the race."""
+        strategy, is_ahead = self._strategy_of(basin), basin.deficit() <= 0
+        if is_ahead and basin.descent and basin.descent.plan:
+            self._survey.merit = basin.descent.merit
+        # Until another minimum is known there may be only one, so the first descent goes all the way.
+        resting = (
+            basin.ended
+            or basin.is_idle()
+            or (basin.stage is not Stage.OPEN and (basin.is_rugged or basin is not self._first))
+        )
+        absorbed = self._atlas.absorb(basin)
+        if is_ahead and not resting and not absorbed:
+            self._leader = basin
+        elif self._leader is basin and (resting or absorbed or basin.row is not None):
+            self._leader = None
+        if absorbed or strategy is None or resting or basin.is_hopeless():
+            if strategy is not None:
+                strategy.racing.remove(basin)
+            if not absorbed:
+                self._atlas.record(basin)
+
+    def _strategy_of(self, basin: Basin) -> Strategy | None:
+        return next((strategy for strategy in self._strategies if basin in strategy.racing), None)

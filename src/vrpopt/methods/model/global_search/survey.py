@@ -1,0 +1,117 @@
+"""What all parts of the global search share: the box, the order of evaluations, and the best so far."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.numerics import Rows, middle
+from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.model.subproblem.feasible_set import meets_linear
+from vrpopt.methods.model.subproblem.merit import Merit
+from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
+
+LANDMARKS = 400  # So many evaluations stand for all of them, which keeps the time for an ask flat.
+TYPICAL_VALUES = 31  # The median of so many gives the order of magnitude.
+
+
+@saved
+@dataclass
+class Survey:
+    """Lengths are shares of each variable's range, unless they are in a metric."""
+
+    starts: Starts
+    widths: Array
+    merit: Merit  # It has the weights of the constraints that the best descent has learned.
+    best: int | None = None  # This is a row of the archive.
+    typical: list[float] = field(default_factory=list)  # These are values from all over the box.
+    noise: float = 0.0  # A near-replicate has shown that this much of it is real.
+
+    @classmethod
+    def of(cls, starts: Starts) -> Survey:
+        task = starts.task
+        return cls(starts, task.upper - task.lower, Merit(np.array(task.equalities, dtype=float)))
+
+    @property
+    def size(self) -> int:
+        return self.starts.feasible.size
+
+    @property
+    def points(self) -> Array:
+        return self.starts.archive.points
+
+    @property
+    def levels(self) -> Array:
+        return self.starts.archive.levels
+
+    def rank(self, row: int) -> tuple[float, float]:
+        """The violation and the value, in the order by which the run picks its best point."""
+        levels = self.levels[row]
+        if math.isnan(levels[0]):
+            return math.inf, math.inf
+        if len(levels) == 1:
+            return 0.0, float(levels[0])
+        violations = self.merit.violations(levels[1:])
+        missed = violations[violations > self.starts.archive.tolerance.each]
+        return float(missed.max(initial=0.0)), float(levels[0])
+
+    def is_feasible(self, row: int) -> bool:
+        return not self.rank(row)[0]
+
+    def has_failed(self, row: int) -> bool:
+        return math.isnan(self.levels[row, 0])
+
+    def note(self, row: int) -> bool:
+        """Whether this evaluation is the new best."""
+        if is_best := not self.has_failed(row) and (
+            self.best is None or self.rank(row) < self.rank(self.best)
+        ):
+            self.best = row
+        return is_best
+
+    def note_typical(self, row: int) -> None:
+        if len(self.typical) < TYPICAL_VALUES and not self.has_failed(row):
+            self.typical.append(float(self.levels[row, 0]))
+
+    def depth(self) -> float:
+        """How far the best value lies from a typical one. Gains and ripples are measured by it."""
+        if self.best is None or not self.typical:
+            return 0.0
+        return abs(middle(np.array(self.typical)) - float(self.levels[self.best, 0]))
+
+    def distances(self, x: Array, others: Array) -> Array:
+        """In the variable that differs most."""
+        return np.abs((others - x) / self.widths).max(axis=-1)
+
+    def landmarks(self) -> Rows:
+        count = self.starts.archive.count
+        return np.arange(count) if count <= LANDMARKS else self.starts.rng.integers(count, size=LANDMARKS)
+
+    def allows(self, x: Array) -> bool:
+        task = self.starts.task
+        inside = (task.lower <= x).all() and (x <= task.upper).all() and meets_linear(task, x)
+        return bool(inside) and all(grid.nearest(x[i]) == x[i] for i, grid in task.grids.items())
+
+    def place(self, x: Array) -> Array:
+        """A point near `x` that may be asked. Failing that a known one, which costs no evaluation."""
+        task = self.starts.task
+        if task.linear is None and not task.grids:
+            return np.clip(x, task.lower, task.upper)
+        if (allowed := self.starts.allowed(x)) is not None:
+            return allowed
+        return task.start if self.best is None else self.points[self.best].copy()
+
+    def ball(self, radius: float) -> Metric:
+        basis = self.starts.feasible.basis
+        return Metric.with_axes(basis.T * (radius * self.widths) @ basis)
+
+    def descend_from(self, row: int, metric: Metric) -> Descent:
+        descent = self.starts.begin(self.points[row])
+        descent.metric = metric
+        descent.observe(None, row)
+        return descent

@@ -1,0 +1,166 @@
+"""Follows the trend of a rugged function: wide samples, a smoothing fit, and a region that closes in."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.model.kriging.value import ValueKriging
+from vrpopt.methods.model.kriging.window import Samples
+from vrpopt.methods.model.metric import Metric
+from vrpopt.methods.model.numerics import length, middle, require_finite
+from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
+
+FIRST_SPREAD = 0.28  # This is the standard deviation of a uniform sample, as a share of the range.
+LAST_SPREAD = 1e-4  # What is left below this share of the range is a descent's work.
+SPARE_POINTS = 3  # A fit needs n + 2 points, and one more to see a misfit.
+MAX_DOUBLINGS = 4  # Each pass doubles the generation to average more ripples away, but only so often.
+WINDOW_GENERATIONS, MAX_WINDOW = 5, 200  # Older samples lie too far out, and more would take too long.
+MAX_STEP = 0.7  # The fit holds well inside the samples, which lie at about 1 in the metric.
+ELITE_GENERATIONS, ELITE_SHARE = 2, 1 / 3  # The mean is of this best share of so many latest generations.
+METRIC_RATE = 0.4  # A whole generation supports a larger update than one evaluation does.
+# The region shrinks by the first factor around a centre that stays, and by the second after a full step.
+SHRINK_AT_REST, SHRINK_ON_THE_MOVE = 0.7, 0.9
+HOPE = 2.0  # Closing in gains at most so many times the difference between the samples' median and best.
+HANDOVER_RADIUS = 0.3  # The descent at the end starts in this share of the region.
+PROBE = 0.0
+
+
+@saved
+@dataclass
+class Closing:
+    """One pass from the whole box to a point. Its centre and metric are in the feasible set's coordinates."""
+
+    survey: Survey
+    centre: Array
+    metric: Metric
+    generation_size: int
+    kriging: ValueKriging = field(default_factory=ValueKriging)
+    rows: list[int] = field(default_factory=list)  # These are the latest samples that succeeded.
+    forecast: tuple[Array, Array] | None = None  # The last fit's gradient and Hessian, at the centre.
+    probed: float = 1.0
+
+    @property
+    def spread(self) -> float:
+        moves = self.survey.starts.feasible.basis @ self.metric.axes
+        return float(self.survey.distances(0 * moves.T, moves.T).max())
+
+    def advance(self, generation: list[int]) -> bool:
+        """Moves and reshapes the region. Returns whether it is worth another generation."""
+        survey, feasible = self.survey, self.survey.starts.feasible
+        new = [row for row in generation if not survey.has_failed(row)]
+        self.rows = (self.rows + new)[-MAX_WINDOW:]
+        if len(self.rows) < survey.size + SPARE_POINTS or len(new) < 2:
+            return True
+        points = (survey.points[self.rows] - feasible.origin) @ feasible.basis
+        values = np.array([survey.merit(levels) for levels in survey.levels[self.rows]])
+        try:
+            self._move(points, values, min(len(new), MAX_WINDOW))
+        except np.linalg.LinAlgError:
+            return False
+        assert survey.best is not None
+        latest, deficit = values[-len(new) :], values.min() - survey.merit(survey.levels[survey.best])
+        return self.spread > LAST_SPREAD and deficit < HOPE * (middle(latest) - latest.min())
+
+    def _move(self, points: Array, values: Array, new: int) -> None:
+        """Toward the fit's minimum as far as the last fit proved right, and else to the mean of the best."""
+        steps, level = (points - self.centre) @ self.metric.inverse.T, float(values.min())
+        samples = Samples(points, values, np.arange(len(values)), len(values))
+        window = samples.around(self.centre, level, self.metric, WINDOW_GENERATIONS * self.generation_size)
+        if len(window.s) < self.survey.size + SPARE_POINTS:
+            raise np.linalg.LinAlgError("too few samples are free of penalties")
+        model = self.kriging.fit(window, values, level, len(values), learn=True)
+        limits = self.survey.starts.feasible.limits(self.centre, self.metric.axes)
+        trust, recent = self._trust(points[-new:], values[-new:]), slice(-ELITE_GENERATIONS * new, None)
+        s = trust * limits.step(model.gradient, model.hessian, MAX_STEP).s
+        s += (1 - trust) * _elite_mean(steps[recent], values[recent])
+        require_finite(s)
+
+        inverse = self.metric.inverse
+        self.forecast = (model.gradient + model.hessian @ s) @ inverse, inverse.T @ model.hessian @ inverse
+        self.centre = self.centre + self.metric.axes @ s
+        curvatures, directions = np.linalg.eigh(model.hessian)
+        self.metric.bend(curvatures, directions.T, length(model.gradient), METRIC_RATE)
+        factor = SHRINK_AT_REST + (SHRINK_ON_THE_MOVE - SHRINK_AT_REST) * (length(s) / MAX_STEP) ** 2
+        self.metric.resize(factor)
+        self.kriging.resize(factor)
+
+    def _trust(self, points: Array, values: Array) -> float:
+        """The rank correlation between what the last fit said of these samples and their values."""
+        if self.forecast is None:
+            return 0.0
+        moves, (gradient, hessian) = points - self.centre, self.forecast
+        predicted = moves @ gradient + (moves @ hessian * moves).sum(axis=1) / 2
+        correlation = np.corrcoef(predicted.argsort().argsort(), values.argsort().argsort())[0, 1]
+        return float(max(correlation, 0.0))
+
+
+@saved
+@dataclass
+class Trend:
+    """One pass after another, each slower than the last. A descent starts where a pass ends."""
+
+    survey: Survey
+    closing: Closing
+    passes: int = 1
+    pending: dict[int, int] = field(default_factory=dict)  # Each id was asked in this generation.
+    generation: int = 0
+    asked: int = 0  # So many points of this generation have been.
+    told: list[int] = field(default_factory=list)
+    current: int = 0  # So many of those rows are of this generation. The others came late.
+
+    @classmethod
+    def of(cls, survey: Survey) -> Trend:
+        return cls(survey, _begin_pass(survey, 0))
+
+    def propose(self, id: int) -> Array:
+        starts, closing, n = self.survey.starts, self.closing, self.survey.size
+        s = starts.rng.standard_normal(n) / math.sqrt(n) if self.asked else np.zeros(n)
+        self.asked, self.pending[id] = self.asked + 1, self.generation
+        x = starts.feasible.embed(closing.centre + closing.metric.axes @ s)
+        # A sample is mirrored at a bound, since clipping would pile samples up on it.
+        return self.survey.place(2 * np.clip(x, starts.task.lower, starts.task.upper) - x)
+
+    def observe(self, id: int, row: int) -> None:
+        self.current += self.pending.pop(id) == self.generation
+        self.told.append(row)
+
+    def abandon(self, id: int) -> None:
+        del self.pending[id]
+
+    def take_start(self) -> Descent | None:
+        survey, closing, told = self.survey, self.closing, self.told
+        if self.current < closing.generation_size:
+            return None
+        self.generation, self.asked, self.told, self.current = self.generation + 1, 0, [], 0
+        if closing.advance(told):
+            if PROBE and closing.spread < PROBE * closing.probed and closing.rows:
+                closing.probed = closing.spread
+                return survey.descend_from(
+                    min(closing.rows, key=survey.rank), Metric.with_axes(closing.metric.axes * 0.1)
+                )
+            return None
+        self.closing, self.passes = _begin_pass(survey, self.passes), self.passes + 1
+        closing.metric.resize(HANDOVER_RADIUS)
+        return survey.descend_from(min(closing.rows, key=survey.rank), closing.metric)
+
+
+def _begin_pass(survey: Survey, number: int) -> Closing:
+    task, feasible, n = survey.starts.task, survey.starts.feasible, survey.size
+    # Later passes begin at random in the middle half of the box, so that they can end elsewhere.
+    place = survey.starts.rng.uniform(0.25, 0.75, task.n) if number else 0.5
+    centre = feasible.nearest(feasible.reduce(task.lower + place * survey.widths))
+    size = min((n + SPARE_POINTS) * 2 ** min(number, MAX_DOUBLINGS), MAX_WINDOW)
+    return Closing(survey, centre, survey.ball(FIRST_SPREAD * math.sqrt(n)), size)
+
+
+def _elite_mean(steps: Array, values: Array) -> Array:
+    """With the logarithmic weights of an evolution strategy."""
+    best = values.argsort()[: math.ceil(ELITE_SHARE * len(values))]
+    weights = np.log((len(best) + 0.5) / np.arange(1, len(best) + 1))
+    return weights @ steps[best] / weights.sum()
