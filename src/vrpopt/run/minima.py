@@ -16,7 +16,9 @@ _CONVERGED = (Status.X_TOLERANCE, Status.F_TOLERANCE, Status.NOISE_FLOOR)
 _BUDGET_SPENT = (Status.MAX_EVALS, Status.MAX_TIME)
 
 
-def minima_fields(problem: Problem, result: OptimizeResult, found: Sequence[LocalMinimum], *, feasible: bool) -> dict[str, Any]:
+def minima_fields(
+    problem: Problem, result: OptimizeResult, found: Sequence[LocalMinimum], *, feasible: bool
+) -> dict[str, Any]:
     """The fields to update. A global search is meant to spend its budget, and can then be a success."""
     if not problem.is_global:
         best = OptimizeResult(x=result.x.copy(), fun=result.fun, count=1, converged=True)

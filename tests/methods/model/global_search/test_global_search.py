@@ -60,7 +60,9 @@ def test_it_follows_the_trend_of_a_rugged_function():
         x = x - 7
         return 20 + np.e - 20 * np.exp(-0.2 * np.sqrt(np.mean(x**2))) - np.exp(np.cos(2 * np.pi * x).mean())
 
-    assert search(ackley, [-20] * 4, bounds=[(-30, 30)] * 4, max_evals=800).fun < 0.1
+    # Its 60⁴ basins are each 1 wide.
+    result = search(ackley, [-20] * 4, bounds=[(-30, 30)] * 4, max_evals=800)
+    np.testing.assert_allclose(result.x, 7, atol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ class Atlas:
         if basin.row is None:
             return
         for other in self._destinations(basin):
-            self._merge(other, into=basin)
+            basin = self._merge(other, into=basin)
         others, rank = [other for other in self.basins if other is not basin], basin.rank
         place = next((i for i, other in enumerate(others) if rank < other.rank), len(others))
         for other, distance in zip(others[place:], self._distances(basin, others[place:]), strict=True):
@@ -65,7 +65,9 @@ class Atlas:
     def untested(self) -> Basin | None:
         """The best minimum that is located and still needs its test."""
         testing = [worse for worse, _ in self.pending.values()]
-        due = (each for each in self.basins[1:] if each.clearance == math.inf and each.stage is not Stage.OPEN)
+        due = (
+            each for each in self.basins[1:] if each.clearance == math.inf and each.stage is not Stage.OPEN
+        )
         return next((basin for basin in due if basin not in testing), None)
 
     def propose(self, id: int) -> Array:
@@ -94,7 +96,9 @@ class Atlas:
         return tuple(
             LocalMinimum(basin.point.copy(), basin.rank[1], basin.arrivals, basin.stage is Stage.CONVERGED)
             for index, basin in enumerate(self.basins)
-            if basin.stage is not Stage.OPEN and (not index or basin.clearance < math.inf) and not basin.rank[0]
+            if basin.stage is not Stage.OPEN
+            and (not index or basin.clearance < math.inf)
+            and not basin.rank[0]
         )
 
     def _distances(self, basin: Basin, others: list[Basin]) -> Array:
@@ -109,7 +113,14 @@ class Atlas:
             return []
         return [others[index] for index in np.flatnonzero(basin.leads_to(self._points(others))).tolist()]
 
-    def _merge(self, basin: Basin, into: Basin) -> None:
-        into.arrivals += basin.arrivals
-        basin.descent = basin.doubted = None
-        self.basins = [other for other in self.basins if other is not basin]
+    def _merge(self, basin: Basin, into: Basin) -> Basin:
+        """Where `into` is better only by luck, the descent that has got further is kept."""
+        kept, dropped = into, basin
+        noise = min(self.survey.noise, into.descent.noise_test.noise if into.descent else 0.0)
+        is_luck = basin.rank <= (into.rank[0], into.rank[1] + RIDGE_MARGIN * noise)
+        if is_luck and (basin.stage, basin.age) > (into.stage, into.age) and basin.descent:
+            kept, dropped, basin.row, basin.clearance = basin, into, into.row, into.clearance
+        kept.arrivals += dropped.arrivals
+        dropped.descent = dropped.doubted = None
+        self.basins = [kept if other is into else other for other in self.basins if other is not basin]
+        return kept

@@ -27,7 +27,7 @@ ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many round
 
 
 @saved
-class Stage(enum.Enum):
+class Stage(enum.IntEnum):
     OPEN = enum.auto()
     LOCATED = enum.auto()
     CONVERGED = enum.auto()
@@ -47,6 +47,7 @@ class Basin:
     doubted: Descent | None = None  # The descent is checking this one's ending.
     clearance: float = np.inf  # A ridge parts it from the nearest better basin, which is this far away.
     arrivals: int = 1
+    age: int = 0  # So many of its evaluations have been told.
     pending: int = 0
     most_pending: int = 0
     trail: list[int] = field(default_factory=list)  # These rows were the centre, for the last two spans.
@@ -91,12 +92,13 @@ class Basin:
             return
         self.descent.observe(id, row)
         if id is not None:
+            self.age += 1
             self.trail = [*self.trail[-2 * self.span :], self._working.row]
             self.stage = Stage.LOCATED if self._is_located() else self._stage_if_unmoved()
             if not self.is_rugged and (plan := self._working.plan) and plan.lagrangian.noisy:
                 self.is_rugged = plan.noise > RIPPLE * self.survey.depth()
-            if self._working.noise_test.upheld and self._working.noise_test.noise:
-                self.survey.noise = self._working.noise_test.noise
+            if (test := self._working.noise_test).upheld and test.noise:
+                self.survey.noise = test.noise
             self._note_ending()
 
     def is_idle(self) -> bool:
@@ -139,7 +141,8 @@ class Basin:
         return there
 
     def _stage_if_unmoved(self) -> Stage:
-        return self.stage if self._travel() <= RESOLUTION else Stage.OPEN
+        is_luck = self._gain_since(self.trail[0]) < NOISE_MARGIN * self.survey.noise
+        return self.stage if is_luck or self._travel() <= RESOLUTION else Stage.OPEN
 
     def _travel(self) -> float:
         """The distance that the centre has gone in the last span."""
@@ -150,13 +153,14 @@ class Basin:
         descent = self._working
         if descent.task.grids or (plan := descent.plan) is None or len(self.trail) <= self.span:
             return False
-        if self._travel() > RESOLUTION or length(plan.step.s) >= ON_BALL or plan.lagrangian.noisy:
+        if length(plan.step.s) >= ON_BALL or not self.survey.is_feasible(descent.row):
             return False
+        if plan.lagrangian.noisy:
+            is_real = descent.noise_test.upheld and plan.hidden_by_noise
+            return is_real and self._gain_since(self.trail[0]) <= NOISE_MARGIN * plan.noise
         step = descent.feasible.basis @ descent.metric.axes @ plan.step.s
         doubt = (1 + plan.uncertainty.size) ** 0.5
-        return doubt * self.survey.distances(0 * step, step) <= RESOLUTION and self.survey.is_feasible(
-            descent.row
-        )
+        return max(self._travel(), doubt * float(self.survey.distances(0 * step, step))) <= RESOLUTION
 
     def _note_ending(self) -> None:
         """An ending that the model does not confirm is checked by a second descent, as in a local search."""

@@ -22,7 +22,7 @@ from vrpopt.methods.state import pack, saved, unpack
 
 # The shares of the evaluations, relative to each other.
 FILLING_SHARE, TREND_SHARE, JUMP_SHARE = 1.0, 1.0, 0.5
-BEST_SHARE, RUNNER_UP_SHARE = 0.5, 0.2  # These finish the best minimum, and the next best.
+BEST_SHARE, RUNNER_UP_SHARE = 1.0, 0.3  # These finish the best minimum, and the next best.
 WINNER_BONUS = 2.0  # What found the best point suits the function, so its share grows by this factor.
 LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
 
@@ -75,6 +75,8 @@ class Portfolio:
             asker.observe(id, row)
             if isinstance(asker, Basin) and asker.descent is not None:
                 self._review(asker)
+            elif row == self._survey.best and isinstance(asker, Atlas | Basin):
+                self._filling.observe(None, row)  # Nobody else would descend from it.
 
     def abandon(self, id: int) -> None:
         self._askers.pop(id)[0].abandon(id)
@@ -132,7 +134,7 @@ class Portfolio:
         if not self._survey.allows(self._survey.points[row]):
             return
         self._survey.note(row)
-        if self._first.descent is not None and not self._first.trail:
+        if self._first.descent is not None and not self._first.age:
             self._first.observe(None, row)
         if row != self._first.row:
             self._filling.observe(None, row)
