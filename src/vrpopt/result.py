@@ -70,6 +70,7 @@ def make_result(
         constraints=np.full(len(constraints.equalities), math.nan),
         active=[],
         active_linear=[],
+        no_effect=[space.names[i] if space.names else i for i in record.no_effect],
         x_fit=None,
         fun_fit=None,
         noise=None,

@@ -15,12 +15,15 @@ def with_verdict(verdict, **options):
     optimizer.tell([1, 2], 2.0, constraints)
     strings(optimizer).claim = verdict
     optimizer.tell([2, 2], 1.0, constraints)
+    while verdict and not optimizer.done:
+        x = optimizer.ask()
+        optimizer.tell(x, 1.0 + np.square(x - 2).sum(), constraints)
     return optimizer
 
 
 @pytest.mark.parametrize("verdict", Verdict)
 def test_each_verdict_has_its_status_and_only_a_stall_is_no_success(verdict):
-    result = with_verdict(verdict, max_evals=2).result
+    result = with_verdict(verdict).result
     assert (result.status.name, result.success) == (verdict.name, verdict is not Verdict.STALLED)
 
 

@@ -52,11 +52,13 @@ class SteppedAxis(Axis):
     def __init__(self, variable: Variable) -> None:
         super().__init__(variable)
         self._listed = variable.values
-        self.size = self.upper - self.lower + 1 if self._listed is None else len(self._listed)
 
-    def values(self) -> Sequence[float]:
-        """All allowed values, of which there must be finitely many."""
-        return self._listed or range(int(self.lower), int(self.upper) + 1)
+    def values_between(self, lower: float, upper: float, most: int) -> Sequence[float] | None:
+        """The allowed values in this part of the range, or None if there are more than `most`."""
+        if self._listed is not None:
+            values = [value for value in self._listed if lower <= value <= upper]
+            return values if len(values) <= most else None
+        return range(math.ceil(lower), math.floor(upper) + 1) if upper - lower < most else None
 
     def value_near(self, z: float) -> float:
         """The allowed value, in the user's units, that is closest to `z` on this axis."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -78,6 +79,15 @@ class Space:
             for z, x in zip(z_marks, marks, strict=True)
             if (np.isfinite(z) & (self._stretch(z) != x[self.free])).any()
         ]
+
+    def rescaled(self, start: Array, stretch: Array) -> Space:
+        """The same variables from another start. Each free one has a step `stretch` times as long in z."""
+        variables, start = list(self.variables), self.unscaled(self.scaled(start))
+        for j, i in enumerate(self.free.tolist()):
+            step = self.scale[j] * stretch[j]
+            step = start[i] * math.expm1(step) if j in self.logs else step
+            variables[i] = replace(variables[i], start=start[i], step=step)
+        return Space(self.names, variables, self.labels)
 
     def scaled(self, x: Array) -> Array:
         free = x[self.free]

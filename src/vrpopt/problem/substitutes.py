@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Container
 
 import numpy as np
@@ -15,6 +14,9 @@ from vrpopt.problem.space import key_of, rows_of
 
 # Up to this many points a grid is listed in full, at a few megabytes. No run uses up a larger one.
 _LARGEST_LISTED_GRID = 50_000
+_LARGEST_PARTIAL_GRID = 500_000  # So many may be drawn up before the linear constraints thin them out.
+_SUM_ROUNDING = 1e-9  # Thinning out errs on the side of keeping a point, which the exact test then judges.
+_BLOCKED_SHARE = 1e-6  # If the constraints leave less than this of a move, what is left is rounding.
 
 # The random search for an unused point begins so close, in steps, that the point can stand in for the
 # proposal, and widens until it has passed any gap in a grid or between floating-point numbers.
@@ -26,19 +28,57 @@ _TRIES = 500
 def enumerate_grid(problem: Problem) -> set[bytes] | None:
     """The keys of all points that may be asked, or None if they are too many."""
     space = problem.space
-    grids = space.grids.values()
-    if (
-        len(grids) < len(space.free)
-        or (size := math.prod(grid.size for grid in grids)) > _LARGEST_LISTED_GRID
-    ):
+    if len(space.grids) < len(space.free):
         return None
-    points = np.tile(space.start, (int(size), 1))
-    for index, column in zip(space.free, np.meshgrid(*(grid.values() for grid in grids)), strict=True):
-        points[:, index] = column.ravel()
+    points = space.start[None]
+    lower, upper = _tightened_bounds(problem)
+    for index, grid in zip(space.free.tolist(), space.grids.values(), strict=True):
+        values = grid.values_between(lower[index], upper[index], _LARGEST_PARTIAL_GRID // max(len(points), 1))
+        if values is None:
+            return None
+        points = np.repeat(points, len(values), axis=0)
+        points[:, index] = np.resize(values, len(points))
+        points = points[_can_be_completed(problem.constraints.linear, points, index + 1, lower, upper)]
+        if len(points) > _LARGEST_LISTED_GRID:
+            return None
     points = points[problem.constraints.linear_violation(points) == 0]
     if not len(points):
         raise ValueError("no combination of the variables' allowed values meets the linear constraints")
     return set(map(key_of, points))
+
+
+def _term_ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the most that each variable can add to each row."""
+    with np.errstate(invalid="ignore"):
+        ends = np.where(matrix == 0, 0.0, [matrix * lower, matrix * upper])
+    return ends.min(axis=0), ends.max(axis=0)
+
+
+def _tightened_bounds(problem: Problem) -> tuple[Array, Array]:
+    """What the linear constraints leave of each variable's range, given the ranges of the others."""
+    rows, lower, upper = problem.constraints.linear, problem.space.lower.copy(), problem.space.upper.copy()
+    for index in problem.space.free.tolist() if rows else ():
+        assert rows is not None
+        involved = rows.matrix[:, index] != 0
+        ranges = _term_ranges(rows.matrix[involved], lower, upper)
+        least, most = (np.delete(terms, index, axis=1).sum(axis=1) for terms in ranges)
+        ends = np.array([rows.lower[involved] - most, rows.upper[involved] - least])
+        low, high = np.sort(ends / rows.matrix[involved, index], axis=0)
+        lower[index] = (low - _SUM_ROUNDING * (1 + abs(low))).max(initial=lower[index])
+        upper[index] = (high + _SUM_ROUNDING * (1 + abs(high))).min(initial=upper[index])
+    return lower, upper
+
+
+def _can_be_completed(
+    rows: LinearRows | None, points: Array, chosen: int, lower: Array, upper: Array
+) -> NDArray[np.bool_]:
+    """Whether each row can still hold, once the first `chosen` variables have their values."""
+    if rows is None:
+        return np.ones(len(points), dtype=bool)
+    least, most = (terms[:, chosen:].sum(axis=1) for terms in _term_ranges(rows.matrix, lower, upper))
+    sums = points[:, :chosen] @ rows.matrix[:, :chosen].T
+    slack = _SUM_ROUNDING * (1 + abs(sums))
+    return np.all((sums + least <= rows.upper + slack) & (sums + most >= rows.lower - slack), axis=1)
 
 
 def nearest_listed(problem: Problem, z: Array, unused: set[bytes]) -> bytes:
@@ -79,6 +119,22 @@ def random_nearby(problem: Problem, z: Array, used: Container[bytes], rng: np.ra
     if not found:
         raise RuntimeError("every point within the bounds and the linear constraints has been asked")
     return min(found)[1]
+
+
+def nearest_allowed(problem: Problem, origin: Array, z: Array, units: Array) -> Array:
+    """Within the bounds and the linear constraints, by a distance in these units. `origin` is within them."""
+    space, rows = problem.space, problem.constraints.scaled_rows(problem.space)
+    z = np.clip(z, space.z_lower, space.z_upper)
+    if rows is None:
+        return z
+    for index, grid in space.grids.items():
+        z[index] = grid.nearest(z[index])
+    continuous = np.setdiff1d(np.arange(len(z)), list(space.grids))
+    sums, wanted = rows.matrix @ origin, (z - origin) / units
+    rows = LinearRows(rows.matrix * units, rows.lower - sums, rows.upper - sums)
+    box = (space.z_lower - origin) / units, (space.z_upper - origin) / units
+    move = _project(_project(wanted, continuous, rows, *box), continuous, rows, *box)  # The second polishes.
+    return origin + move * units if abs(move).max() > _BLOCKED_SHARE * abs(wanted).max() else origin
 
 
 def _project(z: Array, movable: NDArray[np.intp], rows: LinearRows, lower: Array, upper: Array) -> Array:

@@ -1,36 +1,88 @@
-"""A running method, seen in the user's units, and the guard that keeps it from repeating a point."""
+"""A running method, seen in the user's units, and kept from repeating a point or leaping out of sight."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Verdict
+from vrpopt.methods.state import pack, unpack
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.run.events import Told
+from vrpopt.run.guard import Ground
 from vrpopt.run.record import Record
 
 # Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
 _ATTEMPTS = range(20)
 
+# A method that starts again is given the earlier points within this many of its steps, if they lie apart.
+_NEAR, _APART = 10.0, 0.01
+
 
 class Dispatcher:
-    """Reads the record and never writes to it."""
+    """Reads the record and never writes to it.
+
+    The method works in the problem's steps until it is started again with measured ones. All that leaves
+    this class is in the problem's steps still.
+    """
 
     def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
-        self._problem, self._space, self._record, self._rng = problem, problem.space, record, rng
-        self.method: Method = _Pinned()
-        self._derived = 0
-        if len(self._space.free):
-            task = problem.task(lambda: record.output_shape or ())
-            self.method, self._derived = problem.method._start(task, rng), task.formula.derived
+        self._posed, self._record, self._rng = problem, record, rng
+        self._restart: list[Array] = []  # the start and the stretch of the steps, if they are not the first
+        self._first_id = 0  # earlier points were asked by another start of the method
+        self._start()
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
         self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
         # The latest best evaluation that lacked its outputs, and the id of the near copy that was asked for.
         self._revisit: list[int | None] = [None, None]
+
+    def _start(self) -> None:
+        problem = self._posed
+        if self._restart:
+            problem = replace(problem, space=problem.space.rescaled(*self._restart))
+        self._problem, self._space, self._ground = problem, problem.space, Ground.at(problem.space.z_start)
+        self.method: Method = _Pinned()
+        self._derived = 0
+        if len(self._space.free):
+            record = self._record
+            task = problem.task(lambda: record.output_shape or ())
+            self.method, self._derived = problem.method._start(task, self._rng), task.formula.derived
+
+    @property
+    def steps(self) -> Array:
+        """The method's steps, in those of the problem."""
+        return self._space.scale / self._posed.space.scale
+
+    def start_again(self, steps: Array, earlier: list[Told]) -> None:
+        """From the best point, with these steps, and the `earlier` evaluations that suit them."""
+        assert self._record.best is not None
+        best = self._record.told[self._record.best]
+        self._restart, self._first_id = [np.frombuffer(best.key).copy(), steps], self._record.next_id
+        self._proposals = {}
+        self._start()
+        self._observe_in_place(None, best)
+        taken = [self._scaled(best.key)]
+        for told in earlier:
+            distances = abs(np.array(taken) - (z := self._scaled(told.key))).max(axis=1)
+            if distances[0] <= _NEAR and distances.min() >= _APART and not told.failed:
+                taken.append(z)
+                self._observe_in_place(None, told)
+
+    def estimate(self) -> Estimate:
+        estimate, steps = self.method.estimate(), self.steps
+        if not self._restart:
+            return estimate
+        return replace(
+            estimate,
+            metric=estimate.metric / np.outer(steps, steps),
+            hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
+            point=None if estimate.point is None else estimate.point * steps,
+            jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
+        )
 
     def verdict(self) -> Verdict | None:
         """The method's, unless it has yet to learn of the best point."""
@@ -57,7 +109,7 @@ class Dispatcher:
             return self._stand_in(self._scaled(self._record.told[self._record.best].key))
 
         for attempt in _ATTEMPTS:
-            z = self.method.propose(id).copy()
+            z = self._guarded(self.method.propose(id).copy())
             key = key_of(self._space.unscaled(z))
             if key not in used:
                 self._proposals[id] = key, self._scaled(key) if self._space.grids else z
@@ -77,6 +129,12 @@ class Dispatcher:
             self._proposals[id] = key, self._scaled(key)
         return key
 
+    def _guarded(self, z: Array) -> Array:
+        near = self._ground.within_sight(z)
+        if near is not z and self._problem.constraints.linear_violation(self._space.unscaled(near)):
+            return self._scaled(self._stand_in(near))  # Rounding to a grid has broken a constraint.
+        return near
+
     def _stand_in(self, z: Array) -> bytes:
         if self._record.unused:
             return nearest_listed(self._problem, z, self._record.unused)
@@ -84,6 +142,9 @@ class Dispatcher:
 
     def observe(self, told: Told) -> None:
         id = None
+        is_stale = told.id is not None and told.id < self._first_id
+        if is_stale and not self._ground.is_advanced_by(*self._merits(told)):
+            return  # It was asked on a scale that has been given up.
         if told.id in self._proposals:
             id, (key, z) = told.id, self._proposals.pop(told.id)
             if key == told.key:
@@ -92,6 +153,13 @@ class Dispatcher:
         # A fixed variable may have been rounded on its way through a file, but must not have been set freely.
         if told.id is not None or self._space.is_pinned(np.frombuffer(told.key)):
             self._observe_in_place(id, told)
+
+    def _merits(self, told: Told) -> tuple[float, float]:
+        """The value and the violation. Both are NaN for a failure, or a point that could not be asked."""
+        constraints, x = self._problem.constraints, np.frombuffer(told.key)
+        if told.failed or (told.id is None and not self._space.allows(x)):
+            return math.nan, math.nan
+        return self._value(told), constraints.violation(x, told.constraints) if constraints else 0.0
 
     def abandon(self, id: int) -> None:
         if self._proposals.pop(id, None):
@@ -108,6 +176,7 @@ class Dispatcher:
             self.method.abandon(id)
 
     def _observe(self, id: int | None, z: Array, told: Told) -> None:
+        self._ground.note(z, *self._merits(told))
         if not self._record.lacks_outputs(told):
             self.method.observe(id, self.observation(z, told))
         elif id is not None:
@@ -127,13 +196,20 @@ class Dispatcher:
     def state(self) -> State:
         return {
             "method": self.method.state(),
+            "restart": [part.copy() for part in self._restart],
+            "first id": self._first_id,
+            "ground": pack(self._ground, {}),
             "revisit": list(self._revisit),
             "generator": self._rng.bit_generator.state,
             "proposals": [[id, z.copy()] for id, (_, z) in self._proposals.items()],
         }
 
     def restore(self, state: State) -> None:
+        self._restart, self._first_id = [part.copy() for part in state["restart"]], state["first id"]
+        if self._restart:
+            self._start()
         self.method.restore(state["method"])
+        self._ground = unpack(state["ground"], {})
         self._revisit = list(state["revisit"])
         self._rng.bit_generator.state = state["generator"]
         self._proposals = {id: (self._record.pending[id], z) for id, z in state["proposals"]}

@@ -73,6 +73,7 @@ class StoppingCriteria:
 @dataclass(slots=True)
 class Converged:
     verdict: str | None  # the name of a Verdict; None withdraws an earlier one
+    no_effect: list[int] = dataclasses.field(default_factory=list)  # the variables whose moves showed none
 
 
 @dataclass(slots=True)

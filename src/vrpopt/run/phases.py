@@ -1,4 +1,4 @@
-"""The two phases of a run behind one face: the search, and the measurement at its best point."""
+"""The phases of a run behind one face: the checked search, and the measurement at its best point."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from vrpopt.curvature.coordinates import LocalCoordinates
 from vrpopt.curvature.hessian import covers
 from vrpopt.curvature.jacobian import JacobianMeasurement
 from vrpopt.curvature.measurement import HessianMeasurement
-from vrpopt.methods.protocol import Array, Estimate, Observation, State, Verdict
+from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.methods.state import pack, unpack
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
-from vrpopt.run.dispatch import Dispatcher
 from vrpopt.run.events import Abandoned, Event, Measured, Measuring, Told
 from vrpopt.run.record import Record
+from vrpopt.run.search import CheckedSearch
 
 
 class Phases:
@@ -30,35 +30,34 @@ class Phases:
 
     def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
         self._problem, self._record, self._rng = problem, record, rng
-        self._search = Dispatcher(problem, record, rng)
-        self.method = self._search.method
-        self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
+        self._search = CheckedSearch(problem, record, rng)
         self._measurement: HessianMeasurement | JacobianMeasurement | None = None  # the latest
+
+    @property
+    def method(self) -> Method:
+        return self._search.dispatcher.method
 
     def catch_up(self) -> None:
         """Begin from all evaluations so far."""
-        for told in self._record.told:
-            self._search.observe(told)
+        self._search.catch_up()
         if self._record.measuring or self._record.paused:
             self._begin_measurement()
 
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
-        self.passing_verdict = None
         while self._record.measuring and self._measurement and not self._measurement.finished:
             x = self._measurement.propose(id)
             if key_of(x) not in self._record.used:
                 return key_of(x)
             self._measurement.observe(id, Observation.plain(x, math.nan))
-        key = self._search.propose(id)
-        self.passing_verdict = self._search.passing_verdict
-        return key
+        return self._search.propose(id)
 
     def follow(self, event: Event) -> None:
         """Take in an event that has been added to the record."""
         if isinstance(event, Told):
             if self._measurement:
-                self._measurement.observe(event.id, self._search.observation(np.frombuffer(event.key), event))
+                observation = self._search.dispatcher.observation(np.frombuffer(event.key), event)
+                self._measurement.observe(event.id, observation)
             self._search.observe(event)
         elif isinstance(event, Abandoned):
             if self._measurement:
@@ -77,8 +76,17 @@ class Phases:
     def verdict(self) -> Verdict | None:
         return self._search.verdict()
 
+    @property
+    def reopened(self) -> bool:
+        """Whether a verdict has been proved wrong, and no other has been confirmed since."""
+        return self._search.reopened
+
+    @property
+    def no_effect(self) -> list[int]:
+        return self._search.no_effect
+
     def estimate(self) -> Estimate:
-        return self.method.estimate()
+        return self._search.dispatcher.estimate()
 
     @property
     def finding(self) -> Measured | None:
@@ -90,7 +98,8 @@ class Phases:
     def awaits_results(self) -> bool:
         """Whether a further point would only stand in for one that is being evaluated."""
         record, measurement = self._record, self._measurement
-        return bool(record.measuring and measurement and measurement.waiting and not record.waiting)
+        waiting = measurement.waiting if record.measuring and measurement else self._search.waiting
+        return bool(waiting and not record.waiting)
 
     def state(self) -> State:
         state = {"search": self._search.state()}

@@ -58,6 +58,7 @@ class Record:
         self.flat = True  # whether all evaluations that succeeded gave the same numbers
         self.verdict: Verdict | None = None
         self.best_at_verdict: int | None = None
+        self.no_effect: list[int] = []
 
         self.measuring = False  # whether points are asked for the Hessian, not for the search
         self.paused = False  # a measurement was switched off, and can go on as long as nothing else is asked
@@ -148,7 +149,7 @@ class Record:
             self.measuring, self.measured, self.told_when_measured = False, event, len(self.told)
         elif isinstance(event, Converged):
             self.verdict = None if event.verdict is None else Verdict[event.verdict]
-            self.best_at_verdict = self.best
+            self.best_at_verdict, self.no_effect = self.best, event.no_effect
         elif isinstance(event, Spectrum):
             self.spectra.append(event)
 

@@ -35,7 +35,7 @@ from vrpopt.version import __version__
 _SPECTRUM_SPACING = 1.1
 _SPECTRUM_DIGITS = 4
 
-# A verdict is withdrawn when the search has gone on to a better point this many steps away.
+# A verdict from before a restart is withdrawn when there is a better point this many steps away.
 _ANOTHER_MINIMUM = 0.01
 
 _FIRST_DEFAULT_CTOL = 1e-6  # Version 0.1 stored this where no ctol was given.
@@ -81,8 +81,8 @@ class Run:
                 record.add_asked(Asked(id, search.propose(id)))
                 self._search = search
                 ids.append(id)
-                if search.passing_verdict:
-                    self._judge(search.passing_verdict)
+                if verdict := search.verdict():  # The history may have answered the last of its test.
+                    self._judge(verdict)
                 if record.limits.measure_hess:
                     self._change_phase()
             if self.journal:
@@ -151,7 +151,7 @@ class Run:
             warnings.warn(message, stacklevel=4)
 
     def _judge(self, verdict: Verdict | None) -> None:
-        """A method's verdict lasts until its next proposal. The run's lasts until it is proved wrong."""
+        """A verdict lasts until it is proved wrong, even through a restart of the search."""
         record, space = self.record, self.problem.space
         if record.best is None:
             return
@@ -159,7 +159,9 @@ class Run:
             if record.verdict is None or (
                 record.verdict is Verdict.STALLED and verdict is not Verdict.STALLED
             ):
-                record.add(Converged(verdict.name))
+                record.add(Converged(verdict.name, self.search.no_effect))
+        elif record.verdict and self.search.reopened:
+            record.add(Converged(None))
         elif record.best_at_verdict is not None and record.best != record.best_at_verdict:
             then, now = (np.frombuffer(record.told[i].key) for i in (record.best_at_verdict, record.best))
             if np.abs(space.scaled(now) - space.scaled(then)).max() > _ANOTHER_MINIMUM:

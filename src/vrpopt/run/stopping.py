@@ -169,7 +169,10 @@ class Stopping:
     def _has_diverged(self, best: int) -> bool:
         if best != self._checked_best:
             space, told = self._problem.space, self._record.told[best]
-            distance = np.abs(space.scaled(np.frombuffer(told.key)) - space.z_start).max(initial=0)
+            x = np.frombuffer(told.key)
+            distances = np.abs(space.scaled(x) - space.z_start)
+            # A start can be tiny by accident, so the distance must be vast in the variable's own units too.
+            distance = np.minimum(distances, np.abs(x - space.start)[space.free]).max(initial=0)
             self._diverged = distance > _DIVERGED_STEPS or self._problem.sign * told.fun < -_DIVERGED_VALUE
             self._checked_best = best
         return self._diverged
@@ -198,4 +201,7 @@ class Stopping:
             message += " Its last part was set aside for measure_hess."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."
+        if record.no_effect:
+            names = ", ".join(map(self._problem.space.label, record.no_effect))
+            message += f" Moving {names} had no visible effect at the best point."
         return message

@@ -83,6 +83,8 @@ def _variables(result: Mapping[str, Any]) -> Table:
     space, values = history._problem.space, result["x"]
     x = np.array(list(values.values()) if isinstance(values, Mapping) else values, dtype=float)
     bounds = describe_bounds(space, x)
+    for name in result.get("no_effect", ()):
+        bounds[space.names.index(name) if space.names else name] = "no effect"
     rows: list[Sequence[str]] = [
         [space.label(i), f"{x[i]:.10g}", describe_range(space, i), bounds[i]] for i in range(space.n)
     ]

@@ -79,7 +79,7 @@ def test_it_stops_soon_after_its_last_gain(fun):
     result = minimize(fun, np.zeros(4), 0.5, seed=0)
     gaps = np.minimum.accumulate(result.history.fun) - fun(np.ones(4))
     needed = 1 + np.argmax(gaps <= 10 * gaps[-1] + 1e-15)
-    assert result.success and result.nfev <= 1.3 * needed
+    assert result.success and result.nfev <= 1.3 * needed + 7  # The test of success takes 2n + 1.
 
 
 def test_under_noise_it_reports_the_level_and_a_fitted_best_point():

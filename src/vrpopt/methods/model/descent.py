@@ -16,13 +16,7 @@ from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
 from vrpopt.methods.model.noise_test import REPLICATE_DISTANCE, NoiseTest
 from vrpopt.methods.model.numerics import length, require_finite, row_squares
-from vrpopt.methods.model.opening import (
-    MAX_OVERSHOOTS,
-    downhill_move,
-    opening_move,
-    overshoot,
-    random_direction,
-)
+from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.radius import TrustRadius
 from vrpopt.methods.model.subproblem.feasible_set import ROUNDING, FeasibleSet
 from vrpopt.methods.model.subproblem.hidden_constraint import separating_plane
@@ -72,9 +66,7 @@ class Descent:
     missed_move: Array | None = None  # An unsuccessful step waits here until the metric has followed.
     wild_move: tuple[Array, float] | None = None  # So does a move with wild outputs, and its shortening.
     openings: int = 0  # So many opening points have been asked, the start included.
-    overshoots: int = 0
     count_at_fit: int = 0
-    has_fitted: bool = False
 
     @classmethod
     def begin(
@@ -172,8 +164,6 @@ class Descent:
         if trial is None and not self.feasible.spans(x):
             return
         w = self.feasible.reduce(x)
-        if trial is not None and self._shrinks_after_overshoot(value):
-            return
         self.samples.add(w, value, row, self.centre)
         failed = math.isnan(value)
         if trial is not None and self.plan is not None and not failed:
@@ -248,7 +238,7 @@ class Descent:
         ):
             self.radius.resize = FLAT_GROWTH
             return
-        moves, self.has_fitted = self.feasible.basis @ self.metric.axes, True
+        moves = self.feasible.basis @ self.metric.axes
         surrogate = self.modelling.fit(self.task, self.archive, self.row, window, moves, count)
         share = self.noise_test.discount(
             float(surrogate.noises[0]) if surrogate.noisy else 0.0, self._stall()
@@ -362,15 +352,6 @@ class Descent:
     def _place(self, s: Array) -> Array:
         return self.stepped.round_move(self, s) if self.stepped else self.point_at(s)
 
-    def _shrinks_after_overshoot(self, value: float) -> bool:
-        """An opening move that went far too far says nothing about the start, and is made again."""
-        if self.has_fitted or self.levels is None or self.overshoots >= MAX_OVERSHOOTS:
-            return False
-        if factor := overshoot(float(self.levels[0]), value):
-            self.metric.resize(factor)
-            self.overshoots, self.openings = self.overshoots + 1, self.openings - 1
-        return factor is not None
-
     def _judge(self, forecast: Forecast, base: Array, w: Array, levels: Array) -> None:
         """Updates the trust radius by the ratio ρ of a step. The centre may have moved on since."""
         reach, ratio = length(self.metric.inverse @ (w - base)), forecast.ratio(levels)
@@ -405,6 +386,6 @@ class Descent:
         reach = distances[n + 1] if len(distances) > n + 1 else 1.0
         reach = min(max(reach, ROUNDING * length(self.centre), REACH_LIMITS[0]), REACH_LIMITS[1])
         self.metric = Metric.with_axes(reach * np.eye(n))
-        self.modelling, self.has_fitted = modelling_for(self.task), False
+        self.modelling = modelling_for(self.task)
         self.plan, self.merit = None, Merit(self.merit.equalities)
         self.radius, self.noise_test = TrustRadius(), NoiseTest()

@@ -10,17 +10,8 @@ from vrpopt.methods.model.subproblem.step import Limits
 from vrpopt.methods.protocol import Array
 
 DOWNHILL_LENGTH = 3.0  # The n moves before it have made about one step's progress each.
-# A move that rises by this many times the size of the value itself shows that the step is far too large.
-# The size depends on an arbitrary offset, so the step shrinks only so often; one too small costs little.
-WILD_RISE, MAX_OVERSHOOTS, STRONGEST_SHRINK = 1e3, 2, 1 / 300
 SAME_POINT = 0.1  # A point within this share of a step of another adds little to a first fit.
 MAX_REDRAWS = 3  # If so many other draws are that close too, there is no more room.
-
-
-def overshoot(level: float, value: float) -> float | None:
-    """The factor that would have made the rise about as large as the level, if it was wildly larger."""
-    rise = value - level
-    return max((abs(level) / rise) ** 0.5, STRONGEST_SHRINK) if rise > WILD_RISE * abs(level) > 0 else None
 
 
 def random_direction(n: int, rng: np.random.Generator) -> Array:

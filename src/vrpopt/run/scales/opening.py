@@ -1,0 +1,138 @@
+"""Checks each variable's first step against the first evaluations, and measures those that are far off."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vrpopt.methods.protocol import Array
+from vrpopt.methods.state import saved
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import key_of, rows_of
+from vrpopt.problem.variable import RELATIVE_STEP
+from vrpopt.run.events import Told
+from vrpopt.run.scales.moves import Move, levels_of, moved
+
+# A move has overshot if the value rose by this many times its own size. That size depends on an arbitrary
+# offset, but a step that ends up too short costs little.
+WILD_RISE = 1e3
+# A move is too short if its effect is below this share of another variable's. A search copes with more.
+FAINT_EFFECT = 1e-4
+# A new length is good if its effect is between these multiples of the typical one.
+LEAST_EFFECT, MOST_EFFECT = 0.01, 30.0
+AIMED_EFFECT = 0.3
+
+
+@saved
+@dataclass
+class StepCheck:
+    """A method opens by moving one variable at a time, so good steps are confirmed at no cost."""
+
+    problem: Problem
+    centre: Array
+    levels: Array
+    typical: Array  # A good move changes the value and each constraint by about this much.
+    moves: list[Move]
+    stretch: Array  # The steps should be this many times as long.
+
+    @classmethod
+    def of(cls, problem: Problem, evaluations: Sequence[Told], best: Told) -> StepCheck | None:
+        """None if the steps are good."""
+        space = problem.space
+        points = np.array([space.scaled(x) for x in rows_of([told.key for told in evaluations], space.n)])
+        levels = np.array([levels_of(problem, told) for told in evaluations])
+        readings = _readings(points, levels)
+        size = abs(levels[0, 0]) + levels[0, 0] - levels[:, 0].min()
+        rises = levels[:, 0] - levels[0, 0]
+        size = size or rises[rises > 0].min(initial=math.inf)
+        wild = rises > WILD_RISE * size
+        tame = [abs(change) for _, change in readings.values() if change[0] <= WILD_RISE * size]
+        typical = np.max([0 * levels[0], *tame], axis=0)
+        if wild.any():
+            typical[0] = size
+        n = len(space.free)
+        check = cls(problem, np.frombuffer(best.key), levels_of(problem, best), typical, [], np.ones(n))
+        for variable in range(n):
+            if variable in space.grids:
+                continue
+            if variable not in readings:
+                if wild.any():
+                    check._begin(variable, 1.0, None)
+                continue
+            shift, change = readings[variable]
+            if change[0] > MOST_EFFECT * typical[0] or check._effect(change) < FAINT_EFFECT:
+                check._begin(variable, shift, change)
+        return check if any(not move.done for move in check.moves) else None
+
+    @property
+    def finished(self) -> bool:
+        return all(move.done for move in self.moves)
+
+    @property
+    def waiting(self) -> bool:
+        return not self.finished and all(move.done or move.id is not None for move in self.moves)
+
+    def next_point(self, id: int) -> bytes | None:
+        """None while all that it needs is pending."""
+        for move in self.moves:
+            if not move.done and move.id is None:
+                move.id, shift = id, np.zeros(len(self.stretch))
+                shift[move.variable] = move.sign * move.length
+                return moved(self.problem, self.centre, shift, self.stretch)
+        return None
+
+    def observe(self, id: int | None, told: Told | None) -> bool:
+        """Whether it had asked for this evaluation. None stands for one that cannot be had."""
+        for move in self.moves:
+            if id is not None and move.id == id:
+                move.id = None
+                if told is None or told.key == key_of(self.centre):
+                    move.done = True
+                else:
+                    self._judge(move, levels_of(self.problem, told) - self.levels)
+                return True
+        return False
+
+    def _begin(self, variable: int, shift: float, change: Array | None) -> None:
+        space = self.problem.space
+        z = space.scaled(self.centre)[variable]
+        rooms = {1.0: space.z_upper[variable] - z, -1.0: z - space.z_lower[variable]}
+        sign = max(rooms, key=lambda side: rooms[side])
+        limit = min(rooms[sign], (space.z_upper - space.z_lower)[variable] / 3)
+        if variable in space.logs or (change is not None and not change.any()):
+            # It may just have no effect here, so it goes no further than it would from a start at zero.
+            limit = min(limit, max(abs(shift), RELATIVE_STEP / space.scale[variable]))
+        self.moves.append(move := Move(variable, sign, min(abs(shift), limit), limit))
+        if change is not None:
+            self._judge(move, change)
+
+    def _effect(self, change: Array) -> float:
+        """Over the typical one. A constraint can show that a move matters, but not that it went too far."""
+        shares = abs(change) / np.where(self.typical > 0, self.typical, math.inf)
+        return max(float(shares[0]), min(float(shares.max()), 1.0))
+
+    def _judge(self, move: Move, change: Array) -> None:
+        effect = self._effect(change)
+        if not (effect <= MOST_EFFECT or change[0] < 0):
+            move.shorten(MOST_EFFECT if math.isnan(effect) else effect)
+        elif effect < LEAST_EFFECT:
+            move.lengthen(AIMED_EFFECT / effect if effect else math.inf)
+        else:
+            move.done = True
+        # A variable that shows no effect at any length keeps its step.
+        if move.done and (effect or move.long < math.inf):
+            self.stretch[move.variable] = move.length
+
+
+def _readings(points: Array, levels: Array) -> dict[int, tuple[float, Array]]:
+    """For each variable that was moved by itself, the first such move and the change that it made."""
+    readings: dict[int, tuple[float, Array]] = {}
+    for later in range(1, len(points)):
+        shifts = points[later] - points[:later]
+        for earlier in np.flatnonzero(np.count_nonzero(shifts, axis=1) == 1):
+            variable = int(np.flatnonzero(shifts[earlier])[0])
+            readings.setdefault(variable, (float(shifts[earlier, variable]), levels[later] - levels[earlier]))
+    return readings
