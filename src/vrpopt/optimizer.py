@@ -359,7 +359,7 @@ class VRPOptimizer:
         | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
         | `hess`, `hess_inv` | The objective's Hessian at `x` and its inverse, or None. |
         | `hess_reliable`, `hess_message` | Whether it has been measured to 10%, and if not, why. |
-        | `no_effect` | The variables that the test of success moved as far as they go, to no visible effect. |
+        | `no_effect` | The variables that the test of success moved far, to no visible effect. |
         | `history` | The same as the optimizer's `history`. |
         """
         return self._result()
