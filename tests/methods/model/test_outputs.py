@@ -72,6 +72,30 @@ def test_a_function_of_the_point_and_the_outputs():
     assert first < plain_first
 
 
+@pytest.mark.parametrize(
+    ("name", "function"), [("abs", lambda x, y: abs(y).sum()), ("max", lambda x, y: y.max())]
+)
+def test_a_function_with_kinks_of_its_own_ends_where_the_named_rule_does(name, function):
+    def both_signs(x):
+        return np.r_[residuals(x), -residuals(x)]
+
+    named, hidden = (minimize(both_signs, START, combine=rule, seed=0) for rule in (name, function))
+    assert (
+        hidden.fun == pytest.approx(named.fun, rel=1e-5)
+        and (hidden.history.fun[:40] < 1.001 * named.fun).any()
+    )
+
+
+def test_an_exact_penalty_in_a_function_is_followed_along_its_curved_kink():
+    def cost(x, y):
+        return y[0] + 10 * max(0, y[1] - 1)
+
+    result = minimize(
+        lambda x: np.array([x.sum(), x @ x]), [0.3, -0.6, 0.1], combine=cost, max_evals=60, seed=0
+    )
+    assert result.fun == pytest.approx(-(3**0.5), abs=1e-5)
+
+
 def test_a_function_that_is_undefined_at_some_predictions():
     result = minimize(lambda x: np.exp(x), [2.0, -3.0], combine=lambda x, y: np.sum(y - np.log(y)), seed=0)
     assert result.success and result.x == pytest.approx(0, abs=1e-5)

@@ -11,9 +11,9 @@ from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import TINY, length, row_squares
 from vrpopt.methods.model.subproblem.merit import Merit
-from vrpopt.methods.model.subproblem.pieces import Pieces
+from vrpopt.methods.model.subproblem.pieces import Pieces, signs, unit_gram
 from vrpopt.methods.model.subproblem.plan import Solution
-from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity, signs
+from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity
 from vrpopt.methods.model.subproblem.sqp import Program, Sqp
 from vrpopt.methods.model.subproblem.step import Limits, Step
 from vrpopt.methods.model.subproblem.terms import Terms, terms_of
@@ -119,9 +119,7 @@ class Composite:
         )
         if not terms.is_smooth:
             # A kink has no Hessian, but its valleys are those of the pieces' sum of squares.
-            kinked = program.jacobian[terms.kinked]
-            gram = kinked.T @ kinked
-            hessian += gram * (len(gram) / (np.trace(gram) + TINY))
+            hessian += unit_gram(program.jacobian[terms.kinked])
         error = self._gradient_error(abs(final_pulls) / unit)
         lagrangian = Quadratic(unit, 0.0, gradient, hessian, error, float(self.noises[0]) / unit, self.noisy)
 

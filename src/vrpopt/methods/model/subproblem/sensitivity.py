@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
 from vrpopt.methods.model.numerics import TINY, largest
-from vrpopt.methods.model.subproblem.pieces import linked
+from vrpopt.methods.model.subproblem.pieces import linked, signs
 from vrpopt.methods.model.subproblem.terms import terms_of
 from vrpopt.methods.protocol import Array, Task
 
 MAX_BLOCKS = 16  # Each block of neighbouring outputs costs two calls of the link.
 LEAST_WEIGHT = 1e-6  # An output that does not matter now is still fitted, since it may matter later.
-
-
-@lru_cache(maxsize=8)
-def signs(count: int) -> Array:
-    """Fixed signs without a pattern, so that nudges of many outputs add up as independent errors do."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
 class FormulaSensitivity:

@@ -7,7 +7,7 @@ has a price, so there is always a step. With no kinks and no constraints, this i
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from scipy.linalg import lapack
 from vrpopt._kernels.model_kinks import kinked_step
 from vrpopt.methods.model.numerics import TINY, Rows, largest, length, require_finite
 from vrpopt.methods.model.subproblem.merit import ELASTIC_PRICE, Merit, least_weights
-from vrpopt.methods.model.subproblem.pieces import Pieces
+from vrpopt.methods.model.subproblem.nonsmooth import PenalizedMerit, minimize_nonsmooth
+from vrpopt.methods.model.subproblem.pieces import Pieces, unit_gram
 from vrpopt.methods.model.subproblem.step import Limits
 from vrpopt.methods.model.subproblem.terms import Terms
 from vrpopt.methods.protocol import Array
@@ -29,6 +30,8 @@ BACKTRACKING = (1.0, 0.3, 0.1, 0.02, 3e-3, 3e-4, 3e-5, 1e-6)
 # directions which the outputs hardly determine, where the models are mostly error.
 LENGTH_TOLL = 0.01
 SHORT_SHARE = 0.01  # This share of a move shows its rate of descent, and is still far above rounding.
+JAMMED = 10  # Newton's method gains half of what its rate of descent promises, unless a kink is in its way.
+LIMIT_PRICE = 10  # Leaving the trust region costs this many times what a move can gain.
 ACTIVE_MULTIPLIER = 1e-7  # The interior-point method leaves less than this on a row that is not active.
 
 
@@ -70,8 +73,7 @@ class Sqp:
         self._toll = 0.0  # A step s costs this times |s|² / 2, once there has been a gain.
         self._kinked = bool(len(terms.row_pieces))
         if self._kinked:
-            changes = terms.levels(model.at_each(np.vstack([np.eye(n), -np.eye(n)]))) - self.first_levels
-            self.scales = np.hypot.reduce(np.nan_to_num(changes), axis=0) / 2**0.5
+            self.scales = self._variations()
             self._prepare_rows()
         else:
             pull = largest(terms.pulls(self.first_pieces) @ self.first_jacobian)
@@ -106,7 +108,36 @@ class Sqp:
             # The first program knew no multipliers, and so nothing of the kinks' curvature.
             if (not gain and (iteration or not self._kinked)) or not max(hope, gain) > enough:
                 break
+        pulls = terms.smooth_pulls(now.pieces) + kink_pulls
+        if self._model.is_linked and (
+            hope > JAMMED * max(gain, enough) or self._model.has_hidden_kink(now.s, now.pieces, pulls)
+        ):
+            now, program = self._follow_hidden_kinks(merit, now, program)
         return self._limits.nearest(self._limits.snap(now.s)) if self._kinked else now.s, now.pieces, program
+
+    def _follow_hidden_kinks(
+        self, merit: Merit, start: _Iterate, program: Program
+    ) -> tuple[_Iterate, Program]:
+        """Differences across a kink are no Hessian, so that of the outputs' sum of squares stands in."""
+        variations = self._variations()
+        price = LIMIT_PRICE * (
+            variations[0] + (0 if merit.weights is None else merit.weights @ variations[1:])
+        )
+        cost = PenalizedMerit(
+            self._model, self._terms, merit, self._limits, self._radius, price, self._toll, start.levels
+        )
+        s = self._limits.nearest(self._limits.snap(minimize_nonsmooth(cost.value, cost.gradient, start.s)))
+        end = self._iterate(s * min(1, self._radius / (length(s) + TINY)))
+        end = end if self._gain(merit, start, end) > 0 else start
+        return end, replace(
+            program, hessian=variations[0] * unit_gram(self._model.weighted_jacobian(end.s)), spectrum=None
+        )
+
+    def _variations(self) -> Array:
+        """Of the value and each constraint, over one radius."""
+        axes = np.eye(self.first_jacobian.shape[1])
+        changes = self._terms.levels(self._model.at_each(np.vstack([axes, -axes]))) - self.first_levels
+        return np.hypot.reduce(np.nan_to_num(changes), axis=0) / 2**0.5
 
     def _search_line(
         self,
