@@ -177,3 +177,12 @@ def test_a_copy_goes_on_identically(combine):
         copy = pickle.loads(pickle.dumps(optimizer))
         runs = [advance(each, residuals, 7).history.x.tolist() for each in (optimizer, copy)]
         assert runs[0] == runs[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_of_printed_digits_stops_soon_and_reports_their_noise(seed):
+    result = minimize(
+        lambda x: decay(x).round(5) + residuals(x) - decay(x), START, combine="squares", seed=seed
+    )
+    assert result.status is Status.NOISE_FLOOR and result.nfev < 60
+    assert result.x == pytest.approx(BEST.x, rel=1e-3) and 1e-7 < result.noise < 2e-6

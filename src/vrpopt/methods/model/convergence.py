@@ -19,6 +19,7 @@ PATIENCE_SHARE = 0.2  # Stopping costs at most this share of the evaluations up 
 # Where the model does not confirm the end, the descent also gets this many evaluations for each variable.
 PATIENCE_PER_VARIABLE = 4
 PATIENCE_ROUNDS = 8  # Many workers get at least this many rounds, since a round has only a few steps.
+HIDDEN_SHARE = 0.1  # A gain of this share of the noise would take a hundred evaluations to confirm.
 EXIT_PATIENCE = 2  # After so many evaluations without progress, the limits that hold the centre are tested.
 # At a kink the trust region collapses while the function stays as steep as it was. At a smooth minimum the
 # region is still this many times `XTOL`, or else the steepness has fallen by the second factor.
@@ -53,6 +54,13 @@ class ConvergenceTest:
         if count - self.count < EXIT_PATIENCE or plan.edge is not None or not len(plan.limits.normals):
             return plan.limits.normals[:0]
         return plan.limits.exits(0 * self.point)[self.exits_tried :]
+
+    def is_at_noise_floor(self, plan: Plan, count: int) -> bool:
+        """For noise that is known to be no kink: whether all that the model can miss is lost in it."""
+        settled = count - self.count >= len(self.point) + 2 and not len(self.untried_exits(plan, count))
+        if not (settled and plan.is_feasible and plan.edge is None and length(plan.step.s) < ON_BALL):
+            return False
+        return plan.reduction * (1 + plan.uncertainty.size) <= HIDDEN_SHARE * plan.noise
 
     def ending(
         self, task: Task, plan: Plan, metric: Metric, count: int, most_pending: int, false_noise: bool

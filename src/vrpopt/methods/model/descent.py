@@ -23,7 +23,7 @@ from vrpopt.methods.model.subproblem.hidden_constraint import separating_plane
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Forecast, Trial
-from vrpopt.methods.protocol import Array, Task
+from vrpopt.methods.protocol import Array, Task, Verdict
 from vrpopt.methods.state import saved
 
 if TYPE_CHECKING:
@@ -134,6 +134,11 @@ class Descent:
         if self.plan is None or self.convergence is None:
             return None
         count, false_noise = self.samples.count, self.noise_test.refuted
+        true_noise = (
+            self.noise_test.believed and self.noise_test.upheld and not self.modelling.has_hidden_kinks
+        )
+        if true_noise and self.convergence.is_at_noise_floor(self.plan, count):
+            return Ending(Verdict.NOISE_FLOOR, sure=True)
         return self.convergence.ending(
             self.task, self.plan, self.metric, count, self.most_pending, false_noise
         )
