@@ -22,8 +22,8 @@ class ModelPursuit:
 
     Attributes:
         window: The most evaluations in one fit; at least n + 2 are used. The time for an `ask` grows with
-            its cube. By default 6n + 10, fewer for each variable above 25 of them, and twice as many
-            under noise.
+            its cube. By default 6n + 10 for one value and 4n + 10 for outputs, fewer for each variable where
+            that exceeds 160, and twice as many under noise.
     """
 
     window: int | None = None
