@@ -22,6 +22,7 @@ from vrpopt.text.markup import Html, tag
 from vrpopt.text.printing import describe_bounds, describe_range
 from vrpopt.version import __version__
 
+_MOST_MINIMA = 6
 _MOST_CAUSES = 20
 _MOST_NUMBERS = 12  # of the evaluations that failed for one cause
 _LONGEST_MESSAGE = 2000  # characters
@@ -52,7 +53,7 @@ def render(result: OptimizeResult, subject: Subject) -> str:
     )
     parts: list[Html | None] = [*_outcome(result, subject)]
     if result.history.best is not None:
-        parts += _findings(result, subject)
+        parts += [*_findings(result, subject), *_minima(result, subject)]
     parts += [*_course(result), *_failures(result)]
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', *parts)), lang='en')}\n"
 
@@ -82,6 +83,8 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
         "one value for every variable.",
     )
     headline = _HEADLINES.get(result.status, _CONVERGED if result.success else _UNCONVERGED)
+    if problem.is_global and result.status in (Status.MAX_EVALS, Status.MAX_TIME):
+        headline = "The run looked for the best of several designs until its budget was spent."
     message = result.message
     if subject.running:
         headline, message = "The run is under way.", "This page shows it as far as it had come."
@@ -146,6 +149,30 @@ def _design(
             for name, value in outputs.items()
         ]
         yield _scrolling(Table(["Output", "Value"], rows, numeric=(1,)))
+
+
+def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
+    problem, shown = problem_of(result), result.minima[:_MOST_MINIMA]
+    if not (problem.is_global and shown):
+        return
+    yield tag("h2", f"The {'minima' if problem.sign > 0 else 'maxima'} found")
+    yield tag(
+        "p",
+        "Each is a design that no small change improves. One that was reached often is easy to find. If the "
+        "best was reached only once, a better one may well have been missed.",
+    )
+    rows = [
+        ["Objective", *(f"{each.fun:.7g}" for each in shown)],
+        ["Times reached", *(str(each.count) for each in shown)],
+        ["Converged", *("yes" if each.converged else "roughly" for each in shown)],
+    ]
+    points = [list(each.x.values()) if problem.space.names else each.x for each in shown]
+    for i in problem.space.free.tolist():
+        rows.append([subject.with_unit(problem.space.label(i)), *(f"{x[i]:.5g}" for x in points)])
+    columns = range(1, len(shown) + 1)
+    yield _scrolling(Table(["Rank", *map(str, columns)], rows, numeric=tuple(columns)))
+    if len(result.minima) > len(shown):
+        yield tag("p", f"These are the best {len(shown)} of {len(result.minima)}.", class_="aside")
 
 
 def _constraints(limits: Sequence[Standing]) -> Iterator[Html]:

@@ -39,7 +39,7 @@ FIT_FTOL = 1e-6
 _TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
 _VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "unit")
 _RUN_KEYS = (
-    *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "seed", "measure_hess"),
+    *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "search", "seed", "measure_hess"),
     *("workers", "dask", "slurm", "keep", "earlier"),
 )
 
@@ -235,6 +235,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "equalities": [i for i, constraint in enumerate(goal.constraints) if constraint.equality],
         "linear_constraints": linear or None,
         "method": run.choice("method", METHODS),
+        "search": run.choice("search", ("local", "global")),
         "max_evals": run.count("max_evals", least=1),
         "seed": run.count("seed", least=0),
         "measure_hess": measure_hess or None,

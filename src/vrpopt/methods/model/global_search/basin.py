@@ -18,6 +18,7 @@ from vrpopt.methods.state import saved
 RESOLUTION = 1e-3  # A minimum is located once it is known to this share of each range.
 SAME_PLACE = 3 * RESOLUTION  # Two that are located can be this far apart and still be one.
 CATCH_UP = 3.0  # The gains of a converging descent fall off, so all that remain are a few times the latest.
+GRACE = 2.0  # A descent is judged after so many spans, of which its opening takes the first.
 ON_COURSE = 0.3  # A step that leaves this share of the way to a known minimum is headed there.
 NOISE_MARGIN = 3.0  # Values within so many standard deviations of the noise cannot be told apart.
 NOISE_REACH = 3.0  # Up to so many trust radii, a noisy model can say that.
@@ -120,7 +121,7 @@ class Basin:
         return 0.0 if self.row == best else working.merit.gain(working.levels, self.survey.levels[best])
 
     def is_hopeless(self) -> bool:
-        if len(self.trail) < 2 * self.span:
+        if len(self.trail) < GRACE * self.span:
             return False
         plan, gain = self._working.plan, self._gain_since(self.trail[-1 - self.span])
         return self.deficit() > CATCH_UP * max(gain, plan.reduction if plan else 0.0)

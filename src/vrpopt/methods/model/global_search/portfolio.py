@@ -21,9 +21,12 @@ from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task
 from vrpopt.methods.state import pack, saved, unpack
 
 # The shares of the evaluations, relative to each other.
-FILLING_SHARE, TREND_SHARE, JUMP_SHARE = 1.0, 1.0, 0.5
+FILLING_SHARE, TREND_SHARE, JUMP_SHARE = 1.0, 1.0, 1.0
 BEST_SHARE, RUNNER_UP_SHARE = 1.0, 0.3  # These finish the best minimum, and the next best.
 WINNER_BONUS = 2.0  # What found the best point suits the function, so its share grows by this factor.
+# The trend's share is multiplied by the first factor on smooth ground, and by the second among ripples.
+SMOOTH_FACTOR, RUGGED_FACTOR = 0.5, 4.0
+RUGGEDNESS_RATE = 0.1  # A short descent can miss ripples, so each counts for little.
 LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
 
 
@@ -53,6 +56,7 @@ class Portfolio:
         ]
         self._finishing_turn = 0.0
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
+        self._ruggedness = 0.0  # This is the running share of descents that have met ripples.
         self._winner: Strategy | None = None
         self._askers: dict[int, tuple[Scout | Basin | Atlas, Strategy | None]] = {}
 
@@ -120,7 +124,7 @@ class Portfolio:
                         BEST_SHARE if basin.row == self._survey.best else RUNNER_UP_SHARE
                     )
                     return basin, None
-        strategy.turn += 1 / (strategy.share * (WINNER_BONUS if strategy is self._winner else 1))
+        strategy.turn += 1 / self._share(strategy)
         for basin in strategy.racing:
             if basin.pending < width:
                 return basin, strategy
@@ -128,6 +132,12 @@ class Portfolio:
             return strategy.scout, strategy
         strategy.racing.append(Basin(self._survey, descent, descent.row))
         return strategy.racing[-1], strategy
+
+    def _share(self, strategy: Strategy) -> float:
+        share = strategy.share * (WINNER_BONUS if strategy is self._winner else 1)
+        if isinstance(strategy.scout, Trend):
+            share *= SMOOTH_FACTOR + (RUGGED_FACTOR - SMOOTH_FACTOR) * self._ruggedness
+        return share
 
     def _adopt(self, row: int) -> None:
         """The first descent sets out from the best of the earlier evaluations. Any other may be a start."""
@@ -158,6 +168,8 @@ class Portfolio:
         if absorbed or strategy is None or resting or basin.is_hopeless():
             if strategy is not None:
                 strategy.racing.remove(basin)
+                rate = 1.0 if basin is self._first else RUGGEDNESS_RATE
+                self._ruggedness += rate * (basin.is_rugged - self._ruggedness)
             if not absorbed:
                 self._atlas.record(basin)
 

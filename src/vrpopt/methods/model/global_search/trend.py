@@ -27,8 +27,8 @@ METRIC_RATE = 0.4  # A whole generation supports a larger update than one evalua
 # The region shrinks by the first factor around a centre that stays, and by the second after a full step.
 SHRINK_AT_REST, SHRINK_ON_THE_MOVE = 0.7, 0.9
 HOPE = 2.0  # Closing in gains at most so many times the difference between the samples' median and best.
-HANDOVER_RADIUS = 0.3  # The descent at the end starts in this share of the region.
-PROBE = 0.0
+START_SPACING = 1 / 3  # A descent starts whenever the region has shrunk by this factor, and at the end.
+START_RADIUS = 0.1  # In this share of the region, it goes to the bottom of the ripple that it is in.
 
 
 @saved
@@ -43,7 +43,7 @@ class Closing:
     kriging: ValueKriging = field(default_factory=ValueKriging)
     rows: list[int] = field(default_factory=list)  # These are the latest samples that succeeded.
     forecast: tuple[Array, Array] | None = None  # The last fit's gradient and Hessian, at the centre.
-    probed: float = 1.0
+    spread_at_start: float = 1.0  # This was the spread when the latest descent started.
 
     @property
     def spread(self) -> float:
@@ -103,7 +103,7 @@ class Closing:
 @saved
 @dataclass
 class Trend:
-    """One pass after another, each slower than the last. A descent starts where a pass ends."""
+    """One pass after another, each slower than the last. Descents start from its best samples."""
 
     survey: Survey
     closing: Closing
@@ -139,15 +139,13 @@ class Trend:
             return None
         self.generation, self.asked, self.told, self.current = self.generation + 1, 0, [], 0
         if closing.advance(told):
-            if PROBE and closing.spread < PROBE * closing.probed and closing.rows:
-                closing.probed = closing.spread
-                return survey.descend_from(
-                    min(closing.rows, key=survey.rank), Metric.with_axes(closing.metric.axes * 0.1)
-                )
-            return None
-        self.closing, self.passes = _begin_pass(survey, self.passes), self.passes + 1
-        closing.metric.resize(HANDOVER_RADIUS)
-        return survey.descend_from(min(closing.rows, key=survey.rank), closing.metric)
+            if closing.spread > START_SPACING * closing.spread_at_start:
+                return None
+            closing.spread_at_start = closing.spread
+        else:
+            self.closing, self.passes = _begin_pass(survey, self.passes), self.passes + 1
+        metric = Metric.with_axes(START_RADIUS * closing.metric.axes)
+        return survey.descend_from(min(closing.rows, key=survey.rank), metric)
 
 
 def _begin_pass(survey: Survey, number: int) -> Closing:
