@@ -19,6 +19,7 @@ nav:
       - fitting.md
       - variables.md
       - stopping.md
+      - global-search.md
       - parallel.md
       - clusters.md
       - resuming.md
@@ -29,6 +30,7 @@ nav:
       - method.md
       - benchmarks.md
       - benchmarks-fits.md
+      - benchmarks-global.md
       - paper-methods.md
       - paper-results.md
       - theory.md

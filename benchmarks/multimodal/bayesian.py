@@ -47,7 +47,9 @@ def main() -> None:
     rows = [row("the start", [problem.f0 for problem in suite.problems])]
     for multiple in MULTIPLES:
         for label in solvers:
-            values = [geometric_mean([best_after(r, multiple) for r in runs[label, p]]) for p in suite.problems]
+            values = [
+                geometric_mean([best_after(r, multiple) for r in runs[label, p]]) for p in suite.problems
+            ]
             rows.append(row(f"{multiple} n: {label}", values))
     header = ["best value over the least known", *(f"{p.name} (n = {p.n})" for p in suite.problems), "all"]
     report(options, "bayesian", table(header, rows), f"Seeds: {len(seeds)} of {SEEDS}.")

@@ -37,7 +37,9 @@ def main() -> None:
                 references[block] = reference_seconds()
 
     parts = [slice(first // BLOCK, last // BLOCK) for first, last in STRETCHES]
-    costs = np.array([[times[part].sum() / references[part].sum() for times in (asks, tells)] for part in parts])
+    costs = np.array(
+        [[times[part].sum() / references[part].sum() for times in (asks, tells)] for part in parts]
+    )
     rows = (
         [f"{first:,} to {last:,}", f"{1e3 * asks[part].mean() / BLOCK:.2f}", *(f"{r:.2f}" for r in ratios)]
         for (first, last), part, ratios in zip(STRETCHES, parts, costs / costs[0], strict=True)

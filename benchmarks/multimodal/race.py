@@ -11,7 +11,7 @@ from ..harness.ours import LABEL
 from ..harness.output import table
 from ..harness.trial import Run, Solver
 from .session import OursGlobal, read_options, report
-from .suites import MULTIPLES, PEER_SAMPLES, SUITES, USUAL_SAMPLES, Case, Sample, planned
+from .suites import MULTIPLES, OUR_SAMPLES, PEER_SAMPLES, SUITES, Case, Sample, planned
 
 
 @dataclass
@@ -22,7 +22,9 @@ class Results:
 
     def shares(self, label: str, multiple: int) -> dict[Case, float]:
         runs = self.runs[label].items()
-        return {c: c.share(run, multiple) for c, run in runs if run.problem.budget >= multiple * run.problem.n}
+        return {
+            c: c.share(run, multiple) for c, run in runs if run.problem.budget >= multiple * run.problem.n
+        }
 
     def duel(self, peer: str, multiple: int) -> str:
         """Both shares on the runs that both made, and the standard error of their difference."""
@@ -57,7 +59,7 @@ def describe(samples: Mapping[Solver, tuple[Sample, ...]]) -> str:
 
 def main() -> None:
     options = read_options(__doc__)
-    samples = {OursGlobal().solver: USUAL_SAMPLES, **PEER_SAMPLES}
+    samples = {OursGlobal().solver: OUR_SAMPLES, **PEER_SAMPLES}
     if options.complete:
         samples = {solver: (Sample(max(each.multiple for each in own)),) for solver, own in samples.items()}
     results = {}

@@ -82,9 +82,10 @@ class Sample:
         return ", ".join(parts)
 
 
-# The samples go by CPU time alone. An evaluation takes the first three peers 0.1 ms, vrpopt 0.7 ms,
-# lq-CMA-ES 3 ms, NOMAD and PyBADS 15 ms, and GPSampler 100 ms.
+# The samples go by CPU time alone. An evaluation takes the first three peers 0.1 ms, vrpopt 0.6 ms,
+# lq-CMA-ES 2 ms, NOMAD and PyBADS 10 ms, and GPSampler 50 ms or more.
 USUAL_SAMPLES = (Sample(500, 3), Sample(100))
+OUR_SAMPLES = (Sample(500, 2), Sample(100))
 PEER_SAMPLES = {
     DIRECT: USUAL_SAMPLES,
     DUAL_ANNEALING: USUAL_SAMPLES,

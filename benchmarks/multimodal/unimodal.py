@@ -1,4 +1,4 @@
-"""What the global search costs on functions with one minimum: evaluations to target, over a local search's."""
+"""On functions with one minimum, the global search's evaluations to target over a local search's."""
 
 from collections import defaultdict
 
@@ -43,7 +43,9 @@ def main() -> None:
         ratios = np.divide(*np.minimum(found, MISS_COST * budgets).T)
         worst, function = max((geometric_mean(ratios[functions == f]), f) for f in set(functions))
         solved = "{} : {}".format(*np.isfinite(found).sum(axis=0))
-        rows.append([name, f"{geometric_mean(ratios):.2f}", f"{worst:.2f} ({function})", f"{solved} of {len(runs)}"])
+        rows.append(
+            [name, f"{geometric_mean(ratios):.2f}", f"{worst:.2f} ({function})", f"{solved} of {len(runs)}"]
+        )
     header = ["target", "evaluations, global over local", "on the worst function", "reached, global : local"]
     report(options, "unimodal", table(header, rows), f"Runs made: {sample}.")
 

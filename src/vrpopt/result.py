@@ -89,7 +89,7 @@ def make_result(
         active=constraints.active(best.constraints, record.tolerance.active_margins),
         active_linear=constraints.active_linear(x),
     )
-    result.update(minima_fields(problem, result, estimate.minima, feasible=record.feasible))
+    result.update(minima_fields(problem, result, x, estimate.minima, feasible=record.feasible))
     if best.outputs is not None:
         result.outputs = best.outputs.copy()
         if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:

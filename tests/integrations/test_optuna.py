@@ -201,3 +201,15 @@ def test_categorical_parameters_go_to_the_independent_sampler():
 def test_several_objectives_are_refused():
     with pytest.raises(ValueError, match="one objective"):
         new_study(directions=["minimize"] * 2).optimize(lambda trial: (valley(trial), 0), 1)
+
+
+def test_a_global_search_leaves_the_basin_of_the_start():
+    def two_wells(trial):
+        a, b = trial.suggest_float("a", -4, 4), trial.suggest_float("b", 0, 10)
+        return min(a**2 + (b - 5) ** 2, (a - 3) ** 2 + (b - 1) ** 2 - 2)
+
+    study = optuna.create_study(sampler=VRPSampler(search="global", seed=0))
+    study.optimize(two_wells, n_trials=150)
+    assert study.best_params == pytest.approx({"a": 3, "b": 1}, abs=1e-2)
+    with pytest.raises(ValueError, match="search must be"):
+        VRPSampler(search="wide")

@@ -82,6 +82,7 @@ class Dispatcher:
             hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
             point=None if estimate.point is None else estimate.point * steps,
             jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
+            minima=tuple(replace(each, point=each.point * steps) for each in estimate.minima),
         )
 
     def verdict(self) -> Verdict | None:
@@ -130,6 +131,8 @@ class Dispatcher:
         return key
 
     def _guarded(self, z: Array) -> Array:
+        if self._problem.is_global:
+            return z  # It is meant to go anywhere within its bounds.
         near = self._ground.within_sight(z)
         if near is not z and self._problem.constraints.linear_violation(self._space.unscaled(near)):
             return self._scaled(self._stand_in(near))  # Rounding to a grid has broken a constraint.

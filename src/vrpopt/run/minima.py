@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.methods.protocol import LocalMinimum
+from vrpopt.methods.protocol import Array, LocalMinimum
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
 from vrpopt.run.stopping import Status
@@ -17,7 +18,7 @@ _BUDGET_SPENT = (Status.MAX_EVALS, Status.MAX_TIME)
 
 
 def minima_fields(
-    problem: Problem, result: OptimizeResult, found: Sequence[LocalMinimum], *, feasible: bool
+    problem: Problem, result: OptimizeResult, x: Array, found: Sequence[LocalMinimum], *, feasible: bool
 ) -> dict[str, Any]:
     """The fields to update. A global search is meant to spend its budget, and can then be a success."""
     if not problem.is_global:
@@ -33,9 +34,11 @@ def minima_fields(
         )
         for minimum in found
     ]
+    best = minima[0] if minima and minima[0].fun == result.fun else None
+    if best is not None and np.allclose(found[0].point, space.scaled(x)):
+        best.x = result.x.copy()  # Scaling may have changed its last bit.
     if result.status not in _BUDGET_SPENT or not feasible:
         return {"minima": minima}
-    best = minima[0] if minima and minima[0].fun == result.fun else None
     return {
         "minima": minima,
         "success": best is not None and best.converged,

@@ -163,3 +163,19 @@ def test_in_a_browser_markup_stays_text_and_the_page_fits_a_phone(tmp_path):
     assert seen["text"].count(MARKUP) == 4  # design, ranking, cause and message
     assert len(seen["images"]) == 4
     assert all(0 < width < 400 for width in seen["images"])
+
+
+def test_a_global_study_lists_its_minima(bench, no_plots):
+    bench.shell_study(
+        """awk "BEGIN { x = $1; y = $2; printf \\"%.17g\\", (x * x - 1) ^ 2 + 0.3 * x + y * y }" """,
+        run='search = "Global"\nmax_evals = 150',
+    )
+    bench.edit("study.toml", 'method = "store"', "")
+    assert "which y lacks" in bench("run").err
+    bench.edit("study.toml", "y = 0.25", "y = { start = 0.25, lower = -1, upper = 1 }")
+    assert "2 local minima" in bench("run").out
+    minima = bench.status()["minima"]
+    assert [each["variables"]["x"] for each in minima] == pytest.approx([-1.036, 0.960], abs=0.01)
+    bench("report")
+    text = words((bench.folder / "study-report.html").read_text("utf-8"))
+    assert "Objective {:.7g} {:.7g} Times reached".format(*(each["objective"] for each in minima)) in text

@@ -48,6 +48,10 @@ def summarize(
         "hess_message": result.hess_message if is_measured else None,
         "units": dict(subject.units),
         "best": None,
+        "minima": [
+            {"objective": each.fun, "variables": each.x, "count": each.count, "converged": each.converged}
+            for each in result.minima
+        ],
         "fit": _summarize_fit(result, subject),
     }
     if history.best is not None:

@@ -213,3 +213,16 @@ def test_the_hessian_is_measured_at_the_best_minimum():
     assert result.hess_reliable
     np.testing.assert_allclose(result.hess, np.diag([1, 1.5]) * (12 * DEEP**2 - 4), atol=0.05)
     assert result.minima[0].fun == result.fun
+
+
+@pytest.mark.parametrize("step", [1e-9, 1e-3])
+def test_a_tiny_step_does_not_hold_it_back(step):
+    result = search(step=[step, 0.5], max_evals=300)
+    np.testing.assert_allclose(result.minima[0].x, WELLS[0], atol=1e-3)
+    assert (result.minima[0].x == result.x).all()
+    assert all(each.fun == pytest.approx(wells(each.x)) for each in result.minima)
+
+
+def test_one_variable_that_mostly_fails():
+    result = search(lambda x: np.sin(40 * x[0]) + x[0] if x[0] > 1.7 else None, [1.9], bounds=[(-2, 2)])
+    assert result.x[0] == pytest.approx(23.5 * np.pi / 40, abs=2e-3)

@@ -139,7 +139,7 @@ class Trend:
             return None
         self.generation, self.asked, self.told, self.current = self.generation + 1, 0, [], 0
         if closing.advance(told):
-            if closing.spread > START_SPACING * closing.spread_at_start:
+            if closing.spread > START_SPACING * closing.spread_at_start or not closing.rows:
                 return None
             closing.spread_at_start = closing.spread
         else:
