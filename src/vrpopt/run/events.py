@@ -77,6 +77,13 @@ class Converged:
 
 
 @dataclass(slots=True)
+class Rescaled:
+    """The first steps were far off. Points before this id say nothing of the constraints' sizes."""
+
+    first_id: int
+
+
+@dataclass(slots=True)
 class Spectrum:
     nfev: int
     eigenvalues: list[float]
@@ -119,6 +126,7 @@ Event: TypeAlias = (
     | Started
     | StoppingCriteria
     | Converged
+    | Rescaled
     | Spectrum
     | Measuring
     | Measured
@@ -133,6 +141,7 @@ _KINDS: dict[str, type[Event]] = {
     "start": Started,
     "limits": StoppingCriteria,
     "converged": Converged,
+    "rescaled": Rescaled,
     "spectrum": Spectrum,
     "measuring": Measuring,
     "measured": Measured,

@@ -16,7 +16,7 @@ from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State,
 from vrpopt.methods.state import pack, unpack
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
-from vrpopt.run.events import Abandoned, Event, Measured, Measuring, Told
+from vrpopt.run.events import Abandoned, Event, Measured, Measuring, Rescaled, Told
 from vrpopt.run.record import Record
 from vrpopt.run.search import CheckedSearch
 
@@ -63,11 +63,15 @@ class Phases:
             if self._measurement:
                 self._measurement.abandon(event.id)
             self._search.abandon(event.id)
+        elif isinstance(event, Rescaled):
+            self._search.rescaled_from = None
         elif isinstance(event, Measuring):
             self._begin_measurement()
 
-    def transitions(self) -> Iterator[Measuring | Measured]:
+    def transitions(self) -> Iterator[Rescaled | Measuring | Measured]:
         """The changes of phase that are due. Each must be recorded and followed before the next is taken."""
+        if self._search.rescaled_from is not None:
+            yield Rescaled(self._search.rescaled_from)
         if self._is_measurement_due():
             yield Measuring()
         if self._record.measuring and self._measurement and self._measurement.finished:

@@ -18,6 +18,7 @@ from vrpopt.run.events import (
     Event,
     Measured,
     Measuring,
+    Rescaled,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -48,11 +49,7 @@ class Record:
         self.best: int | None = None  # an index into `told`
         self.feasible = False  # whether the best is
         self._best_rank = _UNRANKED
-        constraints = problem.constraints
-        self.tolerance = ConstraintTolerance(
-            len(self._space.free), constraints.equalities, constraints.ctol, constraints.limits
-        )
-        self.tolerances: list[float] = self.tolerance.each.tolist()
+        self._forget_sizes(0)
         self.successes = 0
         self.last_success = 0  # the number of evaluations when the latest succeeded
         self.flat = True  # whether all evaluations that succeeded gave the same numbers
@@ -122,8 +119,20 @@ class Record:
         if self.flat and self.best is not None:
             best = self.told[self.best]
             self.flat = told.fun == best.fun and told.constraints == best.constraints
+        is_sized = told.constraints and (told.id is None or told.id >= self._first_sized_id)
+        self._rank(afresh=bool(is_sized and self.tolerance.note(told.constraints)))
+
+    def _forget_sizes(self, first_id: int) -> None:
+        constraints, self._first_sized_id = self._problem.constraints, first_id
+        self.tolerance = ConstraintTolerance(
+            len(self._space.free), constraints.equalities, constraints.ctol, constraints.limits
+        )
+        self.tolerances: list[float] = self.tolerance.each.tolist()
+
+    def _rank(self, *, afresh: bool) -> None:
+        """Takes in the latest evaluation, or all of them under new tolerances."""
         first = len(self.told) - 1
-        if told.constraints and self.tolerance.note(told.constraints):
+        if afresh:
             first, self._best_rank, self.tolerances = 0, _UNRANKED, self.tolerance.each.tolist()
         for index, each in enumerate(self.told[first:], start=first):
             if not each.failed and (rank := self._problem.rank(each, self.tolerances)) < self._best_rank:
@@ -150,6 +159,9 @@ class Record:
         elif isinstance(event, Converged):
             self.verdict = None if event.verdict is None else Verdict[event.verdict]
             self.best_at_verdict, self.no_effect = self.best, event.no_effect
+        elif isinstance(event, Rescaled):
+            self._forget_sizes(event.first_id)
+            self._rank(afresh=True)
         elif isinstance(event, Spectrum):
             self.spectra.append(event)
 

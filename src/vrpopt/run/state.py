@@ -83,8 +83,7 @@ class Run:
                 ids.append(id)
                 if verdict := search.verdict():  # The history may have answered the last of its test.
                     self._judge(verdict)
-                if record.limits.measure_hess:
-                    self._change_phase()
+                self._change_phase()
             if self.journal:
                 self.journal.write(record.events)
         except BaseException:

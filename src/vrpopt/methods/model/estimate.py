@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vrpopt.methods.model.convergence import VALUE_ROUNDING, XTOL
@@ -11,6 +13,14 @@ from vrpopt.methods.protocol import Estimate
 
 
 def estimate_of(descent: Descent) -> Estimate:
+    """With stepped variables, it is the descent on the centre's slice that gets close enough to see noise."""
+    estimate, polish = _own_estimate(descent), descent.stepped and descent.stepped.polish
+    if polish and (fine := _own_estimate(polish)).noise:
+        return replace(estimate, point=fine.point, value=fine.value, noise=fine.noise)
+    return estimate
+
+
+def _own_estimate(descent: Descent) -> Estimate:
     task, plan, basis = descent.task, descent.plan, descent.feasible.basis
     to_steps = descent.metric.inverse @ basis.T
     metric = to_steps.T @ to_steps

@@ -12,6 +12,7 @@ from vrpopt.methods.protocol import Array, Estimate, Verdict
 from vrpopt.methods.state import saved
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import key_of
+from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.events import Told
 from vrpopt.run.record import Record
 from vrpopt.run.scales.moves import FIRST_GROWTH, Move, levels_of, moved
@@ -25,14 +26,20 @@ SETTLED_SHARE, SETTLED_GAIN = 1e-5, 1e-10
 AIMED_RISE = 4.0  # A move is aimed to rise by this many visible changes.
 
 # Near-replicates measure the noise. They lie at this share of the first moves, and of the way come at most.
-REPLICATE_SHARE, FARTHEST_REPLICATE = 3e-3, 1e-3
+REPLICATE_SHARE, FARTHEST_REPLICATE = 1e-3, 3e-5
 NOISY_REPLICATES = 4
 REFUTED_NOISE = 0.03  # Where they scatter by less than this share of the method's noise, that was a misfit.
 
 # A variable has no effect if it has none over this many of its own units, and over so many first steps.
 FARTHEST_MOVE, FARTHEST_STEPS = 1e13, 1e4
 FARTHEST_LOG_MOVE = 30.0  # On a log scale, that is about the same factor.
-MAX_DIAGONALS = 12  # Among the cells of rounded inputs, so many are tried for each variable.
+# Among the cells of rounded inputs, two variables at a time go this many cells. So many such moves are tried
+# for each variable.
+CORNERS, MAX_DIAGONALS = ((1, 1), (1, 2), (2, 1)), 6
+
+# Over a move this many times as long, a crease rises that many times as much, and a bowl by the square.
+# The exponent lies between the two.
+CREASE_REACH, SMOOTH_ORDER = 12.0, 1.5
 
 
 @saved
@@ -43,6 +50,7 @@ class Side:
     move: Move
     change: float = 0.0  # The value changed by this much at the length `seen`.
     seen: float = 0.0  # This is the move of the greatest fall, or else the shortest that did visible harm.
+    rise: float = 0.0  # This is the change in the value there, even if a constraint did the harm.
     tied: bool = False  # A move has changed nothing at all.
 
 
@@ -53,7 +61,7 @@ class Poll:
 
     problem: Problem
     rng: np.random.Generator
-    verdict: Verdict
+    verdict: Verdict | None  # Without one, the poll only looks for a crease, with one move to each side.
     centre: Array
     feasible: bool
     tolerances: list[float]
@@ -62,11 +70,14 @@ class Poll:
     quantum: float  # The values are rounded to this.
     gained: float
     way: Array  # Each variable has come this far from the start.
+    steps: Array  # The method worked with these.
     lengths: Array
     replicates: int  # So many are still to be asked.
     sides: list[Side] = field(default_factory=list)
     diagonals: list[Array] | None = None
-    pending: dict[int, bool] = field(default_factory=dict)  # Of the other points, which are near-replicates.
+    pending: dict[int, str] = field(default_factory=dict)  # The other points have these purposes.
+    reaches: list[Array] = field(default_factory=list)  # These longer moves tell a crease from a bowl.
+    far_rises: list[float] = field(default_factory=list)
     refuted: bool = False
     lowest: float = math.inf
 
@@ -75,10 +86,11 @@ class Poll:
         cls,
         problem: Problem,
         rng: np.random.Generator,
-        verdict: Verdict,
+        verdict: Verdict | None,
         record: Record,
         estimate: Estimate,
         steps: Array,
+        crawl: Array | None = None,
     ) -> Poll:
         assert record.best is not None
         best = record.told[record.best]
@@ -93,8 +105,10 @@ class Poll:
                 lengths = np.fmax(lengths, np.minimum(np.sqrt(2 * rise / estimate.hessian.diagonal()), steps))
         lengths = np.maximum(lengths, (problem.xtol or 0.0) / space.scale.max())
         replicates = NOISY_REPLICATES if noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED) else 1
+        if crawl is not None:
+            lengths, replicates = np.maximum(lengths, crawl / CREASE_REACH), 0
         feasible, gained = record.feasible, max(float(values[0] - levels[0]), 0.0)
-        facts = noise, quantum, gained, way, lengths, replicates
+        facts = noise, quantum, gained, way, steps, lengths, replicates
         centre = np.frombuffer(best.key), feasible, record.tolerances, [levels]
         poll = cls(problem, rng, verdict, *centre, *facts, lowest=levels[0])
         poll.sides = [poll._side(variable, sign) for variable in range(len(way)) for sign in (1.0, -1.0)]
@@ -104,14 +118,14 @@ class Poll:
     def finished(self) -> bool:
         if self.pending or self.replicates or not all(side.move.done for side in self.sides):
             return False
-        return self.refuted or self.diagonals == []
+        return self.refuted or not (self.diagonals is None or self._has_further_moves)
 
     @property
     def waiting(self) -> bool:
         if self.finished or self.replicates:
             return False
         free = any(not side.move.done and side.move.id is None for side in self.sides)
-        return any(self.pending.values()) or not (free or (self.diagonals and not self.refuted))
+        return "replicate" in self.pending.values() or not (free or self._has_further_moves)
 
     @property
     def idle(self) -> list[int]:
@@ -123,16 +137,17 @@ class Poll:
         """None while all that it needs is pending."""
         shift = np.zeros(len(self.way))
         if self.replicates:
-            self.replicates, self.pending[id] = self.replicates - 1, True
+            self.replicates, self.pending[id] = self.replicates - 1, "replicate"
             spread = np.minimum(REPLICATE_SHARE * self.lengths, FARTHEST_REPLICATE * self.way)
-            shift = (spread + 4 * np.spacing(abs(self._origin))) * self.rng.standard_normal(len(shift))
+            shift = (spread + 4 * np.spacing(abs(self.origin))) * self.rng.standard_normal(len(shift))
             shift[list(self.problem.space.grids)] = 0
-        elif any(self.pending.values()):
+        elif "replicate" in self.pending.values():
             return None
         elif move := next((s.move for s in self.sides if not s.move.done and s.move.id is None), None):
             move.id, shift[move.variable] = id, move.sign * move.length
-        elif self.diagonals and not self.refuted:
-            self.pending[id], shift = False, self.diagonals.pop()
+        elif self._has_further_moves:
+            self.pending[id] = "diagonal" if self.diagonals else "reach"
+            shift = (self.diagonals or self.reaches).pop()
         else:
             return None
         return moved(self.problem, self.centre, shift, self.lengths)
@@ -142,29 +157,90 @@ class Poll:
         side = next((side for side in self.sides if id is not None and side.move.id == id), None)
         asked = side is not None or id in self.pending
         told = None if told and told.key == key_of(self.centre) else told
-        if id is not None and self.pending.pop(id, False):
+        purpose = None if id is None else self.pending.pop(id, None)
+        if purpose == "reach" and told:
+            self.far_rises.append(self._changes(levels_of(self.problem, told))[0])
+        if purpose == "replicate":
             if told and not told.failed:
                 self.samples.append(levels_of(self.problem, told))
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
-        elif told and (asked or self._is_elsewhere(told)) and self._gain(levels_of(self.problem, told)):
+        elif (
+            self.verdict
+            and told
+            and (asked or self._is_elsewhere(told))
+            and self._gain(levels_of(self.problem, told))
+        ):
             self.refuted = True
         if self.diagonals is None and all(side.move.done for side in self.sides):
-            self.diagonals = self._diagonals()
-        if (
-            asked
-            and told
-            and not self.problem.rank(told, self.tolerances)[1]
-            and self.problem.sign * told.fun < self.lowest
-        ):
+            self.refuted |= bool(self.verdict and self._unexplored())
+            self.diagonals, self.reaches = self._diagonals(), self._reaches()
+        if asked and told and self.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
             self.lowest = self.problem.sign * told.fun
             self.replicates += self.finished and not self.refuted  # No run ends on a fresh gain.
         return asked
 
-    def stretch(self, steps: Array) -> Array:
+    def is_feasible(self, told: Told) -> bool:
+        return not (told.failed or self.problem.rank(told, self.tolerances)[1])
+
+    def creases(self) -> dict[int, tuple[float, float]]:
+        """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
+        found = {}
+        for i, (a, b) in enumerate(zip(self.sides[::2], self.sides[1::2], strict=True)):
+            if a.seen and b.seen and i not in self.problem.space.grids:
+                length = min(a.seen, b.seen)
+                if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.visible()[0] / 2:
+                    found[i] = length, rise
+        return found
+
+    @property
+    def on_crease(self) -> bool:
+        """Whether the value rises in proportion to the move, in which case a slope can hide between them."""
+        if len(self.far_rises) < 2:
+            return False
+        return bool(np.mean(self.far_rises) < CREASE_REACH**SMOOTH_ORDER * self._sharpest()[2])
+
+    def _sharpest(self) -> tuple[int, float, float]:
+        creases = self.creases()
+        variable = max(creases, key=lambda i: creases[i][1] / creases[i][0] * (self.way[i] or 1))
+        return variable, *creases[variable]
+
+    def _reaches(self) -> list[Array]:
+        """There are none where the method knows the kinks, or the rise is too slight to be one."""
+        space, combination = self.problem.space, self.problem.combination
+        known = self.problem.models_outputs and combination and combination.name in ("abs", "max")
+        if known or not self.feasible or len(self.way) - len(space.grids) < 2 or not self.creases():
+            return []
+        variable, length, rise = self._sharpest()
+        slight = rise < self.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
+        if slight and self.verdict in (Verdict.X_TOLERANCE, Verdict.F_TOLERANCE):
+            return []
+        reach, z = CREASE_REACH * length, self.origin[variable]
+        if not space.z_lower[variable] <= z - reach <= z + reach <= space.z_upper[variable]:
+            return []
+        return [sign * reach * np.eye(len(self.way))[variable] for sign in (1, -1)]
+
+    @property
+    def _has_further_moves(self) -> bool:
+        return bool(self.diagonals or self.reaches) and not self.refuted
+
+    def _unexplored(self) -> dict[int, float]:
+        """The variables that first matter far beyond where the method took them, and that distance.
+
+        Moved alone, such a variable can be held by a constraint, though it could gain beside the others.
+        """
+        pairs = zip(self.sides[::2], self.sides[1::2], strict=True)
+        nearest = {
+            i: min((side.seen for side in pair if side.seen), default=0) for i, pair in enumerate(pairs)
+        }
+        covered, grids = FIRST_GROWTH * np.maximum(self.steps, self.way), self.problem.space.grids
+        return {i: seen for i, seen in nearest.items() if seen > covered[i] and i not in grids}
+
+    def stretch(self) -> Array:
         """New steps after a refutation, at which each variable matters about as much as the best fall."""
-        fall, stretch = -min(side.change for side in self.sides), steps.copy()
+        steps = self.steps
+        fall, stretch = -min(side.change for side in self.sides), np.maximum(steps, RELATIVE_STEP * self.way)
         for variable in range(len(steps) if fall > 0 else 0):
             pair = [side for side in self.sides[2 * variable : 2 * variable + 2] if side.seen]
             if falls := [side.seen for side in pair if side.change < 0]:
@@ -174,16 +250,18 @@ class Poll:
                 stretch[variable] = min(
                     wanted, max(steps[variable], self.way[variable], *(s.seen for s in pair))
                 )
+        for variable, seen in self._unexplored().items():
+            stretch[variable] = max(stretch[variable], seen)
         for variable in self.problem.space.grids:
             stretch[variable] = max(stretch[variable], steps[variable])
         return stretch
 
     @property
-    def _origin(self) -> Array:
+    def origin(self) -> Array:
         return self.problem.space.scaled(self.centre)
 
     def _side(self, variable: int, sign: float) -> Side:
-        space, z = self.problem.space, float(self._origin[variable])
+        space, z = self.problem.space, float(self.origin[variable])
         farthest = FARTHEST_LOG_MOVE if variable in space.logs else FARTHEST_MOVE
         limit = farthest / space.scale[variable]
         limit = limit if variable in space.logs else max(limit, FARTHEST_STEPS)
@@ -193,7 +271,7 @@ class Poll:
             length = max([0, *(sign * (other - z) for other in space.grids[variable].neighbours(z))])
         return Side(Move(variable, sign, min(length, limit), limit, done=not min(length, limit) > 0))
 
-    def _visible(self) -> Array:
+    def visible(self) -> Array:
         """The least change of the value and of each constraint that means anything."""
         noises = np.std(self.samples, axis=0, ddof=1) if len(self.samples) > 1 else 0 * self.samples[0]
         if noises[0] >= REFUTED_NOISE * self.fitted_noise:
@@ -207,7 +285,7 @@ class Poll:
 
     def _changes(self, levels: Array) -> tuple[float, float, bool]:
         """The change in what counts, the least visible one, and whether a constraint visibly suffered."""
-        level, visible = np.mean(self.samples, axis=0), self._visible()
+        level, visible = np.mean(self.samples, axis=0), self.visible()
         worsening = self._violations(levels) - self._violations(self.samples[0])
         if not self.feasible:
             return float(worsening.sum()), float(visible[1:].sum()), False
@@ -222,7 +300,7 @@ class Poll:
     def _is_elsewhere(self, told: Told) -> bool:
         """Whether a point is allowed, and beyond the distance to which the centre counts as settled."""
         space, x = self.problem.space, np.frombuffer(told.key)
-        return space.allows(x) and bool((abs(space.scaled(x) - self._origin) > self.lengths / 2).any())
+        return space.allows(x) and bool((abs(space.scaled(x) - self.origin) > self.lengths / 2).any())
 
     def _judge(self, side: Side, told: Told | None) -> None:
         move = side.move
@@ -231,13 +309,15 @@ class Poll:
             return
         levels = levels_of(self.problem, told)
         change, visible, blocked = self._changes(levels)
-        if self._gain(levels) and change < min(side.change, 0):
+        if self.verdict is None:
+            side.seen, side.rise, move.done = move.length, change, True
+        elif self._gain(levels) and change < min(side.change, 0):
             self.refuted, side.seen, side.change, move.growth = True, move.length, change, FIRST_GROWTH
             move.lengthen()
         elif side.change < 0:
             move.done = True  # It has passed the lowest point on its line.
         elif told.failed or blocked or change > visible:
-            side.seen, side.change = move.length, change if change > 0 else 0.0
+            side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
             if self._is_close_enough(move, change, visible):
                 move.done = True
             else:
@@ -256,7 +336,10 @@ class Poll:
             SETTLED_SHARE * self.way[move.variable], (self.problem.xtol or 0.0) / self._largest_step
         )
         on_grid = move.variable in self.problem.space.grids
-        return on_grid or move.length <= settled or not change > SETTLED_GAIN * self.gained
+        # From a bound the value rises with the length itself, and not with its square.
+        on_bound = not min(side.move.limit for side in self.sides if side.move.variable == move.variable) > 0
+        share = SETTLED_SHARE * MAX_RISE if on_bound else SETTLED_GAIN
+        return on_grid or move.length <= settled or not change > share * self.gained
 
     @property
     def _largest_step(self) -> float:
@@ -264,15 +347,18 @@ class Poll:
 
     def _diagonals(self) -> list[Array]:
         """Where a simulator rounds its inputs, a valley can lead out through the corner of a cell."""
-        jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self._visible()[0]]
-        pairs = [(a, b) for a, b in combinations(jumps, 2) if a.move.variable != b.move.variable]
-        pairs.sort(key=lambda pair: -pair[0].change - pair[1].change)
-        diagonals = []
-        for pair in pairs[-MAX_DIAGONALS * len(self.way) :]:
-            diagonals.append(np.zeros(len(self.way)))
-            for side in pair:
-                diagonals[-1][side.move.variable] = side.move.sign * side.seen
-        return diagonals
+        jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self.visible()[0]]
+        moves: list[tuple[float, Array]] = []
+        for a, b in combinations(jumps, 2):
+            for cells in CORNERS if a.move.variable != b.move.variable else ():
+                shift = np.zeros(len(self.way))
+                for side, count in zip((a, b), cells, strict=True):
+                    i = side.move.variable
+                    width = self.sides[2 * i].seen + self.sides[2 * i + 1].seen
+                    shift[i] = side.move.sign * (side.seen + (count - 1) * width)
+                moves.append((cells[0] * a.change + cells[1] * b.change, shift))
+        moves.sort(key=lambda move: -move[0])
+        return [shift for _, shift in moves[-MAX_DIAGONALS * len(self.way) :]]
 
 
 def _quantum(values: Array, level: float) -> float:
