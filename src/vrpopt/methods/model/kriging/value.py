@@ -39,6 +39,9 @@ VARIANCE_FLOOR = 1e-12  # From this share of the leading term, a variance can co
 # least this share of the mean curvature while no curvature is determined.
 SHAPE_ERROR = 0.1
 EXACT_RESIDUAL = 1e-6  # Only a true quadratic leaves a smaller relative residual.
+# Close to any point a function passes for a quadratic, but only a true one is finished within so many fits.
+# From the second figure of coefficients, going on with them would cost many times the usual fit.
+MAX_EXACT_RUN, COSTLY_COEFFICIENTS = 16, 500
 
 
 class _Workspace(threading.local):
@@ -63,6 +66,7 @@ class ValueKriging:
     noisy: bool = False
     unknown_share: float = 1.0  # This share of the curvatures is not determined by the points.
     next_exact_fit: int = 0
+    exact_fits: int = 0
 
     def resize(self, factor: float) -> None:
         """Follows a trust region that has grown by this factor."""
@@ -79,6 +83,8 @@ class ValueKriging:
     def _exact(self, window: Window, values: Array, count: int) -> Quadratic | None:
         n = len(window.axes)
         size = coefficient_count(n)
+        if self.exact_fits >= MAX_EXACT_RUN and size >= COSTLY_COEFFICIENTS:
+            return None
         if count < self.next_exact_fit or count <= size + 2 or not (used := exact_fit_size(n)):
             return None
         s, rows = window.everything()
@@ -88,6 +94,7 @@ class ValueKriging:
         if rises.any():
             model, residual = least_squares(s, rises)
             if residual < EXACT_RESIDUAL:
+                self.exact_fits += 1
                 return model
         self.next_exact_fit = count + size // 2
         return None
