@@ -107,10 +107,23 @@ class Poll:
         replicates = NOISY_REPLICATES if noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED) else 1
         if crawl is not None:
             lengths, replicates = np.maximum(lengths, crawl / CREASE_REACH), 0
-        feasible, gained = record.feasible, max(float(values[0] - levels[0]), 0.0)
-        facts = noise, quantum, gained, way, steps, lengths, replicates
-        centre = np.frombuffer(best.key), feasible, record.tolerances, [levels]
-        poll = cls(problem, rng, verdict, *centre, *facts, lowest=levels[0])
+        poll = cls(
+            problem,
+            rng,
+            verdict,
+            centre=np.frombuffer(best.key),
+            feasible=record.feasible,
+            tolerances=record.tolerances,
+            samples=[levels],
+            fitted_noise=noise,
+            quantum=quantum,
+            gained=max(float(values[0] - levels[0]), 0.0),
+            way=way,
+            steps=steps,
+            lengths=lengths,
+            replicates=replicates,
+            lowest=float(levels[0]),
+        )
         poll.sides = [poll._side(variable, sign) for variable in range(len(way)) for sign in (1.0, -1.0)]
         return poll
 
