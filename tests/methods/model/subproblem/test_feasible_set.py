@@ -49,3 +49,8 @@ def test_a_step_to_a_bound_lands_exactly_on_it():
     )
     s = feasible.limits(centre, axes).step(np.array([-1.0, 1.0]) @ axes, np.zeros((2, 2)), 1.0).s
     assert feasible.place(task, centre, axes, s).tolist() == [1 / 3, -0.1]
+
+
+def test_a_point_that_is_not_finite_is_left_for_the_descent_to_recover_from():
+    feasible = FeasibleSet.of(random_task(np.random.default_rng(0)), np.zeros(5))
+    assert np.isnan(feasible.nearest(np.full(feasible.size, np.nan))).all()

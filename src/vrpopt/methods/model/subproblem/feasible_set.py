@@ -69,7 +69,8 @@ class FeasibleSet:
     def nearest(self, w: Array) -> Array:
         """The closest point inside, by Lawson and Hanson's least distance programming, if there is one."""
         for _ in range(3 if self.size else 0):  # Each pass removes the rounding error of the one before.
-            if self.holds(w):
+            # A point that is not finite would make an empty system, on which SciPy's nnls aborts the process.
+            if self.holds(w) or not np.isfinite(w).all():
                 break
             values = self.rows @ w
             shortfalls = np.r_[self.lower - values, values - self.upper]
