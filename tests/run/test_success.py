@@ -165,3 +165,23 @@ def test_noise_is_reported_beside_an_integer_variable():
     result = minimize(noisy(lambda x: x @ x, 0.01, 0), [Variable(3, integer=True), 2, 1], seed=0)
     assert result.status is Status.NOISE_FLOOR and 0.003 < result.noise < 0.03
     assert result.x_fit == pytest.approx([0, 0, 0], abs=0.1)
+
+
+def test_a_step_at_which_the_function_overflows_is_shortened():
+    def fun(x):
+        with np.errstate(over="ignore"):
+            return np.cosh(x[0] / 1e-12 - 2) + (x[1] - 3) ** 2
+
+    result = minimize(fun, [0, 1], seed=0)
+    assert result.success and result.x / [1e-12, 1] == pytest.approx([2, 3], rel=1e-4)
+
+
+@pytest.mark.parametrize("mishap", ["abandoned", "failed"])
+def test_a_move_that_was_lost_is_no_evidence(mishap):
+    optimizer = VRPOptimizer([1], method=Puppet(), seed=0)
+    optimizer.tell([1], 4.0)
+    strings(optimizer).claim = Verdict.X_TOLERANCE
+    advance(optimizer, lambda x: (x[0] - 3) ** 2, 1)
+    downhill = optimizer.ask()
+    optimizer.abandon(downhill) if mishap == "abandoned" else optimizer.tell(downhill, None)
+    assert not advance(optimizer, lambda x: (x[0] - 3) ** 2, 20).done and optimizer.result.fun < 2

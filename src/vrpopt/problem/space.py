@@ -29,6 +29,8 @@ _COARSEST_RELATIVE_ROUNDING = 1e-2
 _COARSEST_ROUNDING_IN_STEPS = 0.05
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
+_LONGEST_LOG_STEP = 30.0  # A measured step stays a finite factor.
+
 FLOAT = np.dtype(float)
 _MINUS_ZERO = np.float64(-0.0).tobytes()
 
@@ -85,7 +87,7 @@ class Space:
         variables, start = list(self.variables), self.unscaled(self.scaled(start))
         for j, i in enumerate(self.free.tolist()):
             step = self.scale[j] * stretch[j]
-            step = start[i] * math.expm1(step) if j in self.logs else step
+            step = start[i] * math.expm1(min(step, _LONGEST_LOG_STEP)) if j in self.logs else step
             variables[i] = replace(variables[i], start=start[i], step=step)
         return Space(self.names, variables, self.labels)
 

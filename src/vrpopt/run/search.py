@@ -122,7 +122,7 @@ class CheckedSearch:
                 estimate, self._opening = dispatcher.estimate(), False
                 self._claim = self._ridge = self._on_floor = None
                 self._check = Poll.begin(problem, self._rng, verdict, record, estimate, dispatcher.steps)
-        elif self._opening and (opening := self._opening_evaluations()):
+        elif self._opening and (opening := self._opening_evaluations()) is not None:
             self._opening, self._check = False, StepCheck.of(problem, opening, best)
         elif check is None and len(record.told) >= self._pace.due:
             self._check = self._review(best)
@@ -139,13 +139,13 @@ class CheckedSearch:
             problem, self._rng, None, record, self.dispatcher.estimate(), self.dispatcher.steps, crawl
         )
 
-    def _opening_evaluations(self) -> list[Told]:
+    def _opening_evaluations(self) -> list[Told] | None:
         """The start and one move for each variable, once all are in."""
         record, count = self._record, len(self._problem.space.free) + 1
         if record.next_id < count or min(record.pending, default=count) < count:
-            return []
+            return None
         asked = {told.id: told for told in record.told if told.id is not None and told.id < count}
-        return [asked[id] for id in sorted(asked) if not asked[id].failed]
+        return [asked[id] for id in sorted(asked)]
 
     def state(self) -> State:
         checks = [self._opening, self._check, self._claim, self._was_refuted, self._ridge, self._pace]

@@ -18,6 +18,7 @@ from vrpopt.run.guard import MAX_LEAP
 FIRST_GROWTH = 4.0  # A move that shows nothing is often just too short. Each further one grows faster.
 MAX_SHRINK = 1e-8  # A value can rise much faster than a square, so one reading is trusted only so far.
 NARROW = 2.0  # Once two lengths are this close, the longer one ends in the next cell of a rounded input.
+REPEATED_SHARE = 0.95  # A move whose evaluation was lost is made again at this share of its length.
 MAX_TRIES = 24  # That spans fifty powers of ten, with some left to narrow them down.
 
 
@@ -37,6 +38,11 @@ class Move:
     id: int | None = None  # Its evaluation is pending under this id.
     done: bool = False
 
+    def retreat(self) -> None:
+        """After a failure, which does not say by how much the move was too long."""
+        self.shorten(self.growth**2)
+        self.growth *= FIRST_GROWTH
+
     def lengthen(self, factor: float | None = None) -> None:
         """`factor` is the one that the effect calls for, if any was seen."""
         self.short = self.length
@@ -47,6 +53,11 @@ class Move:
         """The effect was this many times the one wanted, and is taken to grow as the square of the length."""
         self.long = self.length
         self._go(self.length * max(excess**-0.5, MAX_SHRINK))
+
+    def repeat(self) -> None:
+        """No point is asked twice, so the next lies just beside it."""
+        self.tries, self.length = self.tries + 1, REPEATED_SHARE * self.length
+        self.done = self.tries >= MAX_TRIES
 
     def _go(self, length: float) -> None:
         self.tries += 1

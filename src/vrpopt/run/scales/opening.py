@@ -42,16 +42,19 @@ class StepCheck:
     def of(cls, problem: Problem, evaluations: Sequence[Told], best: Told) -> StepCheck | None:
         """None if the steps are good."""
         space = problem.space
+        overflowed = any(problem.sign * told.fun == math.inf for told in evaluations)
+        if not (evaluations := [told for told in evaluations if not told.failed]):
+            return None
         points = np.array([space.scaled(x) for x in rows_of([told.key for told in evaluations], space.n)])
         levels = np.array([levels_of(problem, told) for told in evaluations])
         readings = _readings(points, levels)
         size = abs(levels[0, 0]) + levels[0, 0] - levels[:, 0].min()
         rises = levels[:, 0] - levels[0, 0]
         size = size or rises[rises > 0].min(initial=math.inf)
-        wild = rises > WILD_RISE * size
+        wild = size < math.inf and (overflowed or (rises > WILD_RISE * size).any())
         tame = [abs(change) for _, change in readings.values() if change[0] <= WILD_RISE * size]
         typical = np.max([0 * levels[0], *tame], axis=0)
-        if wild.any():
+        if wild:
             typical[0] = size
         n = len(space.free)
         check = cls(problem, np.frombuffer(best.key), levels_of(problem, best), typical, [], np.ones(n))
@@ -59,7 +62,7 @@ class StepCheck:
             if variable in space.grids:
                 continue
             if variable not in readings:
-                if wild.any():
+                if wild:
                     check._begin(variable, 1.0, None)
                 continue
             shift, change = readings[variable]
@@ -116,8 +119,10 @@ class StepCheck:
 
     def _judge(self, move: Move, change: Array) -> None:
         effect = self._effect(change)
-        if not (effect <= MOST_EFFECT or change[0] < 0):
-            move.shorten(MOST_EFFECT if math.isnan(effect) else effect)
+        if math.isnan(effect):
+            move.retreat()
+        elif effect > MOST_EFFECT and change[0] > 0:
+            move.shorten(effect)
         elif effect < LEAST_EFFECT:
             move.lengthen(AIMED_EFFECT / effect if effect else math.inf)
         else:

@@ -51,6 +51,7 @@ class Side:
     change: float = 0.0  # The value changed by this much at the length `seen`.
     seen: float = 0.0  # This is the move of the greatest fall, or else the shortest that did visible harm.
     rise: float = 0.0  # This is the change in the value there, even if a constraint did the harm.
+    failed: bool = False  # The latest move failed, perhaps by chance.
     tied: bool = False  # A move has changed nothing at all.
 
 
@@ -98,6 +99,7 @@ class Poll:
         values = np.array([problem.sign * told.fun for told in record.told if not told.failed])
         way = abs(space.scaled(np.frombuffer(best.key)) - space.z_start)
         noise, quantum = estimate.noise or 0.0, _quantum(values, levels[0])
+        quantum *= len(space.grids) < len(way)  # On a grid, round values are more likely exact.
         lengths = SETTLED_SHARE * np.where(way > 0, way, steps)
         if estimate.hessian is not None:
             rise = AIMED_RISE * max(VISIBLE * noise, quantum, problem.ftol or 0.0)
@@ -169,6 +171,10 @@ class Poll:
         """Whether it had asked for this evaluation. None stands for one that cannot be had."""
         side = next((side for side in self.sides if id is not None and side.move.id == id), None)
         asked = side is not None or id in self.pending
+        if side is not None and self._is_lost(side, told):
+            side.move.id = None
+            side.move.repeat()
+            return True
         told = None if told and told.key == key_of(self.centre) else told
         purpose = None if id is None else self.pending.pop(id, None)
         if purpose == "reach" and told:
@@ -210,7 +216,7 @@ class Poll:
     @property
     def on_crease(self) -> bool:
         """Whether the value rises in proportion to the move, in which case a slope can hide between them."""
-        if len(self.far_rises) < 2:
+        if len(self.far_rises) < 2 or not self.creases():
             return False
         return bool(np.mean(self.far_rises) < CREASE_REACH**SMOOTH_ORDER * self._sharpest()[2])
 
@@ -314,6 +320,12 @@ class Poll:
         """Whether a point is allowed, and beyond the distance to which the centre counts as settled."""
         space, x = self.problem.space, np.frombuffer(told.key)
         return space.allows(x) and bool((abs(space.scaled(x) - self.origin) > self.lengths / 2).any())
+
+    @staticmethod
+    def _is_lost(side: Side, told: Told | None) -> bool:
+        """It takes two failures in a row to show an edge."""
+        failed_before, side.failed = side.failed, bool(told and told.failed)
+        return told is None or (side.failed and not failed_before and side.move.long == math.inf)
 
     def _judge(self, side: Side, told: Told | None) -> None:
         move = side.move
