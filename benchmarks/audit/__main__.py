@@ -7,6 +7,8 @@ import numpy as np
 from ..harness.output import table
 from .cases import Case, Finding
 
+PROGRESS = 250  # The running totals are printed after so many runs.
+
 
 def row(title: str, findings: list[Finding]) -> list[str]:
     counts = [
@@ -33,6 +35,8 @@ def main() -> None:
     for case in map(Case, range(options.first_seed, options.first_seed + options.runs)):
         if wanted <= set(case.traits):
             findings.append(found := case.run(options.method))
+            if options.verbose and not len(findings) % PROGRESS:
+                print(*row("so far", findings), flush=True)
             if options.verbose and (found.absurd or not found.solved):
                 facts = f"{found.status} after {found.evaluations}, {found.left:.2g} left"
                 print(case.seed, f"n={case.n}", *case.traits, facts + " ABSURD" * found.absurd, sep=", ")

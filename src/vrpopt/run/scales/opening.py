@@ -20,7 +20,7 @@ from vrpopt.run.scales.moves import Move, levels_of, moved
 # offset, but a step that ends up too short costs little.
 WILD_RISE = 1e3
 # A move is too short if its effect is below this share of another variable's. A search copes with more.
-FAINT_EFFECT = 1e-4
+FAINT_EFFECT = 1e-5
 # A new length is good if its effect is between these multiples of the typical one.
 LEAST_EFFECT, MOST_EFFECT = 0.01, 30.0
 AIMED_EFFECT = 0.3
@@ -54,8 +54,8 @@ class StepCheck:
         wild = size < math.inf and (overflowed or (rises > WILD_RISE * size).any())
         tame = [abs(change) for _, change in readings.values() if change[0] <= WILD_RISE * size]
         typical = np.max([0 * levels[0], *tame], axis=0)
-        if wild:
-            typical[0] = size
+        if wild or not typical.any():
+            typical[0] = size if size < math.inf else 1.0
         n = len(space.free)
         check = cls(problem, np.frombuffer(best.key), levels_of(problem, best), typical, [], np.ones(n))
         for variable in range(n):
@@ -105,8 +105,8 @@ class StepCheck:
         rooms = {1.0: space.z_upper[variable] - z, -1.0: z - space.z_lower[variable]}
         sign = max(rooms, key=lambda side: rooms[side])
         limit = min(rooms[sign], (space.z_upper - space.z_lower)[variable] / 3)
-        if variable in space.logs or (change is not None and not change.any()):
-            # It may just have no effect here, so it goes no further than it would from a start at zero.
+        if variable in space.logs or (limit == math.inf and change is not None and not change.any()):
+            # It may just have no effect here, so without bounds it goes only as far as from a start at zero.
             limit = min(limit, max(abs(shift), RELATIVE_STEP / space.scale[variable]))
         self.moves.append(move := Move(variable, sign, min(abs(shift), limit), limit))
         if change is not None:

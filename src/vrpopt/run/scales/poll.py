@@ -155,7 +155,12 @@ class Poll:
             self.replicates, self.pending[id] = self.replicates - 1, "replicate"
             spread = np.minimum(REPLICATE_SHARE * self.lengths, FARTHEST_REPLICATE * self.way)
             shift = (spread + 4 * np.spacing(abs(self.origin))) * self.rng.standard_normal(len(shift))
-            shift[list(self.problem.space.grids)] = 0
+            space = self.problem.space
+            shift[list(space.grids)] = 0
+            inside = shift * ((space.z_lower < self.origin) & (self.origin < space.z_upper))
+            shift = (
+                inside if inside.any() else shift
+            )  # One that is best by luck should still be on its bounds.
         elif "replicate" in self.pending.values():
             return None
         elif move := next((s.move for s in self.sides if not s.move.done and s.move.id is None), None):
