@@ -14,6 +14,7 @@ from vrpopt.methods.state import saved
 
 XTOL = 1e-8  # At about this many first steps, the values of a smooth function stop telling points apart.
 VALUE_ROUNDING = 16 * EPSILON  # A value that is computed in many operations has about this relative error.
+ROUNDING_MARGIN = 100  # A fit can overstate rounding by this factor.
 
 PATIENCE_SHARE = 0.2  # Stopping costs at most this share of the evaluations up to the last progress.
 # Where the model does not confirm the end, the descent also gets this many evaluations for each variable.
@@ -92,6 +93,13 @@ class ConvergenceTest:
             return Ending(Verdict.X_TOLERANCE, sure=False)
         hidden = plan.lagrangian.noisy and not false_noise and reduction <= RADIUS_NOISE_MARGIN * plan.noise
         return Ending(Verdict.NOISE_FLOOR if hidden else Verdict.STALLED, sure=False)
+
+
+def is_rounding(plan: Plan, metric: Metric) -> bool:
+    """Rounding in the last digits of the value, or of the point, is not worth calling noise."""
+    noise = plan.noise_share * plan.surrogate.noises[0]
+    in_value = noise <= ROUNDING_MARGIN * VALUE_ROUNDING * abs(plan.levels[0])
+    return bool(in_value or plan.blur * metric.reach <= ROUNDING_MARGIN * XTOL)
 
 
 def steepness(plan: Plan, metric: Metric) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive
-from vrpopt.methods.model.convergence import ConvergenceTest, Ending, steepness
+from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
 from vrpopt.methods.model.kriging.window import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
@@ -138,7 +138,9 @@ class Descent:
             self.noise_test.believed and self.noise_test.upheld and not self.modelling.has_hidden_kinks
         )
         if true_noise and self.convergence.is_at_noise_floor(self.plan, count):
-            return Ending(Verdict.NOISE_FLOOR, sure=True)
+            return Ending(
+                Verdict.F_TOLERANCE if is_rounding(self.plan, self.metric) else Verdict.NOISE_FLOOR, sure=True
+            )
         return self.convergence.ending(
             self.task, self.plan, self.metric, count, self.most_pending, false_noise
         )

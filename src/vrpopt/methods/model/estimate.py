@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vrpopt.methods.model.convergence import VALUE_ROUNDING, XTOL
+from vrpopt.methods.model.convergence import is_rounding
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.trial import NOISE_ALLOWANCE
 from vrpopt.methods.protocol import Estimate
@@ -34,15 +34,11 @@ def _own_estimate(descent: Descent) -> Estimate:
         if (hessian := plan.surrogate.hessian()) is not None:
             hessian = to_steps.T @ hessian @ to_steps
             hessian = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
-        if (
-            jacobian := plan.surrogate.jacobian(descent.metric.inverse @ (descent.centre - plan.centre))
-        ) is not None:
+        since_fit = descent.metric.inverse @ (descent.centre - plan.centre)
+        if (jacobian := plan.surrogate.jacobian(since_fit)) is not None:
             jacobian = jacobian @ to_steps
     noise = float(plan.noise_share * plan.surrogate.noises[0])
-    # Rounding in the last digits of the value, or of the point, is not worth calling noise.
-    blur = plan.blur * descent.metric.reach
-    rounding = noise <= 100 * VALUE_ROUNDING * abs(plan.levels[0]) or blur <= 100 * XTOL
-    if rounding or not descent.noise_test.believed:
+    if is_rounding(plan, descent.metric) or not descent.noise_test.believed:
         return Estimate(metric, hessian, jacobian=jacobian)
     # A gain that noise does not hide is a forecast, which the next step has yet to test.
     s = plan.step.s if plan.reduction <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.s
