@@ -39,9 +39,9 @@ VARIANCE_FLOOR = 1e-12  # From this share of the leading term, a variance can co
 # least this share of the mean curvature while no curvature is determined.
 SHAPE_ERROR = 0.1
 EXACT_RESIDUAL = 1e-6  # Only a true quadratic leaves a smaller relative residual.
-# Close to any point a function passes for a quadratic, but only a true one is finished within so many fits.
-# From the second figure of coefficients, going on with them would cost many times the usual fit.
-MAX_EXACT_RUN, COSTLY_COEFFICIENTS = 16, 500
+# Close to any point a function passes for a quadratic. From so many coefficients, an exact fit costs many
+# times the usual one. So it is made only so often in a row, and less often once the function has failed it.
+COSTLY_COEFFICIENTS, FIRST_EXACT_RUN, LATER_EXACT_RUN = 500, 16, 3
 
 
 class _Workspace(threading.local):
@@ -66,7 +66,7 @@ class ValueKriging:
     noisy: bool = False
     unknown_share: float = 1.0  # This share of the curvatures is not determined by the points.
     next_exact_fit: int = 0
-    exact_fits: int = 0
+    exact_fits_left: int = FIRST_EXACT_RUN
 
     def resize(self, factor: float) -> None:
         """Follows a trust region that has grown by this factor."""
@@ -83,20 +83,18 @@ class ValueKriging:
     def _exact(self, window: Window, values: Array, count: int) -> Quadratic | None:
         n = len(window.axes)
         size = coefficient_count(n)
-        if self.exact_fits >= MAX_EXACT_RUN and size >= COSTLY_COEFFICIENTS:
-            return None
         if count < self.next_exact_fit or count <= size + 2 or not (used := exact_fit_size(n)):
             return None
         s, rows = window.everything()
         if len(s) <= size + 2:
             return None
         s, rises = s[:used], values[rows[:used]] - self.level
-        if rises.any():
+        if rises.any() and self.exact_fits_left:
             model, residual = least_squares(s, rises)
             if residual < EXACT_RESIDUAL:
-                self.exact_fits += 1
+                self.exact_fits_left -= size >= COSTLY_COEFFICIENTS
                 return model
-        self.next_exact_fit = count + size // 2
+        self.next_exact_fit, self.exact_fits_left = count + size // 2, LATER_EXACT_RUN
         return None
 
     def _regress(self, window: Window, rises: Array, learn: bool) -> Quadratic:
