@@ -16,9 +16,8 @@ from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.events import Told
 from vrpopt.run.record import Record
 from vrpopt.run.scales.moves import FIRST_GROWTH, Move, levels_of, moved
+from vrpopt.run.scales.yardstick import VISIBLE, Yardstick, last_digit
 
-VISIBLE = 4.0  # A change of this many standard deviations of the noise is not put down to luck.
-VALUE_ROUNDING = 1e-13  # A value that is computed in many operations has up to this relative error.
 # A move that rises by more than this many visible changes may have stepped over a dip, and is shortened,
 MAX_RISE = 30.0
 # unless it is within this share of the way that its variable has come, or of what the run has gained.
@@ -28,7 +27,6 @@ AIMED_RISE = 4.0  # A move is aimed to rise by this many visible changes.
 # Near-replicates measure the noise. They lie at this share of the first moves, and of the way come at most.
 REPLICATE_SHARE, FARTHEST_REPLICATE = 1e-3, 3e-5
 NOISY_REPLICATES = 4
-REFUTED_NOISE = 0.03  # Where they scatter by less than this share of the method's noise, that was a misfit.
 
 # A variable has no effect if it has none over this many of its own units, and over so many first steps.
 FARTHEST_MOVE, FARTHEST_STEPS = 1e13, 1e4
@@ -64,11 +62,7 @@ class Poll:
     rng: np.random.Generator
     verdict: Verdict | None  # Without one, the poll only looks for a crease, with one move to each side.
     centre: Array
-    feasible: bool
-    tolerances: list[float]
-    samples: list[Array]  # These are the levels at the centre and at its near-replicates.
-    fitted_noise: float
-    quantum: float  # The values are rounded to this.
+    yardstick: Yardstick
     gained: float
     way: Array  # Each variable has come this far from the start.
     steps: Array  # The method worked with these.
@@ -98,7 +92,7 @@ class Poll:
         space, levels = problem.space, levels_of(problem, best)
         values = np.array([problem.sign * told.fun for told in record.told if not told.failed])
         way = abs(space.scaled(np.frombuffer(best.key)) - space.z_start)
-        noise, quantum = estimate.noise or 0.0, _quantum(values, levels[0])
+        noise, quantum = estimate.noise or 0.0, last_digit(values, levels[0])
         quantum *= len(space.grids) < len(way)  # On a grid, round values are more likely exact.
         lengths = SETTLED_SHARE * np.where(way > 0, way, steps)
         if estimate.hessian is not None:
@@ -114,11 +108,7 @@ class Poll:
             rng,
             verdict,
             centre=np.frombuffer(best.key),
-            feasible=record.feasible,
-            tolerances=record.tolerances,
-            samples=[levels],
-            fitted_noise=noise,
-            quantum=quantum,
+            yardstick=Yardstick(problem, record.feasible, record.tolerances, [levels], noise, quantum),
             gained=max(float(values[0] - levels[0]), 0.0),
             way=way,
             steps=steps,
@@ -183,10 +173,10 @@ class Poll:
         told = None if told and told.key == key_of(self.centre) else told
         purpose = None if id is None else self.pending.pop(id, None)
         if purpose == "reach" and told:
-            self.far_rises.append(self._changes(levels_of(self.problem, told))[0])
+            self.far_rises.append(self.yardstick.changes(levels_of(self.problem, told))[0])
         if purpose == "replicate":
             if told and not told.failed:
-                self.samples.append(levels_of(self.problem, told))
+                self.yardstick.samples.append(levels_of(self.problem, told))
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
@@ -194,19 +184,16 @@ class Poll:
             self.verdict
             and told
             and (asked or self._is_elsewhere(told))
-            and self._gain(levels_of(self.problem, told))
+            and self.yardstick.is_gain(levels_of(self.problem, told))
         ):
             self.refuted = True
         if self.diagonals is None and all(side.move.done for side in self.sides):
             self.refuted |= bool(self.verdict and self._unexplored())
             self.diagonals, self.reaches = self._diagonals(), self._reaches()
-        if asked and told and self.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
+        if asked and told and self.yardstick.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
             self.lowest = self.problem.sign * told.fun
             self.replicates += self.finished and not self.refuted  # No run ends on a fresh gain.
         return asked
-
-    def is_feasible(self, told: Told) -> bool:
-        return not (told.failed or self.problem.rank(told, self.tolerances)[1])
 
     def creases(self) -> dict[int, tuple[float, float]]:
         """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
@@ -214,7 +201,9 @@ class Poll:
         for i, (a, b) in enumerate(zip(self.sides[::2], self.sides[1::2], strict=True)):
             if a.seen and b.seen and i not in self.problem.space.grids:
                 length = min(a.seen, b.seen)
-                if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.visible()[0] / 2:
+                if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.yardstick.visible()[
+                    0
+                ] / 2:
                     found[i] = length, rise
         return found
 
@@ -234,7 +223,7 @@ class Poll:
         """There are none where the method knows the kinks, or the rise is too slight to be one."""
         space, combination = self.problem.space, self.problem.combination
         known = self.problem.models_outputs and combination and combination.name in ("abs", "max")
-        if known or not self.feasible or len(self.way) - len(space.grids) < 2 or not self.creases():
+        if known or not self.yardstick.feasible or len(self.way) - len(space.grids) < 2 or not self.creases():
             return []
         variable, length, rise = self._sharpest()
         slight = rise < self.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
@@ -295,32 +284,6 @@ class Poll:
             length = max([0, *(sign * (other - z) for other in space.grids[variable].neighbours(z))])
         return Side(Move(variable, sign, min(length, limit), limit, done=not min(length, limit) > 0))
 
-    def visible(self) -> Array:
-        """The least change of the value and of each constraint that means anything."""
-        noises = np.std(self.samples, axis=0, ddof=1) if len(self.samples) > 1 else 0 * self.samples[0]
-        if noises[0] >= REFUTED_NOISE * self.fitted_noise:
-            noises[0] = max(noises[0], self.fitted_noise)
-        visible = np.maximum(VISIBLE * noises, VALUE_ROUNDING * abs(self.samples[0]))
-        visible[0] = max(visible[0], 1.5 * self.quantum, self.problem.ftol or 0.0)
-        return visible
-
-    def _violations(self, levels: Array) -> Array:
-        return np.maximum(levels[1:], -levels[1:] * np.array(self.problem.constraints.equalities))
-
-    def _changes(self, levels: Array) -> tuple[float, float, bool]:
-        """The change in what counts, the least visible one, and whether a constraint visibly suffered."""
-        level, visible = np.mean(self.samples, axis=0), self.visible()
-        worsening = self._violations(levels) - self._violations(self.samples[0])
-        if not self.feasible:
-            return float(worsening.sum()), float(visible[1:].sum()), False
-        return float(levels[0] - level[0]), float(visible[0]), bool((worsening > visible[1:]).any())
-
-    def _gain(self, levels: Array) -> bool:
-        change, visible, _ = self._changes(levels)
-        no_worse = (self._violations(levels) <= self._violations(self.samples[0])).all()
-        below_centre = levels[0] < self.samples[0][0]
-        return bool(change < -visible and (not self.feasible or (no_worse and below_centre)))
-
     def _is_elsewhere(self, told: Told) -> bool:
         """Whether a point is allowed, and beyond the distance to which the centre counts as settled."""
         space, x = self.problem.space, np.frombuffer(told.key)
@@ -338,10 +301,10 @@ class Poll:
             move.done = True
             return
         levels = levels_of(self.problem, told)
-        change, visible, blocked = self._changes(levels)
+        change, visible, blocked = self.yardstick.changes(levels)
         if self.verdict is None:
             side.seen, side.rise, move.done = move.length, change, True
-        elif self._gain(levels) and change < min(side.change, 0):
+        elif self.yardstick.is_gain(levels) and change < min(side.change, 0):
             self.refuted, side.seen, side.change, move.growth = True, move.length, change, FIRST_GROWTH
             move.lengthen()
         elif side.change < 0:
@@ -353,7 +316,7 @@ class Poll:
             else:
                 move.shorten(change / (AIMED_RISE * visible) if change > MAX_RISE * visible > 0 else 1e4)
         else:
-            side.tied |= bool((levels == self.samples[0]).all())
+            side.tied |= bool((levels == self.yardstick.samples[0]).all())
             move.lengthen()
 
     def _is_close_enough(self, move: Move, change: float, visible: float) -> bool:
@@ -377,7 +340,7 @@ class Poll:
 
     def _diagonals(self) -> list[Array]:
         """Where a simulator rounds its inputs, a valley can lead out through the corner of a cell."""
-        jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self.visible()[0]]
+        jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self.yardstick.visible()[0]]
         moves: list[tuple[float, Array]] = []
         for a, b in combinations(jumps, 2):
             for cells in CORNERS if a.move.variable != b.move.variable else ():
@@ -389,12 +352,3 @@ class Poll:
                 moves.append((cells[0] * a.change + cells[1] * b.change, shift))
         moves.sort(key=lambda move: -move[0])
         return [shift for _, shift in moves[-MAX_DIAGONALS * len(self.way) :]]
-
-
-def _quantum(values: Array, level: float) -> float:
-    """The worth of the last digit at this level, if the values near it were printed with few digits."""
-    near = np.unique(values[values >= level])[:8]
-    digits = [len(np.format_float_scientific(abs(value)).partition("e")[0]) - 1 for value in near if value]
-    if not level or len(digits) < 8:
-        return 0.0
-    return float(10.0 ** (math.floor(math.log10(abs(level))) + 1 - max(digits)))

@@ -121,7 +121,7 @@ class RidgeSearch:
                 order = 2 if side.seen < UNEXPLORED * poll.way[i] else SMOOTH_ORDER
                 steps[i] = max(steps[i], side.seen * (wall / side.rise) ** (1 / order))
         steps = np.clip(FIRST_MOVES * seen, *np.multiply.outer(FIRST_STEPS, steps))
-        tolerance, level = max(poll.visible()[0], NEGLIGIBLE_RISE * rise), np.mean(poll.samples, axis=0)[0]
+        tolerance, level = max(poll.yardstick.visible()[0], NEGLIGIBLE_RISE * rise), poll.yardstick.level[0]
         return cls(poll, across, along, steps, tolerance, float(level), [np.zeros(len(along) + 1)])
 
     def new_method(self) -> Method:
@@ -136,7 +136,7 @@ class RidgeSearch:
             ctol=constraints.ctol,
             limits=constraints.limits,
         )
-        method, levels = ModelPursuit()._start(task, self.poll.rng), self.poll.samples[0]
+        method, levels = ModelPursuit()._start(task, self.poll.rng), self.poll.yardstick.samples[0]
         method.observe(None, Observation.plain(start, self.lowest, levels[1:].tolist()))
         return method
 
@@ -171,8 +171,8 @@ class RidgeSearch:
         if cut is None:
             return False
         cut.id = None
-        levels = levels_of(self.poll.problem, told) if told else self.poll.samples[0] * math.nan
-        if told and self.poll.is_feasible(told) and levels[0] < self.lowest - self.tolerance:
+        levels = levels_of(self.poll.problem, told) if told else self.poll.yardstick.samples[0] * math.nan
+        if told and self.poll.yardstick.is_feasible(told) and levels[0] < self.lowest - self.tolerance:
             self.lowest, self.gained, self.idle = float(levels[0]), True, -1
         if not cut.add(levels, self.lowest, self.tolerance):
             self.cuts, self.idle = [other for other in self.cuts if other is not cut], self.idle + 1
