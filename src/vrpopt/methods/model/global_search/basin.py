@@ -29,9 +29,9 @@ ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many round
 
 @saved
 class Stage(enum.IntEnum):
-    OPEN = enum.auto()
-    LOCATED = enum.auto()
-    CONVERGED = enum.auto()
+    OPEN = enum.auto()  # The descent may still be on a slope.
+    LOCATED = enum.auto()  # Its model has a minimum close by.
+    CONVERGED = enum.auto()  # It has passed the test of convergence.
 
 
 @saved

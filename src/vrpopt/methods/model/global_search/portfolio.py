@@ -20,9 +20,9 @@ from vrpopt.methods.model.starts import Starts
 from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task
 from vrpopt.methods.state import pack, saved, unpack
 
-# The shares of the evaluations, relative to each other.
-FILLING_SHARE, TREND_SHARE, JUMP_SHARE = 1.0, 1.0, 1.0
-BEST_SHARE, RUNNER_UP_SHARE = 1.0, 0.3  # These finish the best minimum, and the next best.
+# Each strategy begins with a share of 1, and so does the finishing of the best basin. Finishing the others
+# seldom improves the result, so it gets this much.
+RUNNER_UP_SHARE = 0.3
 WINNER_BONUS = 2.0  # What found the best point suits the function, so its share grows by this factor.
 # The trend's share is multiplied by the first factor on smooth ground, and by the second among ripples.
 SMOOTH_FACTOR, RUGGED_FACTOR = 0.5, 4.0
@@ -36,12 +36,13 @@ class Strategy:
     """A scout and the descents that it has started."""
 
     scout: Scout
-    share: float
     racing: list[Basin] = field(default_factory=list)
     turn: float = 0.0  # Each evaluation adds the inverse of the share, and the least goes next.
 
 
 class Portfolio:
+    """A `Method` that never has a verdict. It does not know the budget, so a run can be extended."""
+
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
         self._task, self._rng = task, rng
         starts = Starts.of(task, rng, Archive(task), window)
@@ -50,9 +51,9 @@ class Portfolio:
         self._first = Basin(survey, starts.first())
         self._filling = SpaceFilling(survey)
         self._strategies = [
-            Strategy(self._filling, FILLING_SHARE, [self._first]),
-            Strategy(Trend.of(survey), TREND_SHARE),
-            Strategy(AxisJumps(survey), JUMP_SHARE),
+            Strategy(self._filling, [self._first]),
+            Strategy(Trend.of(survey)),
+            Strategy(AxisJumps(survey)),
         ]
         self._finishing_turn = 0.0
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
@@ -101,8 +102,7 @@ class Portfolio:
         return dataclasses.replace(estimate, minima=self._atlas.minima())
 
     def state(self) -> State:
-        outside = {"task": self._task, "rng": self._rng}
-        return {"parts": pack(vars(self), outside)}
+        return {"parts": pack(vars(self), {"task": self._task, "rng": self._rng})}
 
     def restore(self, state: State) -> None:
         vars(self).update(unpack(state["parts"], {"task": self._task, "rng": self._rng}))
@@ -120,9 +120,7 @@ class Portfolio:
             self._finishing_turn = strategy.turn
             for basin in self._atlas.unfinished():
                 if basin.pending < width:
-                    self._finishing_turn += 1 / (
-                        BEST_SHARE if basin.row == self._survey.best else RUNNER_UP_SHARE
-                    )
+                    self._finishing_turn += 1 if basin.row == self._survey.best else 1 / RUNNER_UP_SHARE
                     return basin, None
         strategy.turn += 1 / self._share(strategy)
         for basin in strategy.racing:
@@ -134,7 +132,7 @@ class Portfolio:
         return strategy.racing[-1], strategy
 
     def _share(self, strategy: Strategy) -> float:
-        share = strategy.share * (WINNER_BONUS if strategy is self._winner else 1)
+        share = WINNER_BONUS if strategy is self._winner else 1.0
         if isinstance(strategy.scout, Trend):
             share *= SMOOTH_FACTOR + (RUGGED_FACTOR - SMOOTH_FACTOR) * self._ruggedness
         return share
@@ -155,11 +153,8 @@ class Portfolio:
         if is_ahead and basin.descent and basin.descent.plan:
             self._survey.merit = basin.descent.merit
         # Until another minimum is known there may be only one, so the first descent goes all the way.
-        resting = (
-            basin.ended
-            or basin.is_idle()
-            or (basin.stage is not Stage.OPEN and (basin.is_rugged or basin is not self._first))
-        )
+        goes_all_the_way = basin is self._first and not basin.is_rugged
+        resting = basin.ended or basin.is_idle() or (basin.stage is not Stage.OPEN and not goes_all_the_way)
         absorbed = self._atlas.absorb(basin)
         if is_ahead and not resting and not absorbed:
             self._leader = basin

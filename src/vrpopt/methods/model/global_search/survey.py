@@ -30,7 +30,7 @@ class Survey:
     merit: Merit  # It has the weights of the constraints that the best descent has learned.
     best: int | None = None  # This is a row of the archive.
     typical: list[float] = field(default_factory=list)  # These are values from all over the box.
-    noise: float = 0.0  # A near-replicate has shown that this much of it is real.
+    noise: float = 0.0  # This is the latest noise that a near-replicate has shown to be real.
 
     @classmethod
     def of(cls, starts: Starts) -> Survey:
