@@ -91,9 +91,9 @@ PEER_SAMPLES = {
     DUAL_ANNEALING: USUAL_SAMPLES,
     BOBYQA: USUAL_SAMPLES,
     LQ_CMA: (Sample(500, 1, max_n=3), Sample(100, 3), Sample(20, 5)),
-    NOMAD: (Sample(500, 1, max_n=3, stride=6), Sample(100, 1, max_n=3), Sample(20, 1, max_n=6)),
-    PYBADS: (Sample(20, 1, max_n=6),),
-    GP_SAMPLER: (Sample(20, 1, max_n=3),),
+    NOMAD: (Sample(500, 1, max_n=3, stride=6), Sample(100, 3, max_n=3), Sample(20, 3, max_n=6)),
+    PYBADS: (Sample(20, 3, max_n=6),),
+    GP_SAMPLER: (Sample(20, 3, max_n=3),),
 }
 
 
