@@ -185,3 +185,16 @@ def test_a_move_that_was_lost_is_no_evidence(mishap):
     downhill = optimizer.ask()
     optimizer.abandon(downhill) if mishap == "abandoned" else optimizer.tell(downhill, None)
     assert not advance(optimizer, lambda x: (x[0] - 3) ** 2, 20).done and optimizer.result.fun < 2
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_fit_whose_inputs_are_rounded_ends_in_success(seed):
+    times = np.linspace(0, 5, 30)
+    made_up = 2.3 * np.exp(-0.7 * times) + 0.4 + 0.01 * np.random.default_rng(0).normal(size=30)
+
+    def residuals(x):
+        height, rate, base = x.round(6)
+        return height * np.exp(-rate * times) + base - made_up
+
+    result = minimize(residuals, [1, 1, 0], combine="squares", seed=seed)
+    assert result.success and result.x == pytest.approx([2.3, 0.7, 0.4], abs=0.02)

@@ -39,6 +39,9 @@ CORNERS, MAX_DIAGONALS = ((1, 1), (1, 2), (2, 1)), 6
 # The exponent lies between the two.
 CREASE_REACH, SMOOTH_ORDER = 12.0, 1.5
 
+# A fit that stalls with less than this share of its value left to gain has been stopped by rounding.
+FITTED_SHARE = 1e-7
+
 
 @saved
 @dataclass
@@ -101,6 +104,8 @@ class Poll:
                 lengths = np.fmax(lengths, np.minimum(np.sqrt(2 * rise / estimate.hessian.diagonal()), steps))
         lengths = np.maximum(lengths, (problem.xtol or 0.0) / space.scale.max())
         replicates = NOISY_REPLICATES if noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED) else 1
+        if verdict is Verdict.STALLED and _is_fitted(problem, best, estimate):
+            verdict = Verdict.NOISE_FLOOR
         if crawl is not None:
             lengths, replicates = np.maximum(lengths, crawl / CREASE_REACH), 0
         poll = cls(
@@ -352,3 +357,14 @@ class Poll:
                 moves.append((cells[0] * a.change + cells[1] * b.change, shift))
         moves.sort(key=lambda move: -move[0])
         return [shift for _, shift in moves[-MAX_DIAGONALS * len(self.way) :]]
+
+
+def _is_fitted(problem: Problem, best: Told, estimate: Estimate) -> bool:
+    """Whether a Gauss–Newton step from the best point would gain next to nothing."""
+    jacobian, is_squares = estimate.jacobian, problem.combination and problem.combination.name == "squares"
+    if not is_squares or problem.constraints or best.outputs is None or jacobian is None:
+        return False
+    if jacobian.shape[0] != best.outputs.size or not np.isfinite(jacobian).all():
+        return False
+    explained = best.outputs.ravel() @ np.linalg.qr(jacobian).Q
+    return bool(explained @ explained < FITTED_SHARE * best.fun)
