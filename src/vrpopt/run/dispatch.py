@@ -82,7 +82,6 @@ class Dispatcher:
             hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
             point=None if estimate.point is None else estimate.point * steps,
             jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
-            minima=tuple(replace(each, point=each.point * steps) for each in estimate.minima),
         )
 
     def verdict(self) -> Verdict | None:

@@ -99,7 +99,7 @@ class CheckedSearch:
     def _current_check(self) -> StepCheck | Poll | None:
         problem, record, dispatcher, check = self._problem, self._record, self.dispatcher, self._check
         if problem.is_global:
-            return None  # It covers the box whatever the steps, and claims no success.
+            return None  # It covers the box whatever the steps, and never has a verdict to test.
         if record.best is None or any(each and not each.finished for each in (check, self._ridge)):
             return check
         best = record.told[record.best]
