@@ -9,6 +9,7 @@ from scipy.optimize import rosen
 from tests.support import advance, all_distinct, finish
 from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
 from vrpopt.methods.model.kriging.value import ValueKriging
+from vrpopt.methods.protocol import Observation, Task, Verdict
 
 
 def rotated_quadratic(curvatures, seed=0):
@@ -141,8 +142,8 @@ def test_a_sloping_ridge_is_not_mistaken_for_a_noise_floor():
         s = root @ (x - 1)
         return s[0] ** 2 + 100 * np.linalg.norm(s[1:])
 
-    results = [minimize(ridge, np.zeros(5), 1.0, seed=seed) for seed in range(7)]
-    assert all(result.status is not Status.NOISE_FLOOR for result in results)
+    results = [minimize(ridge, np.zeros(5), 1.0, max_evals=5000, seed=seed) for seed in range(7)]
+    assert all(result.status not in (Status.NOISE_FLOOR, Status.MAX_EVALS) for result in results)
     # The median, since now and then the region still collapses onto the ridge.
     assert np.median([result.fun for result in results]) < 1e-3
 
@@ -185,6 +186,21 @@ def test_a_breakdown_of_the_fit_does_not_reach_the_caller(monkeypatch):
     monkeypatch.setattr(ValueKriging, "fit", fragile)
     result = minimize(rosen, np.zeros(3), 0.5, target=1e-10, seed=0)
     assert broken and result.status is Status.TARGET
+
+
+def test_a_descent_that_can_no_longer_fit_ends(monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError
+
+    unbounded = np.full(2, np.inf)
+    method = ModelPursuit()._start(Task(np.zeros(2), -unbounded, unbounded), np.random.default_rng(0))
+    descent = method._descent
+    for id in range(200):
+        if id == 20:
+            monkeypatch.setattr(ValueKriging, "fit", broken)
+        z = method.propose(id)
+        method.observe(id, Observation.plain(z, rosen(z) if id < 20 else 1e3))
+    assert descent.ending().verdict is Verdict.STALLED and method._descent is not descent
 
 
 def test_eight_workers_take_few_more_evaluations_than_one():

@@ -56,6 +56,10 @@ class ConvergenceTest:
             return plan.limits.normals[:0]
         return plan.limits.exits(0 * self.point)[self.exits_tried :]
 
+    def is_out_of_patience(self, count: int, most_pending: int) -> bool:
+        patience = PATIENCE_PER_VARIABLE * (len(self.point) + 3) + PATIENCE_SHARE * self.count
+        return count - self.count >= max(patience, PATIENCE_ROUNDS * most_pending)
+
     def is_at_noise_floor(self, plan: Plan, count: int) -> bool:
         """For noise that is known to be no kink: whether all that the model can miss is lost in it."""
         settled = count - self.count >= len(self.point) + 2 and not len(self.untried_exits(plan, count))
@@ -84,8 +88,7 @@ class ConvergenceTest:
                 return Ending(Verdict.X_TOLERANCE, sure=True)
             if reduction * (1 + plan.uncertainty.size) <= ftol:
                 return Ending(Verdict.F_TOLERANCE, sure=True)
-        patience = PATIENCE_PER_VARIABLE * (n + 3) + PATIENCE_SHARE * self.count
-        if idle < max(patience, PATIENCE_ROUNDS * most_pending):
+        if not self.is_out_of_patience(count, most_pending):
             return None
         if feasible and reduction <= ftol:
             return Ending(Verdict.F_TOLERANCE, sure=False)

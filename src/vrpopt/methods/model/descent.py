@@ -131,9 +131,12 @@ class Descent:
     def ending(self) -> Ending | None:
         if self.stepped:
             return self.stepped.ending()
-        if self.plan is None or self.convergence is None:
+        if self.convergence is None:
             return None
         count, false_noise = self.samples.count, self.noise_test.refuted
+        if self.plan is None:  # Points at the limit of rounding can defeat every fit.
+            stalled = self.convergence.is_out_of_patience(count, self.most_pending)
+            return Ending(Verdict.STALLED, sure=False) if stalled else None
         true_noise = (
             self.noise_test.believed and self.noise_test.upheld and not self.modelling.has_hidden_kinks
         )

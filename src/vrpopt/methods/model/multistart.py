@@ -83,13 +83,11 @@ class Multistart:
 
     def _confirms(self, earlier: Descent) -> bool:
         descent, levels = self._descent, self._starts.archive.levels
-        if earlier.plan is None or descent.plan is None:
-            return False
         gain = descent.merit(levels[earlier.lowest()]) - descent.merit(levels[descent.lowest()])
         # A descent on a tiny scale can fail to recognize noise, so a near-replicate counts for more.
-        noise = earlier.plan.noise
+        noise, later_noise = (each.plan.noise if each.plan else 0.0 for each in (earlier, descent))
         if not earlier.noise_test.upheld:
-            noise = min(noise, descent.plan.noise)
+            noise = min(noise, later_noise)
         return gain <= max(CLEAR_GAIN * noise, self._task.ftol or 0)
 
 
