@@ -11,6 +11,6 @@ def test_the_judge_tells_the_minimum_from_the_start():
 
 
 def test_a_sample_of_the_audit_has_no_false_success():
-    findings = [case.run() for case in map(Case, range(40)) if case.n == 2]
+    findings = [case.run() for case in map(Case, [*range(40), 201594]) if case.n == 2]
     assert not any(found.false_success or found.raised or found.absurd for found in findings)
     assert np.mean([found.solved for found in findings]) >= 0.9

@@ -106,6 +106,7 @@ class RidgeSearch:
     count: int = 0
     idle: int = 0
     gained: bool = False
+    ground: float = 1.0  # Gains have been made this many steps away. The guard's rule holds here too.
 
     @classmethod
     def begin(cls, poll: Poll) -> RidgeSearch:
@@ -154,7 +155,7 @@ class RidgeSearch:
         if cut is None:
             if not self._has_room:
                 return None
-            place = method.propose(self.count).copy()
+            place = np.clip(method.propose(self.count), -MAX_LEAP * self.ground, MAX_LEAP * self.ground)
             offset, width = self._forecast(place)
             low, high = (float(room[self.across]) for room in self._room())
             reach = MAX_LEAP * max(1.0, float(abs(place).max()))
@@ -174,6 +175,7 @@ class RidgeSearch:
         levels = levels_of(self.poll.problem, told) if told else self.poll.yardstick.samples[0] * math.nan
         if told and self.poll.yardstick.is_feasible(told) and levels[0] < self.lowest - self.tolerance:
             self.lowest, self.gained, self.idle = float(levels[0]), True, -1
+            self.ground = max(self.ground, float(abs(cut.place).max()))
         if not cut.add(levels, self.lowest, self.tolerance):
             self.cuts, self.idle = [other for other in self.cuts if other is not cut], self.idle + 1
             levels = cut.levels[low := int(cut.values.argmin())]
