@@ -26,7 +26,7 @@ def residuals(x):
 BEST = least_squares(residuals, START, xtol=1e-15, ftol=1e-15, gtol=1e-15)
 
 
-@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e100])
 def test_a_fit_takes_a_fraction_of_the_evaluations_of_its_sum(scale):
     result = minimize(lambda x: scale * residuals(x), START, combine="squares", seed=0)
     assert result.success and result.x == pytest.approx(BEST.x, rel=1e-6)

@@ -153,9 +153,8 @@ class Poll:
             space = self.problem.space
             shift[list(space.grids)] = 0
             inside = shift * ((space.z_lower < self.origin) & (self.origin < space.z_upper))
-            shift = (
-                inside if inside.any() else shift
-            )  # One that is best by luck should still be on its bounds.
+            # One that is best by luck should still be on its bounds.
+            shift = inside if inside.any() else shift
         elif "replicate" in self.pending.values():
             return None
         elif move := next((s.move for s in self.sides if not s.move.done and s.move.id is None), None):

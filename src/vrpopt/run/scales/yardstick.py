@@ -37,7 +37,9 @@ class Yardstick:
 
     def visible(self) -> Array:
         """The least change of each level that means anything."""
-        noises = np.std(self.samples, axis=0, ddof=1) if len(self.samples) > 1 else 0 * self.samples[0]
+        deviations = np.array(self.samples) - np.mean(self.samples, axis=0)
+        # No square overflows.
+        noises = np.hypot.reduce(abs(deviations), axis=0) / max(len(deviations) - 1, 1) ** 0.5
         if noises[0] >= REFUTED_NOISE * self.fitted_noise:
             noises[0] = max(noises[0], self.fitted_noise)
         visible = np.maximum(VISIBLE * noises, VALUE_ROUNDING * abs(self.samples[0]))
