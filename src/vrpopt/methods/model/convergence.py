@@ -82,7 +82,9 @@ class ConvergenceTest:
         smooth = (
             metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
         )
-        if feasible and smooth and length(plan.step.s) < ON_BALL and plan.edge is None:
+        # No multiple of a step of zero can stand for the error of the gradient.
+        telling = distance > 0 or plan.uncertainty.size <= 1
+        if feasible and smooth and telling and length(plan.step.s) < ON_BALL and plan.edge is None:
             # The error of the gradient could hide more than the step shows.
             if distance * (1 + plan.uncertainty.size) ** 0.5 <= xtol:
                 return Ending(Verdict.X_TOLERANCE, sure=True)

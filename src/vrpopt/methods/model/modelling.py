@@ -59,7 +59,7 @@ class OutputModelling:
     trend_surplus = 1
     points_per_variable = 4  # More points save no evaluations here.
     first_move = 0.15  # This is short enough to give a gradient, and long enough to rise above rounding.
-    first_radius = 4.0
+    first_radius = 2.5
     max_growth = 3.0  # A linear output stays predictable right up to where it saturates.
     metric_rate = 0.1  # The formula's curvature says little about how far the outputs' models hold.
     has_hidden_kinks = False
