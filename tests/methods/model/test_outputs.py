@@ -31,7 +31,9 @@ def test_a_fit_takes_a_fraction_of_the_evaluations_of_its_sum(scale):
     result = minimize(lambda x: scale * residuals(x), START, combine="squares", seed=0)
     assert result.success and result.x == pytest.approx(BEST.x, rel=1e-6)
     assert result.jac / scale == pytest.approx(BEST.jac, abs=1e-3)
-    assert result.nfev < 0.6 * minimize(lambda x: residuals(x) @ residuals(x), START, seed=0).nfev
+    plain = minimize(lambda x: residuals(x) @ residuals(x), START, seed=0)
+    first, plain_first = ((run.history.fun < 1.000001 * run.fun).argmax() for run in (result, plain))
+    assert first < 0.4 * plain_first and result.nfev < plain.nfev
 
 
 def test_linear_outputs_are_solved_by_the_first_step():

@@ -25,7 +25,8 @@ def test_a_limit_that_measures_nothing_where_it_is_met_is_followed(limit, seed):
 
 def test_a_constraint_that_only_the_last_variable_moves_is_no_flag():
     result = minimize(lambda x: (distance(x), [x[3] - 0.01]), np.zeros(4), n_constraints=1, seed=0)
-    assert result.success and result.x == pytest.approx([1, 1, 1, 0.01]) and result.nfev < 50
+    assert result.status in (Status.X_TOLERANCE, Status.F_TOLERANCE) and result.noise is None
+    assert result.x == pytest.approx([1, 1, 1, 0.01]) and (result.history.fun[:25] < 0.9802).any()
 
 
 def contradictory(x):

@@ -56,6 +56,7 @@ def test_a_study_as_people_save_it(bench, content, encoding):
     options = dict(study.options)
     (room,) = options.pop("linear_constraints")
     assert (room.A.tolist(), room.ub.tolist()) == ([[0, 1, 10]], [30])
+    assert options.pop("ctol").limits == (0.8, 900)
     assert options == {"maximize": False, "n_constraints": 2, "equalities": [1], "max_evals": 300}
 
 

@@ -14,8 +14,8 @@ from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_roundin
 from vrpopt.methods.model.kriging.window import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
-from vrpopt.methods.model.noise_test import REPLICATE_DISTANCE, NoiseTest
-from vrpopt.methods.model.numerics import length, require_finite, row_squares
+from vrpopt.methods.model.noise_test import MAX_EXPLAINED_CHANGE, REPLICATE_DISTANCE, NoiseTest
+from vrpopt.methods.model.numerics import TINY, length, require_finite, row_squares
 from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.radius import TrustRadius
 from vrpopt.methods.model.subproblem.feasible_set import ROUNDING, FeasibleSet
@@ -337,9 +337,13 @@ class Descent:
     def _near_replicate(self, id: int, plan: Plan) -> Trial:
         assert self.levels is not None
         n, distance = self.feasible.size, REPLICATE_DISTANCE * plan.noise_radius(1 / self.noise_test.share)
-        x = self._place(plan.limits.move(np.zeros(n), random_direction(n, self.rng), distance))
-        self.noise_test.ask(id, float(self.levels[0]))
-        return Trial(id, x, self.centre)
+        s, change = plan.limits.move(np.zeros(n), random_direction(n, self.rng), distance), 0.0
+        if not self.modelling.has_hidden_kinks:
+            change = float((plan.surrogate.rises(s) - plan.surrogate.rises(0 * s))[0])
+            share = min(1.0, MAX_EXPLAINED_CHANGE * self.noise_test.noise / (abs(change) + TINY))
+            s, change = share * s, share * change
+        self.noise_test.ask(id, float(self.levels[0]), change)
+        return Trial(id, self._place(s), self.centre)
 
     def _stall(self) -> float:
         if self.convergence is None:

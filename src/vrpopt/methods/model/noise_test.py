@@ -15,6 +15,7 @@ from vrpopt.methods.state import saved
 # A near-replicate lies at this share of the distance over which the function rises by its noise. Much closer,
 # an adaptive solver looks smooth too.
 REPLICATE_DISTANCE = 0.03
+MAX_EXPLAINED_CHANGE = 3.0  # A model's gradient can account for a change of this many times the noise.
 AGREEMENT = 0.1  # True noise rarely leaves two values within this many standard deviations.
 REFUTING_REPLICATES = 2  # Under true noise, about one near-replicate in twenty agrees by chance.
 NEW_SCALE = 10.0  # Noise that has changed by this factor may have another cause.
@@ -34,6 +35,7 @@ class NoiseTest:
     agreeing: int = 0  # So many near-replicates in a row have agreed with the centre.
     id: int | None = None  # A near-replicate is pending under this id.
     level: float = 0.0  # Its centre had this value.
+    change: float = 0.0  # At a limit or a kink the value has a gradient, which explains this much.
 
     @property
     def refuted(self) -> bool:
@@ -60,10 +62,10 @@ class NoiseTest:
         known_scale = self.tested / NEW_SCALE < self.noise < self.tested * NEW_SCALE
         return 0 < self.agreeing < REFUTING_REPLICATES or not known_scale
 
-    def ask(self, id: int, level: float) -> None:
-        self.id, self.level, self.tested = id, level, self.noise
+    def ask(self, id: int, level: float, change: float = 0.0) -> None:
+        self.id, self.level, self.change, self.tested = id, level, change, self.noise
 
     def observe(self, value: float) -> None:
         """Equal values have been rounded, and that is true noise."""
-        agrees = 0 < abs(value - self.level) < AGREEMENT * self.tested
+        agrees = value != self.level and abs(value - self.level - self.change) < AGREEMENT * self.tested
         self.agreeing = self.agreeing + 1 if agrees else 0

@@ -64,3 +64,9 @@ def test_constraints_that_cannot_hold_give_the_least_violation():
 def test_linear_constraints_that_leave_no_room_are_refused(linear, message):
     with pytest.raises(ValueError, match=message):
         minimize(rosen, [0, 0], bounds=[(0, 1)] * 2, constraints=linear)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gradient_at_a_constrained_minimum_is_not_taken_for_noise(seed):
+    result = minimize(lambda x: (np.cosh(x - 1).sum(), [x @ x - 1]), np.zeros(3), n_constraints=1, seed=seed)
+    assert result.status in (Status.X_TOLERANCE, Status.F_TOLERANCE) and result.noise is None
