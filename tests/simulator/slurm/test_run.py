@@ -176,10 +176,11 @@ def test_settings_that_slurm_can_never_meet_are_refused(bench, slurm):
     for settings, cause in [
         ("slurm_partition = 'none'", "Invalid partition"),
         ("mem_gb = 9999", "can not be satisfied"),
-        ("slurm_partition = 'short', timeout_min = 10", "PartitionTimeLimit"),
+        # Slurm's reason is PartitionConfig at first, and PartitionTimeLimit once its scheduler has run.
+        ("slurm_partition = 'short', timeout_min = 10", "can never start in the partition short"),
         ("cpus_per_task = 99", "PartitionConfig"),
     ]:
         bench.shell_study("echo 1", run=f"workers = 2\nslurm = {{ {settings} }}")
         reply = bench("run")
-        assert (reply.code, cause in reply.err, "Trying again" in reply.err) == (2, True, False)
+        assert (reply.code, cause in reply.err, "Trying again" in reply.err) == (2, True, False), reply.err
         assert len(bench.history()) == 0
