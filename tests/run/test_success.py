@@ -52,6 +52,15 @@ def test_a_bound_may_stand_for_none(method, lower):
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-4)
 
 
+def test_a_wall_beside_the_start_does_not_leave_a_tiny_step():
+    def walled(x):
+        return q(x) + 2e4 * max(x[1] - 8, 0) ** 2
+
+    optimizer = VRPOptimizer([2, 7], step=[0.5, 2], seed=0)
+    advance(optimizer, walled, 10)
+    assert 0.1 < optimizer._run.search._search.dispatcher.steps[1] < 1
+
+
 def test_steps_are_measured_for_outputs_and_their_jacobian_keeps_its_units():
     units = np.array([1e-18, 1e9])
     result = minimize(lambda x: x / units - [2, 3], [0, 1e-3], combine="squares", seed=0)

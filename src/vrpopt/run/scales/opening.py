@@ -123,6 +123,9 @@ class StepCheck:
             move.retreat()
         elif effect > MOST_EFFECT and change[0] > 0:
             move.shorten(effect)
+        elif effect < 1 and move.long < math.inf and not move.short:
+            # The value rose faster than a square, as at a wall, so the good length lies between the two.
+            move.lengthen(math.inf)
         elif effect < LEAST_EFFECT:
             move.lengthen(AIMED_EFFECT / effect if effect else math.inf)
         else:
