@@ -23,9 +23,8 @@ from vrpopt.methods.state import pack, saved, unpack
 # Each strategy begins with a share of 1, and so does the finishing of the best basin. Finishing the others
 # seldom improves the result, so it gets this much.
 RUNNER_UP_SHARE = 0.3
-WINNER_BONUS = 2.0  # What found the best point suits the function, so its share grows by this factor.
-# The trend's share is multiplied by the first factor on smooth ground, and by the second among ripples.
-SMOOTH_FACTOR, RUGGED_FACTOR = 0.5, 4.0
+WINNER_BONUS = 5.0  # What found the best point suits the function, so its share grows by this factor.
+RUGGED_BONUS = 4.0  # Among ripples descents get nowhere, so the trend's share grows by up to this factor.
 RUGGEDNESS_RATE = 0.1  # A short descent can miss ripples, so each counts for little.
 LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
 
@@ -134,7 +133,7 @@ class Portfolio:
     def _share(self, strategy: Strategy) -> float:
         share = WINNER_BONUS if strategy is self._winner else 1.0
         if isinstance(strategy.scout, Trend):
-            share *= SMOOTH_FACTOR + (RUGGED_FACTOR - SMOOTH_FACTOR) * self._ruggedness
+            share *= 1 + (RUGGED_BONUS - 1) * self._ruggedness
         return share
 
     def _adopt(self, row: int) -> None:

@@ -26,6 +26,9 @@ ELITE_GENERATIONS, ELITE_SHARE = 2, 1 / 3  # The mean is of this best share of s
 METRIC_RATE = 0.4  # A whole generation supports a larger update than one evaluation does.
 # The region shrinks by the first factor around a centre that stays, and by the second after a full step.
 SHRINK_AT_REST, SHRINK_ON_THE_MOVE = 0.7, 0.9
+# A region that outruns its fit loses the funnel. So where the fit has predicted nothing, it shrinks at this
+# share of that pace.
+BLIND_PACE = 0.3
 HOPE = 2.0  # Closing in gains at most so many times the difference between the samples' median and best.
 START_SPACING = 1 / 3  # A descent starts whenever the region has shrunk by this factor, and at the end.
 START_RADIUS = 0.1  # In this share of the region, it goes to the bottom of the ripple that it is in.
@@ -87,6 +90,7 @@ class Closing:
         curvatures, directions = np.linalg.eigh(model.hessian)
         self.metric.bend(curvatures, directions.T, length(model.gradient), METRIC_RATE)
         factor = SHRINK_AT_REST + (SHRINK_ON_THE_MOVE - SHRINK_AT_REST) * (length(s) / MAX_STEP) ** 2
+        factor **= BLIND_PACE + (1 - BLIND_PACE) * trust
         self.metric.resize(factor)
         self.kriging.resize(factor)
 
@@ -112,6 +116,7 @@ class Trend:
     generation: int = 0
     asked: int = 0  # So many points of this generation have been.
     told: list[int] = field(default_factory=list)
+    directions: list[Array] = field(default_factory=list)  # These are left for the next samples.
     current: int = 0  # So many of those rows are of this generation. The others came late.
 
     @classmethod
@@ -119,12 +124,20 @@ class Trend:
         return cls(survey, _begin_pass(survey, 0))
 
     def propose(self, id: int) -> Array:
-        starts, closing, n = self.survey.starts, self.closing, self.survey.size
-        s = starts.rng.standard_normal(n) / math.sqrt(n) if self.asked else np.zeros(n)
+        starts, closing = self.survey.starts, self.closing
+        s = self._draw() if self.asked else np.zeros(self.survey.size)
         self.asked, self.pending[id] = self.asked + 1, self.generation
         x = starts.feasible.embed(closing.centre + closing.metric.axes @ s)
         # A sample is mirrored at a bound, since clipping would pile samples up on it.
         return self.survey.place(2 * np.clip(x, starts.task.lower, starts.task.upper) - x)
+
+    def _draw(self) -> Array:
+        """A normal sample. Orthogonal directions, each taken both ways, show a gradient with fewer points."""
+        rng, n = self.survey.starts.rng, self.survey.size
+        if not self.directions:
+            frame = np.linalg.qr(rng.standard_normal((n, n)))[0]
+            self.directions = [*frame, *-frame]
+        return math.sqrt(rng.chisquare(n) / n) * self.directions.pop()
 
     def observe(self, id: int, row: int) -> None:
         self.current += self.pending.pop(id) == self.generation
