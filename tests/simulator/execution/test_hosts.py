@@ -16,7 +16,9 @@ import pytest
 
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution import launch, locks, processes
+from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
+from vrpopt.simulator.study.definition import read_study
 
 # Python imports this at its start, so it reaches the processes that a run starts too.
 NO_FLOCK = """
@@ -46,6 +48,29 @@ def test_without_flock_a_study_warns_and_goes_on_even_after_kill_9(bench, monkey
     assert (second.returncode, bench.history().fun.tolist()) == (0, [42])
     status = bench.start("status")
     assert "1 evaluations done" in status.communicate()[0]
+
+
+def test_an_attempt_that_is_stopped_spares_the_one_that_took_its_folder(bench):
+    def attempt(name, stop_requested):
+        script = f"echo $$ > {name}; until [ -e go ]; do sleep 0.02; done"
+        launch.run_commands([script], bench.folder, os.environ, None, None, stop_requested)
+
+    with ThreadPoolExecutor(2) as threads:
+        first = threads.submit(attempt, "first", lambda: bool(bench.lines("second")))
+        second = threads.submit(attempt, "second", lambda: False)
+        ending = first.exception()
+        bench.write("go", "")
+    assert isinstance(ending, Stopped)
+    assert second.exception() is None
+
+
+def test_an_attempt_that_fails_after_it_was_replaced_leaves_no_failure(bench):
+    script = 'echo $$ >> "$HERE/pids"; echo another > "$HERE/study.vrpopt/jobs/0.owner"; echo no number'
+    bench.shell_study(script, simulator="retries = 1")
+    study, jobs = read_study(bench.study), Jobs(bench.results)
+    with pytest.raises(Stopped):
+        Evaluator(study.simulation, study.goal, jobs, jobs.permit())(0, {"x": 0.5, "y": 0.25})
+    assert (len(bench.lines("pids")), jobs.finished()) == (1, set())
 
 
 def fail_twice(monkeypatch, method, code):

@@ -36,7 +36,8 @@ class Evaluator:
                 )
                 if outcome.value is not None:
                     break
-                if self.on_cluster and slurm.is_disturbed():
+                # Whoever takes an evaluation over clears its folder, which fails the attempt before.
+                if is_stopped() or (self.on_cluster and slurm.is_disturbed()):
                     raise Stopped
             self.jobs.leave(number, asked, outcome)
             return outcome

@@ -58,7 +58,7 @@ class Jobs:
         self.wait(STOP_SECONDS)
         for number in set(self.numbers()) - set(self.running()):
             if not self._file(number, "json").exists():  # its worker may have died and left it running
-                processes.end_tree(str(self.folder(number)))
+                processes.end_all_attempts(self.folder(number))
                 self.forget(number)
 
     def wait(self, seconds: float) -> None:

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import uuid
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
@@ -50,6 +51,8 @@ def run_commands(
 ) -> None:
     """Raises EvaluationFailed if a command fails, and Stopped if it was ended on request."""
     allowance = _Allowance(timeout or math.inf)
+    marks = {processes.MARK: str(folder), processes.ATTEMPT_MARK: uuid.uuid4().hex}
+    environment = {**environment, **marks, "PWD": str(folder)}
     for command in commands:
         code = _execute(command, folder, environment, stdin, lambda: allowance.is_spent() or stop_requested())
         if code in _SHUTDOWN_CODES:
@@ -68,7 +71,6 @@ def _execute(
     stdin: str | None,
     must_end: Callable[[], bool],
 ) -> int | None:
-    environment = {**environment, processes.MARK: str(folder), "PWD": str(folder)}
     if isinstance(command, list):
         command = [_find_program(command[0], folder, environment), *command[1:]]
     with (folder / STDOUT).open("ab") as stdout, (folder / STDERR).open("ab") as stderr:

@@ -19,6 +19,8 @@ import psutil
 # Every process of an evaluation inherits this variable, which holds the evaluation's folder. It is how
 # those are found that have left both their parent and their session, as a daemon does.
 MARK = "VRPOPT_EVALUATION"
+# This one names a single attempt. One that has lost its evaluation must spare the attempt that took it over.
+ATTEMPT_MARK = "VRPOPT_ATTEMPT"
 WATCH_SECONDS = 0.1  # how often a running program's time limit and the request to stop are looked at
 GRACE_SECONDS = 2.0  # between asking a process to end, so that it can give back a licence, and killing it
 
@@ -49,7 +51,7 @@ def run(
 ) -> int | None:
     """The exit code of `command`, or None if it was ended because `must_end()` came true.
 
-    A string is run by the shell. `environment` holds the `MARK`.
+    A string is run by the shell. `environment` holds the `ATTEMPT_MARK`.
     """
     stdin, stdout, stderr = streams
     process = subprocess.Popen(
@@ -69,7 +71,7 @@ def run(
         return process.returncode
     finally:
         if process.returncode is None:
-            end_tree(environment[MARK], process.pid)
+            _end_tree((ATTEMPT_MARK, environment[ATTEMPT_MARK]), process.pid)
             process.wait()
 
 
@@ -89,8 +91,13 @@ def _exits_soon(process: subprocess.Popen[bytes]) -> bool:
     return True
 
 
-def end_tree(mark: str, root: int | None = None) -> None:
-    """End the processes that carry `mark` or are in the session of `root`, and all their descendants."""
+def end_all_attempts(folder: Path) -> None:
+    """End whatever still runs for the evaluation in this folder."""
+    _end_tree((MARK, str(folder)), None)
+
+
+def _end_tree(mark: tuple[str, str], root: int | None) -> None:
+    """End the processes that have `mark` in their environment or `root` as their session, and descendants."""
     tree = _find_tree(mark, root, set())
     _signal_all(tree, psutil.Process.terminate)
     # The second round also gets what was started during the first, and so on.
@@ -99,7 +106,7 @@ def end_tree(mark: str, root: int | None = None) -> None:
             return  # beyond our rights, or stuck in the kernel
 
 
-def _find_tree(mark: str, root: int | None, known: set[psutil.Process]) -> set[psutil.Process]:
+def _find_tree(mark: tuple[str, str], root: int | None, known: set[psutil.Process]) -> set[psutil.Process]:
     children: dict[int, list[psutil.Process]] = {}
     members = []
     for pid in psutil.pids():
@@ -107,7 +114,7 @@ def _find_tree(mark: str, root: int | None, known: set[psutil.Process]) -> set[p
             process = psutil.Process(pid)
             children.setdefault(process.ppid(), []).append(process)
             in_session = root is not None and (pid if sys.platform == "win32" else os.getsid(pid)) == root
-            if in_session or process in known or process.environ().get(MARK) == mark:
+            if in_session or process in known or mark in process.environ().items():
                 members.append(process)
     for member in members:
         # A child that is older than its parent had another parent with the same id.

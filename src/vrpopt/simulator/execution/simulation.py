@@ -117,7 +117,7 @@ class Simulation:
 
     def _prepare(self, folder: Path, point: Point, number: int) -> None:
         if folder.exists():
-            processes.end_tree(str(folder))
+            processes.end_all_attempts(folder)
             shutil.rmtree(folder)
         folder.mkdir(parents=True)
         for name in (*self.copies, *self.links, *self.templates):
