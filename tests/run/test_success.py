@@ -3,6 +3,8 @@
 import copy
 from itertools import product
 
+import math
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, rosen
@@ -59,6 +61,28 @@ def test_a_wall_beside_the_start_does_not_leave_a_tiny_step():
     optimizer = VRPOptimizer([2, 7], step=[0.5, 2], seed=0)
     advance(optimizer, walled, 10)
     assert 0.1 < optimizer._run.search._search.dispatcher.steps[1] < 1
+
+
+@pytest.mark.parametrize("bounds", [None, [(-1e20, 1e20)] * 2])
+def test_an_effect_that_levels_off_leaves_the_step_as_it_was(bounds):
+    times = np.linspace(0, 50, 6)
+
+    def misfits(x):
+        return x[0] + np.exp(-times * x[1]) - (1 + np.exp(-times / 20))
+
+    options = {"step": [15, 0.6], "bounds": bounds, "combine": "squares", "seed": 0}
+    with np.errstate(over="ignore"):
+        result = minimize(misfits, [50, 1.2], **options)
+    assert result.success and result.x == pytest.approx([1, 0.05], rel=1e-4)
+
+
+@pytest.mark.parametrize("rate", [5, 10, 20])
+def test_a_dip_between_a_plateau_and_a_wall_is_found(rate):
+    def misfit(x):
+        return (x[0] - 1) ** 2 + (math.exp(min(-10 * x[1], 300)) - 0.5) ** 2
+
+    result = minimize(misfit, [2, rate], step=0.3, seed=0)
+    assert result.success and result.x == pytest.approx([1, math.log(2) / 10], rel=1e-3)
 
 
 def test_steps_are_measured_for_outputs_and_their_jacobian_keeps_its_units():

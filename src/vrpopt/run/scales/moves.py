@@ -18,6 +18,7 @@ from vrpopt.run.guard import MAX_LEAP
 FIRST_GROWTH = 4.0  # A move that shows nothing is often just too short. Each further one grows faster.
 MAX_SHRINK = 1e-8  # A value can rise much faster than a square, so one reading is trusted only so far.
 NARROW = 2.0  # Once two lengths are this close, the longer one ends in the next cell of a rounded input.
+FINEST_SHARE = 1e-3  # The end of a plateau is placed to this share of its width at best.
 REPEATED_SHARE = 0.95  # A move whose evaluation was lost is made again at this share of its length.
 MAX_TRIES = 24  # That spans fifty powers of ten, with some left to narrow them down.
 
@@ -33,6 +34,7 @@ class Move:
     limit: float
     short: float = 0.0
     long: float = math.inf
+    resolution: float = math.inf  # A dip this wide must not fit between `short` and `long`.
     growth: float = FIRST_GROWTH
     tries: int = 0
     id: int | None = None  # Its evaluation is pending under this id.
@@ -61,7 +63,8 @@ class Move:
 
     def _go(self, length: float) -> None:
         self.tries += 1
-        if self.short >= self.limit or self.long <= NARROW * self.short or self.tries >= MAX_TRIES:
+        gap = min((NARROW - 1) * self.short, max(self.resolution, FINEST_SHARE * self.short))
+        if self.short >= self.limit or self.long <= self.short + gap or self.tries >= MAX_TRIES:
             self.done = True
             return
         if self.short and self.long < math.inf:

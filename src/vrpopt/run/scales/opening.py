@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,8 @@ FAINT_EFFECT = 1e-5
 # A new length is good if its effect is between these multiples of the typical one.
 LEAST_EFFECT, MOST_EFFECT = 0.01, 30.0
 AIMED_EFFECT = 0.3
+# An effect that a much longer move raises by less than this factor has levelled off, or is only noise.
+LEAST_GROWTH = 2.0
 
 
 @saved
@@ -37,6 +39,7 @@ class StepCheck:
     typical: Array  # A good move changes the value and each constraint by about this much.
     moves: list[Move]
     stretch: Array  # The steps should be this many times as long.
+    effects: dict[int, float] = field(default_factory=dict)  # Each variable's latest move had this effect.
 
     @classmethod
     def of(cls, problem: Problem, evaluations: Sequence[Told], best: Told) -> StepCheck | None:
@@ -105,12 +108,14 @@ class StepCheck:
         rooms = {1.0: space.z_upper[variable] - z, -1.0: z - space.z_lower[variable]}
         sign = max(rooms, key=lambda side: rooms[side])
         limit = min(rooms[sign], (space.z_upper - space.z_lower)[variable] / 3)
-        if variable in space.logs or (limit == math.inf and change is not None and not change.any()):
-            # It may just have no effect here, so without bounds it goes only as far as from a start at zero.
-            limit = min(limit, max(abs(shift), RELATIVE_STEP / space.scale[variable]))
+        if variable in space.logs:
+            limit = min(limit, max(abs(shift), self._step_from_zero(variable)))
         self.moves.append(move := Move(variable, sign, min(abs(shift), limit), limit))
         if change is not None:
             self._judge(move, change)
+
+    def _step_from_zero(self, variable: int) -> float:
+        return float(RELATIVE_STEP / self.problem.space.scale[variable])
 
     def _effect(self, change: Array) -> float:
         """Over the typical one. A constraint can show that a move matters, but not that it went too far."""
@@ -119,6 +124,8 @@ class StepCheck:
 
     def _judge(self, move: Move, change: Array) -> None:
         effect = self._effect(change)
+        grew = effect > LEAST_GROWTH * self.effects.get(move.variable, 0.0)
+        self.effects[move.variable] = effect
         if math.isnan(effect):
             move.retreat()
         elif effect > MOST_EFFECT and change[0] > 0:
@@ -127,11 +134,16 @@ class StepCheck:
             # The value rose faster than a square, as at a wall, so the good length lies between the two.
             move.lengthen(math.inf)
         elif effect < LEAST_EFFECT:
+            if grew:
+                self.stretch[move.variable] = max(move.length, 1.0)
+            elif move.limit == move.long == math.inf:
+                # It may never matter here, so without bounds it goes only as far as from a start at zero.
+                move.limit = max(move.length, self._step_from_zero(move.variable))
             move.lengthen(AIMED_EFFECT / effect if effect else math.inf)
         else:
             move.done = True
-        # A variable that shows no effect at any length keeps its step.
-        if move.done and (effect or move.long < math.inf):
+        # An effect that stays faint leaves the step at the last length that made it grow.
+        if move.done and (effect >= LEAST_EFFECT or move.long < math.inf):
             self.stretch[move.variable] = move.length
 
 

@@ -315,6 +315,7 @@ class Poll:
             move.done = True  # It has passed the lowest point on its line.
         elif told.failed or blocked or change > visible:
             side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
+            move.resolution = self._resolution(move, change)
             if self._is_close_enough(move, change, visible):
                 move.done = True
             else:
@@ -322,6 +323,13 @@ class Poll:
         else:
             side.tied |= bool((levels == self.yardstick.samples[0]).all())
             move.lengthen()
+
+    def _resolution(self, move: Move, rise: float) -> float:
+        """A dip can lie between a plateau and a wall, as where a rate of decay is far too high."""
+        step = float(self.steps[move.variable])
+        if move.length <= step or move.variable in self.problem.space.grids:
+            return math.inf
+        return step if rise <= self.gained else 0.0
 
     def _is_close_enough(self, move: Move, change: float, visible: float) -> bool:
         """Whether no dip that matters can lie between the centre and a move that did harm."""
