@@ -1,9 +1,8 @@
 """Inputs on which a run once claimed a minimum that was not there, or asked for an absurd point."""
 
 import copy
-from itertools import product
-
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -83,6 +82,21 @@ def test_a_dip_between_a_plateau_and_a_wall_is_found(rate):
 
     result = minimize(misfit, [2, rate], step=0.3, seed=0)
     assert result.success and result.x == pytest.approx([1, math.log(2) / 10], rel=1e-3)
+
+
+@pytest.mark.parametrize("beyond", [math.inf, math.nan, 1e200])
+def test_a_start_on_a_plateau_finds_the_dip_before_a_cliff(beyond):
+    def misfit(x):
+        exponent = 10 - 300 * x[0]
+        return (math.exp(exponent) - 1) ** 2 + 0 * x[1] if exponent < 5 else beyond
+
+    result = minimize(misfit, [1, 1], max_evals=600, seed=0)
+    assert result.x[0] == pytest.approx(1 / 30, rel=1e-4)
+
+
+def test_a_plateau_that_failures_surround_is_flat():
+    result = minimize(lambda x: 1.0 if abs(x).max() < 5 else math.nan, [1, 1], seed=0)
+    assert result.status is Status.FLAT
 
 
 def test_steps_are_measured_for_outputs_and_their_jacobian_keeps_its_units():

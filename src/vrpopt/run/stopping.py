@@ -10,15 +10,19 @@ import numpy as np
 
 from vrpopt.problem.definition import Problem
 from vrpopt.run.record import Record
+from vrpopt.run.scales.moves import MAX_TRIES
 
 # A step may be wrong by many powers of ten, and values may be scaled by 1e100, but not by this much.
 _DIVERGED_STEPS = 1e20
 _DIVERGED_VALUE = 1e250
 
 
-def _flat_patience(n: int) -> int:
-    """Evaluations that give a method the time to widen its search beyond a plateau."""
-    return 30 + 10 * n
+def _flat_patience(n: int, failures: int) -> int:
+    """Evaluations that give a method the time to widen its search beyond a plateau.
+
+    Where failures border it, the test of success also gets the time to look just before them.
+    """
+    return 30 + 10 * n + (2 * n * MAX_TRIES if failures > n else 0)
 
 
 def _failure_patience(n: int, any_success: bool) -> int:
@@ -44,7 +48,7 @@ class Status(enum.IntEnum):
         MAX_TIME: The wall time is used up.
         FLAT: All values are the same.
         STALLED: The method makes no progress, and has no evidence of a minimum.
-        DIVERGED: The objective seems to improve without limit.
+        DIVERGED: The best point or its value has run off without limit.
         ALL_FAILED: All evaluations failed, or a long run of the latest ones.
         INFEASIBLE: The search ended without a point that meets the constraints.
         INTERRUPTED: `minimize` was stopped by Ctrl-C.
@@ -86,15 +90,16 @@ _MESSAGES = {
     Status.MAX_EVALS: "The budget of evaluations is used up. Raise max_evals to go on.",
     Status.MAX_TIME: "The time is used up. Resume from a checkpoint, or raise max_time, to go on.",
     Status.FLAT: (
-        "Every evaluation gave the same value. Check that the variables reach the function and that its "
-        "output has enough digits, or try a larger step."
+        "Every evaluation that succeeded gave the same value. Check that the variables reach the function "
+        "and that its output has enough digits, or try a larger step."
     ),
     Status.STALLED: (
         "The search stalled without evidence of a minimum. Look for jumps, kinks or failures near the best "
         "point, or start again from it with another step."
     ),
     Status.DIVERGED: (
-        "The objective improves without limit. Check its sign, and add the bounds or constraints it lacks."
+        "The point or its value has run off without limit. Check the objective's sign, and add the bounds or "
+        "constraints that it lacks."
     ),
     Status.ALL_FAILED: "{failures} failed. Check that the function works at {place}, or try a smaller step.",
     Status.INFEASIBLE: (
@@ -160,7 +165,9 @@ class Stopping:
     def _has_searched_plateau(self, n: int) -> bool:
         if self._problem.is_global:
             return self.room() <= 0 or self._is_out_of_time()
-        return bool(self._record.verdict) or self._record.successes >= _flat_patience(n)
+        record = self._record
+        failures = len(record.told) - record.successes
+        return bool(record.verdict) or record.successes >= _flat_patience(n, failures)
 
     def _is_out_of_time(self) -> bool:
         max_time = self._record.limits.max_time

@@ -30,7 +30,7 @@ OPEN_REGION, FLATTENING = 30.0, 1e-4
 @dataclass(frozen=True)
 class Ending:
     verdict: Verdict
-    sure: bool  # The model confirms a sure ending. Any other comes from patience running out.
+    sure: bool  # No second descent need confirm it, as it must where patience has run out.
 
 
 @saved

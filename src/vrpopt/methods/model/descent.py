@@ -67,6 +67,7 @@ class Descent:
     wild_move: tuple[Array, float] | None = None  # So does a move with wild outputs, and its shortening.
     openings: int = 0  # So many opening points have been asked, the start included.
     count_at_fit: int = 0
+    at_cliff: bool = False  # It has seen only a plateau, and failures or penalties beyond that.
 
     @classmethod
     def begin(
@@ -132,7 +133,8 @@ class Descent:
         if self.stepped:
             return self.stepped.ending()
         if self.convergence is None:
-            return None
+            # Widening leaps over what lies just before the cliff, and the test of success looks there.
+            return Ending(Verdict.STALLED, sure=True) if self.at_cliff else None
         count, false_noise = self.samples.count, self.noise_test.refuted
         if self.plan is None:  # Points at the limit of rounding can defeat every fit.
             stalled = self.convergence.is_out_of_patience(count, self.most_pending)
@@ -236,7 +238,7 @@ class Descent:
 
     def _refit(self) -> None:
         count = self.samples.count
-        self.plan, self.count_at_fit = None, count
+        self.plan, self.count_at_fit, self.at_cliff = None, count, False
         if self.levels is None or count < self._least_points:
             return
         window = self._window()
@@ -246,7 +248,7 @@ class Descent:
             self.convergence is None
             and (self.archive.outputs[window.rows] == self.archive.outputs[self.row]).all()
         ):
-            self.radius.resize = FLAT_GROWTH
+            self.radius.resize, self.at_cliff = FLAT_GROWTH, len(window.failures) > self.feasible.size
             return
         moves = self.feasible.basis @ self.metric.axes
         surrogate = self.modelling.fit(self.task, self.archive, self.row, window, moves, count)
