@@ -245,3 +245,19 @@ def test_a_fit_whose_inputs_are_rounded_ends_in_success(seed):
 
     result = minimize(residuals, [1, 1, 0], combine="squares", seed=seed)
     assert result.success and result.x == pytest.approx([2.3, 0.7, 0.4], abs=0.02)
+
+
+@pytest.mark.parametrize(("start", "is_minimum"), [([2, -2], False), ([0, 0], True)])
+def test_a_claim_in_a_narrow_valley_of_a_noisy_fit_is_refuted(start, is_minimum):
+    rng = np.random.default_rng(0)
+
+    def residuals(x):
+        return np.array([1e3 * (x[0] + x[1]), x[0] - x[1], 1]) + 1e-3 * rng.normal(size=3)
+
+    optimizer = VRPOptimizer(start, 1, combine="squares", method=Puppet(), seed=0)
+    advance(optimizer, residuals, 1)
+    strings(optimizer).claim = Verdict.NOISE_FLOOR
+    for _ in range(60):
+        if not optimizer.done:
+            advance(optimizer, residuals, 1)
+    assert optimizer.result.success == is_minimum

@@ -15,6 +15,7 @@ from vrpopt.problem.space import key_of
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.events import Told
 from vrpopt.run.record import Record
+from vrpopt.run.scales.gauss_newton import Secants, is_fitted
 from vrpopt.run.scales.moves import FIRST_GROWTH, Move, levels_of, moved
 from vrpopt.run.scales.yardstick import VISIBLE, Yardstick, last_digit
 
@@ -38,9 +39,6 @@ CORNERS, MAX_DIAGONALS = ((1, 1), (1, 2), (2, 1)), 6
 # Over a move this many times as long, a crease rises that many times as much, and a bowl by the square.
 # The exponent lies between the two.
 CREASE_REACH, SMOOTH_ORDER = 12.0, 1.5
-
-# A fit that stalls with less than this share of its value left to gain has been stopped by rounding.
-FITTED_SHARE = 1e-7
 
 
 @saved
@@ -72,7 +70,8 @@ class Poll:
     lengths: Array
     replicates: int  # So many are still to be asked.
     sides: list[Side] = field(default_factory=list)
-    diagonals: list[Array] | None = None
+    secants: Secants | None = None
+    diagonals: list[Array] | None = None  # These move several variables at once.
     pending: dict[int, str] = field(default_factory=dict)  # The other points have these purposes.
     reaches: list[Array] = field(default_factory=list)  # These longer moves tell a crease from a bowl.
     far_rises: list[float] = field(default_factory=list)
@@ -104,7 +103,7 @@ class Poll:
                 lengths = np.fmax(lengths, np.minimum(np.sqrt(2 * rise / estimate.hessian.diagonal()), steps))
         lengths = np.maximum(lengths, (problem.xtol or 0.0) / space.scale.max())
         replicates = NOISY_REPLICATES if noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED) else 1
-        if verdict is Verdict.STALLED and _is_fitted(problem, best, estimate):
+        if verdict is Verdict.STALLED and is_fitted(problem, best, estimate):
             verdict = Verdict.NOISE_FLOOR
         if crawl is not None:
             lengths, replicates = np.maximum(lengths, crawl / CREASE_REACH), 0
@@ -119,6 +118,7 @@ class Poll:
             steps=steps,
             lengths=lengths,
             replicates=replicates,
+            secants=Secants.at(problem, best) if verdict else None,
             lowest=float(levels[0]),
         )
         poll.sides = [poll._side(variable, sign) for variable in range(len(way)) for sign in (1.0, -1.0)]
@@ -193,7 +193,7 @@ class Poll:
             self.refuted = True
         if self.diagonals is None and all(side.move.done for side in self.sides):
             self.refuted |= bool(self.verdict and self._unexplored())
-            self.diagonals, self.reaches = self._diagonals(), self._reaches()
+            self.diagonals, self.reaches = self._corners() + self._valley(), self._reaches()
         if asked and told and self.yardstick.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
             self.lowest = self.problem.sign * told.fun
             self.replicates += self.finished and not self.refuted  # No run ends on a fresh gain.
@@ -315,6 +315,8 @@ class Poll:
             move.done = True  # It has passed the lowest point on its line.
         elif told.failed or blocked or change > visible:
             side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
+            if self.secants:
+                self.secants.note(move.variable, move.sign, move.length, told)
             move.resolution = self._resolution(move, change)
             if self._is_close_enough(move, change, visible):
                 move.done = True
@@ -350,7 +352,12 @@ class Poll:
     def _largest_step(self) -> float:
         return float(self.problem.space.scale.max())
 
-    def _diagonals(self) -> list[Array]:
+    def _valley(self) -> list[Array]:
+        step = self.secants.step(self.yardstick.visible()[0]) if self.secants else None
+        self.secants = None  # It holds many outputs, and a poll that was passed is kept.
+        return [] if step is None else [step]
+
+    def _corners(self) -> list[Array]:
         """Where a simulator rounds its inputs, a valley can lead out through the corner of a cell."""
         jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self.yardstick.visible()[0]]
         moves: list[tuple[float, Array]] = []
@@ -364,14 +371,3 @@ class Poll:
                 moves.append((cells[0] * a.change + cells[1] * b.change, shift))
         moves.sort(key=lambda move: -move[0])
         return [shift for _, shift in moves[-MAX_DIAGONALS * len(self.way) :]]
-
-
-def _is_fitted(problem: Problem, best: Told, estimate: Estimate) -> bool:
-    """Whether a Gauss–Newton step from the best point would gain next to nothing."""
-    jacobian, is_squares = estimate.jacobian, problem.combination and problem.combination.name == "squares"
-    if not is_squares or problem.constraints or best.outputs is None or jacobian is None:
-        return False
-    if jacobian.shape[0] != best.outputs.size or not np.isfinite(jacobian).all():
-        return False
-    explained = best.outputs.ravel() @ np.linalg.qr(jacobian).Q
-    return bool(explained @ explained < FITTED_SHARE * best.fun)
