@@ -180,7 +180,8 @@ class Descent:
         failed = math.isnan(value)
         if trial is not None and self.plan is not None and not failed:
             s = self.metric.inverse @ (move := w - self.plan.centre)
-            factor = radii.shortening(self.plan.surrogate.surprise(s, self.archive.outputs[row]), length(s))
+            surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
+            factor = radii.shortening(surprise, length(s), constrained=len(levels) > 1)
             self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
             self._judge(trial.forecast, trial.base, w, levels)
@@ -222,7 +223,11 @@ class Descent:
             self.metric.bend(*self.plan.spectrum(), self.plan.gradient_size, rate)
             if self.missed_move is not None and self.modelling.has_hidden_kinks:
                 self.metric.narrow(self.missed_move)
-            if self.wild_move is not None:
+            if self.wild_move is not None and self.task.equalities:
+                # All steps toward a steep constraint share the objective's direction. Shortening along each
+                # would flatten the trust region across the only way that gains.
+                self.radius.resize = min(self.radius.resize, self.wild_move[1])
+            elif self.wild_move is not None:
                 self.metric.shorten(*self.wild_move)
             self.missed_move = self.wild_move = None
             if self.plan.lagrangian.noisy:

@@ -37,6 +37,7 @@ RADIUS_NOISE_MARGIN = 25.0
 # A prediction that is wrong by this many typical changes of the outputs shows that the move has reached
 # another part of the function. The trust region shortens along it, to no less than the second share.
 WILD_SURPRISE, MAX_SHORTENING = 3.0, 0.3
+WILD_CONSTRAINED_SURPRISE = 1.5  # A step must land on a constraint, and not just go downhill.
 
 FAILURE_SHRINK = 0.8  # This is gentle, since a failure may have struck at random.
 BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the search by this factor.
@@ -45,13 +46,10 @@ BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the searc
 FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
 
 
-def shortening(surprise: float, length: float) -> float:
+def shortening(surprise: float, length: float, *, constrained: bool) -> float:
     """The factor for the trust region along a move. A prediction's error grows about as the length cubed."""
-    return (
-        max((WILD_SURPRISE / surprise) ** (1 / 3), MAX_SHORTENING)
-        if surprise > WILD_SURPRISE * max(1, length)
-        else 1
-    )
+    limit = WILD_CONSTRAINED_SURPRISE if constrained else WILD_SURPRISE
+    return max((limit / surprise) ** (1 / 3), MAX_SHORTENING) if surprise > limit * max(1, length) else 1
 
 
 @saved

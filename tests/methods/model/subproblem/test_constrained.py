@@ -70,3 +70,19 @@ def test_linear_constraints_that_leave_no_room_are_refused(linear, message):
 def test_the_gradient_at_a_constrained_minimum_is_not_taken_for_noise(seed):
     result = minimize(lambda x: (np.cosh(x - 1).sum(), [x @ x - 1]), np.zeros(3), n_constraints=1, seed=seed)
     assert result.status in (Status.X_TOLERANCE, Status.F_TOLERANCE) and result.noise is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_constraint_with_poles_beside_the_bounds_is_reached_and_followed(seed):
+    """Svanberg's cantilever, whose deflection at the lower bounds is 1e8 times its limit."""
+    start = np.random.default_rng(seed).uniform(10, 90, 5)
+    result = minimize(
+        lambda x: (0.0624 * x.sum(), [np.dot([61, 37, 19, 7, 1], x**-3.0) - 1]),
+        start,
+        bounds=[(0.01, 100)] * 5,
+        n_constraints=1,
+        target=1.35,
+        max_evals=800,
+        seed=seed,
+    )
+    assert result.status is Status.TARGET
