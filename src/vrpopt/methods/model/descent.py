@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from vrpopt.methods.formula import Term
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
@@ -35,6 +36,7 @@ CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford
 SPARE_SPREAD = 0.7  # This spread in the logarithm sends spare workers from half to twice the step's length.
 MAX_METRIC_BATCH = 8  # One fit counts for at most this many updates of the metric, since its errors repeat.
 FLAT_GROWTH = 2.0  # While all outputs are the same, each evaluation widens the trust region by this factor.
+TESTED_SHARE = 0.01  # A noise floor is sure only if the tested noise is at least this share of the merit's.
 REACH_LIMITS = (1e-150, 1e50)  # These keep the squares of lengths within floating point.
 
 
@@ -142,6 +144,8 @@ class Descent:
         true_noise = (
             self.noise_test.believed and self.noise_test.upheld and not self.modelling.has_hidden_kinks
         )
+        # A near-replicate tests the objective's noise alone. A constraint's may still be misfit.
+        true_noise = true_noise and self.noise_test.noise >= TESTED_SHARE * self.plan.noise
         if true_noise and self.convergence.is_at_noise_floor(self.plan, count):
             return Ending(
                 Verdict.F_TOLERANCE if is_rounding(self.plan, self.metric) else Verdict.NOISE_FLOOR, sure=True
@@ -181,7 +185,7 @@ class Descent:
         if trial is not None and self.plan is not None and not failed:
             s = self.metric.inverse @ (move := w - self.plan.centre)
             surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
-            factor = radii.shortening(surprise, length(s), constrained=len(levels) > 1)
+            factor = radii.shortening(surprise, length(s), is_fit=self._is_fit)
             self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
             self._judge(trial.forecast, trial.base, w, levels)
@@ -223,12 +227,12 @@ class Descent:
             self.metric.bend(*self.plan.spectrum(), self.plan.gradient_size, rate)
             if self.missed_move is not None and self.modelling.has_hidden_kinks:
                 self.metric.narrow(self.missed_move)
-            if self.wild_move is not None and self.task.equalities:
-                # All steps toward a steep constraint share the objective's direction. Shortening along each
+            if self.wild_move is not None and self._is_fit:
+                self.metric.shorten(*self.wild_move)
+            elif self.wild_move is not None:
+                # All steps toward a steep limit share the objective's direction. Shortening along each
                 # would flatten the trust region across the only way that gains.
                 self.radius.resize = min(self.radius.resize, self.wild_move[1])
-            elif self.wild_move is not None:
-                self.metric.shorten(*self.wild_move)
             self.missed_move = self.wild_move = None
             if self.plan.lagrangian.noisy:
                 self.radius.rise_above_noise(self.plan.noise_radius(radii.RADIUS_NOISE_MARGIN))
@@ -269,6 +273,10 @@ class Descent:
             if trial.forecast is None:
                 move = self.feasible.reduce(trial.point) - trial.base
                 self.plan.uncertainty.count_as_known(self.metric.inverse @ move)
+
+    @property
+    def _is_fit(self) -> bool:
+        return self.task.formula.terms == (Term.SQUARES,) and not self.task.equalities
 
     @property
     def _least_points(self) -> int:

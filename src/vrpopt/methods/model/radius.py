@@ -35,9 +35,9 @@ NOISY_GEOMETRY_SPREAD = 0.7
 RADIUS_NOISE_MARGIN = 25.0
 
 # A prediction that is wrong by this many typical changes of the outputs shows that the move has reached
-# another part of the function. The trust region shortens along it, to no less than the second share.
-WILD_SURPRISE, MAX_SHORTENING = 3.0, 0.3
-WILD_CONSTRAINED_SURPRISE = 1.5  # A step must land on a constraint, and not just go downhill.
+# another part of the function. The trust region then shortens, to no less than the second share.
+WILD_SURPRISE, MAX_SHORTENING = 1.5, 0.3
+WILD_FIT_SURPRISE = 3.0  # A fit's step need only go downhill, and not land on a kink or a constraint.
 
 FAILURE_SHRINK = 0.8  # This is gentle, since a failure may have struck at random.
 BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the search by this factor.
@@ -46,9 +46,9 @@ BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the searc
 FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
 
 
-def shortening(surprise: float, length: float, *, constrained: bool) -> float:
-    """The factor for the trust region along a move. A prediction's error grows about as the length cubed."""
-    limit = WILD_CONSTRAINED_SURPRISE if constrained else WILD_SURPRISE
+def shortening(surprise: float, length: float, *, is_fit: bool) -> float:
+    """The factor for the trust region after a move. A prediction's error grows about as the length cubed."""
+    limit = WILD_FIT_SURPRISE if is_fit else WILD_SURPRISE
     return max((limit / surprise) ** (1 / 3), MAX_SHORTENING) if surprise > limit * max(1, length) else 1
 
 
