@@ -29,7 +29,7 @@ class Sample:
         return [problem for problem in problems if problem.n <= self.max_n][:: self.stride]
 
     def __str__(self) -> str:
-        which = "the problems" if self.stride == 1 else f"one in {self.stride} of the problems"
+        which = "all problems" if self.stride == 1 else f"one in {self.stride} of the problems"
         size = f" with n ≤ {self.max_n}" if self.max_n < math.inf else ""
         return f"{which}{size}" + (f", {self.seeds} of {SEEDS} seeds" if self.seeds < SEEDS else "")
 
