@@ -261,3 +261,14 @@ def test_a_claim_in_a_narrow_valley_of_a_noisy_fit_is_refuted(start, is_minimum)
         if not optimizer.done:
             advance(optimizer, residuals, 1)
     assert optimizer.result.success == is_minimum
+
+
+def test_an_overshoot_that_is_told_before_the_start_counts_as_no_gain():
+    optimizer = VRPOptimizer([2, 7], step=1e15, method=Puppet(), seed=0)
+    start = optimizer.ask()
+    strings(optimizer).proposal = strings(optimizer).proposal + 1
+    overshoot = optimizer.ask()
+    for x in (overshoot, start):
+        optimizer.tell(x, q(x))
+    strings(optimizer).claim = Verdict.X_TOLERANCE
+    assert not advance(optimizer, q, 40).done and optimizer.result.fun < q(start)

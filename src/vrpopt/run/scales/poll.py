@@ -92,7 +92,9 @@ class Poll:
         assert record.best is not None
         best = record.told[record.best]
         space, levels = problem.space, levels_of(problem, best)
-        values = np.array([problem.sign * told.fun for told in record.told if not told.failed])
+        # The start comes first, even if the result of an overshoot arrived before its own.
+        successes = sorted((told for told in record.told if not told.failed), key=lambda told: told.id or 0)
+        values = np.array([problem.sign * told.fun for told in successes])
         way = abs(space.scaled(np.frombuffer(best.key)) - space.z_start)
         noise, quantum = estimate.noise or 0.0, last_digit(values, levels[0])
         quantum *= len(space.grids) < len(way)  # On a grid, round values are more likely exact.
