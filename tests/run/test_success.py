@@ -40,6 +40,12 @@ def test_a_tiny_start_may_be_a_lazy_zero(method):
     assert result.success and result.x == pytest.approx([3, 4], abs=1e-5)
 
 
+@every_method
+def test_steps_that_rounding_hides_are_all_lengthened(method):
+    result = minimize(lambda x: round(q(x), 4), [1e-9, 1e-9], method=method, max_evals=600, seed=0)
+    assert result.x == pytest.approx([3, 4], abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_step_that_noise_hides_is_lengthened(seed):
     result = minimize(noisy(q, 0.01, seed), [1e-3, 1], bounds=[(0, 10)] * 2, seed=seed)

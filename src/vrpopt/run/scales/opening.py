@@ -57,6 +57,7 @@ class StepCheck:
         wild = size < math.inf and (overflowed or (rises > WILD_RISE * size).any())
         tame = [abs(change) for _, change in readings.values() if change[0] <= WILD_RISE * size]
         typical = np.max([0 * levels[0], *tame], axis=0)
+        flat = len(levels) > 1 and (levels == levels[0]).all()
         if wild or not typical.any():
             typical[0] = size if size < math.inf else 1.0
         n = len(space.free)
@@ -65,7 +66,7 @@ class StepCheck:
             if variable in space.grids:
                 continue
             if variable not in readings:
-                if wild:
+                if wild or flat:
                     check._begin(variable, 1.0, None)
                 continue
             shift, change = readings[variable]
