@@ -116,6 +116,12 @@ def test_fewer_residuals_than_parameters():
         error_bars(result, "squares")
 
 
+@pytest.mark.parametrize("variable", [Variable(1, 0, 2), Variable(2, 0, 9, integer=True)])
+def test_a_fit_in_which_nothing_can_move_says_so(variable):
+    with pytest.raises(ValueError, match="Every variable is fixed, stepped, at a bound"):
+        error_bars(fit(lambda x: [x[0] - 3, x[0] - 3.2], [variable]), "squares")
+
+
 def test_squares_needs_the_residuals():
     with pytest.raises(ValueError, match="combine='squares'"):
         error_bars(minimize(lambda x: x @ x, [1.0], measure_hess=True), "squares")

@@ -159,10 +159,9 @@ def error_bars(result: OptimizeResult, objective: Literal["chi2", "squares", "nl
 
 def _from_hessian(problem: Problem, result: OptimizeResult, objective: str) -> _Basis:
     if objective == "squares":
-        raise ValueError(
-            "error bars for 'squares' need the Jacobian of the residuals. Run the fit with combine='squares' "
-            "and measure_hess=True"
-        )
+        advice = "Run the fit with combine='squares' and measure_hess=True"
+        cause = result.hess_message if problem.is_fit and result.hess_inv is None else advice
+        raise ValueError(f"error bars for 'squares' need the Jacobian of the residuals. {cause}")
     if result.hess_inv is None:
         raise ValueError(f"error bars need the Hessian at a minimum. {result.hess_message}")
     covariance = 2 * _RISES[objective] * problem.sign * result.hess_inv
