@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, rosen
 
 from tests.support import Puppet, advance, every_learning_method, every_method, finish, strings
 from vrpopt import Status, Variable, VRPOptimizer, minimize
-from vrpopt.methods.protocol import Verdict
+from vrpopt.methods.protocol import Estimate, Verdict
 from vrpopt.run.guard import MAX_LEAP
 
 
@@ -172,6 +172,20 @@ def test_a_claim_on_a_slope_is_refuted(start):
     assert not advance(optimizer, q, 40).done and optimizer.result.fun < 3
 
 
+def test_noise_that_the_method_has_not_seen_seldom_passes_a_slope_for_a_minimum():
+    def passes(seed):
+        fun, optimizer = (
+            noisy(lambda x: (x[0] - 3) ** 2, 0.01, seed),
+            VRPOptimizer([1], method=Puppet(), seed=seed),
+        )
+        for x in 1 + 1e-7 * np.arange(4.0)[:, None]:  # The best of these is lucky.
+            optimizer.tell(x, fun(x))
+        strings(optimizer).claim = Verdict.X_TOLERANCE
+        return advance(optimizer, fun, 30).result.success
+
+    assert sum(map(passes, range(100))) <= 6
+
+
 def test_the_test_of_success_keeps_to_linear_constraints():
     rows = LinearConstraint([[1, 1, 1], [1, -1, 0]], [3, -np.inf], [3, -2])
     result = minimize(lambda x: q(x) + x[2] ** 2, [0, 2, 1], linear_constraints=rows, seed=0)
@@ -197,6 +211,13 @@ def test_a_copy_continues_exactly_in_every_check():
 def test_no_point_lies_far_beyond_all_that_is_known(fun, start, step, seed):
     result = minimize(fun, start, step, seed=seed)
     assert abs(result.history.x).max() < 1e3 and result.fun < 1e-3
+
+
+def test_a_metric_that_overflows_stops_no_run():
+    optimizer = VRPOptimizer([1, 1], method=Puppet(), seed=0)
+    strings(optimizer).belief = Estimate(np.full((2, 2), np.inf))
+    result = advance(optimizer, q, 8).result
+    assert result.nfev == 8 and not result.history.spectra
 
 
 def test_the_guard_draws_in_whatever_a_method_proposes():

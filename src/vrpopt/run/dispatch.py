@@ -76,13 +76,14 @@ class Dispatcher:
         estimate, steps = self.method.estimate(), self.steps
         if not self._restart:
             return estimate
-        return replace(
-            estimate,
-            metric=estimate.metric / np.outer(steps, steps),
-            hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
-            point=None if estimate.point is None else estimate.point * steps,
-            jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
-        )
+        with np.errstate(all="ignore"):  # Those who use these check that they are finite.
+            return replace(
+                estimate,
+                metric=estimate.metric / np.outer(steps, steps),
+                hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
+                point=None if estimate.point is None else estimate.point * steps,
+                jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
+            )
 
     def verdict(self) -> Verdict | None:
         """The method's, unless it has yet to learn of the best point."""

@@ -180,7 +180,10 @@ class Run:
         return max(last + n, last * _SPECTRUM_SPACING) if n else math.inf
 
     def _record_spectrum(self) -> None:
-        eigenvalues = np.linalg.eigvalsh(self.search.estimate().metric).tolist()
+        metric = self.search.estimate().metric
+        if not np.isfinite(metric).all():  # Steps can shrink until their inverse squares overflow.
+            return
+        eigenvalues = np.linalg.eigvalsh(metric).tolist()
         rounded = [float(f"{value:.{_SPECTRUM_DIGITS}g}") for value in eigenvalues]
         self.record.add(Spectrum(len(self.record.told), rounded))
         self._next_spectrum = self._spectrum_due()

@@ -102,7 +102,7 @@ class Descent:
         try:
             trial = self._choose(id)
             require_finite(trial.point)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ZeroDivisionError, OverflowError):
             self._recover()
             trial = Trial(id, self._place(random_direction(self.feasible.size, self.rng)), self.centre)
         self.most_pending = max(self.most_pending, len(self.pending))

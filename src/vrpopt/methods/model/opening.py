@@ -43,6 +43,8 @@ def downhill_move(steps: Array, values: Array, limits: Limits) -> Array | None:
     if not 0 < abs(rises).max() < np.inf:
         return None
     gradient = np.linalg.lstsq(steps[1:], rises / abs(rises).max(), rcond=None)[0]
+    if not length(gradient) > 0:  # Points that rounding has left in a plane can hide every rise.
+        return None
     s = limits.nearest(-DOWNHILL_LENGTH / length(gradient) * gradient)
     # At a corner the move can shrink to nothing, or land on a point that is known.
     return s if _is_apart(s, steps) else None

@@ -23,6 +23,9 @@ from vrpopt.run.scales.yardstick import VISIBLE, Yardstick, last_digit
 MAX_RISE = 30.0
 # unless it is within this share of the way that its variable has come, or of what the run has gained.
 SETTLED_SHARE, SETTLED_GAIN = 1e-5, 1e-10
+# A few near-replicates often underrate the noise, and a rise that is luck would end a move that has yet to
+# find its gain. So under noise it takes this many visible changes.
+SURE_RISE = 2.0
 AIMED_RISE = 4.0  # A move is aimed to rise by this many visible changes.
 
 # Near-replicates measure the noise. They lie at this share of the first moves, and of the way come at most.
@@ -69,6 +72,7 @@ class Poll:
     steps: Array  # The method worked with these.
     lengths: Array
     replicates: int  # So many are still to be asked.
+    spare_replicates: int  # These are asked if one is lost, or shows noise that the method did not see.
     sides: list[Side] = field(default_factory=list)
     secants: Secants | None = None
     diagonals: list[Array] | None = None  # These move several variables at once.
@@ -120,6 +124,7 @@ class Poll:
             steps=steps,
             lengths=lengths,
             replicates=replicates,
+            spare_replicates=NOISY_REPLICATES - replicates if verdict else 0,
             secants=Secants.at(problem, best) if verdict else None,
             lowest=float(levels[0]),
         )
@@ -172,7 +177,7 @@ class Poll:
         """Whether it had asked for this evaluation. None stands for one that cannot be had."""
         side = next((side for side in self.sides if id is not None and side.move.id == id), None)
         asked = side is not None or id in self.pending
-        if side is not None and self._is_lost(side, told):
+        if side is not None and (self._is_lost(side, told) or self._needs_replicates(told)):
             side.move.id = None
             side.move.repeat()
             return True
@@ -183,6 +188,8 @@ class Poll:
         if purpose == "replicate":
             if told and not told.failed:
                 self.yardstick.samples.append(levels_of(self.problem, told))
+            elif self.spare_replicates:
+                self.replicates, self.spare_replicates = self.replicates + 1, self.spare_replicates - 1
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
@@ -301,6 +308,14 @@ class Poll:
         failed_before, side.failed = side.failed, bool(told and told.failed)
         return told is None or (side.failed and not failed_before and side.move.long == math.inf)
 
+    def _needs_replicates(self, told: Told | None) -> bool:
+        """One near-replicate can show noise but not measure it, so a move that is close to that must wait."""
+        if self.spare_replicates and told and self.yardstick.shows_noise():
+            change, visible, _ = self.yardstick.changes(levels_of(self.problem, told))
+            if abs(change) <= MAX_RISE * visible:
+                self.replicates, self.spare_replicates = self.spare_replicates, 0
+        return bool(self.replicates) or "replicate" in self.pending.values()
+
     def _judge(self, side: Side, told: Told | None) -> None:
         move = side.move
         if told is None:
@@ -315,7 +330,7 @@ class Poll:
             move.lengthen()
         elif side.change < 0:
             move.done = True  # It has passed the lowest point on its line.
-        elif told.failed or blocked or change > visible:
+        elif told.failed or blocked or change > visible * (SURE_RISE if self.yardstick.shows_noise() else 1):
             side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
             if self.secants:
                 self.secants.note(move.variable, move.sign, move.length, told)

@@ -43,8 +43,12 @@ class Yardstick:
         if noises[0] >= REFUTED_NOISE * self.fitted_noise:
             noises[0] = max(noises[0], self.fitted_noise)
         visible = np.maximum(VISIBLE * noises, VALUE_ROUNDING * abs(self.samples[0]))
-        visible[0] = max(visible[0], 1.5 * self.quantum, self.problem.ftol or 0.0)
+        visible[0] = max(visible[0], self._resolution)
         return visible
+
+    def shows_noise(self) -> bool:
+        """Whether the near-replicates differ in value by more than rounding, and by enough to matter."""
+        return bool(np.ptp([levels[0] for levels in self.samples]) > self._resolution)
 
     def changes(self, levels: Array) -> tuple[float, float, bool]:
         """The change in what counts, the least visible one, and whether a constraint visibly suffered."""
@@ -63,6 +67,11 @@ class Yardstick:
 
     def is_feasible(self, told: Told) -> bool:
         return not (told.failed or self.problem.rank(told, self.tolerances)[1])
+
+    @property
+    def _resolution(self) -> float:
+        """No smaller change in the value counts, even without noise."""
+        return max(VALUE_ROUNDING * abs(self.samples[0][0]), 1.5 * self.quantum, self.problem.ftol or 0.0)
 
     def _violations(self, levels: Array) -> Array:
         return np.maximum(levels[1:], -levels[1:] * np.array(self.problem.constraints.equalities))
