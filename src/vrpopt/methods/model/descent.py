@@ -352,6 +352,7 @@ class Descent:
     def _near_replicate(self, id: int, plan: Plan) -> Trial:
         assert self.levels is not None
         n, distance = self.feasible.size, REPLICATE_DISTANCE * plan.noise_radius(1 / self.noise_test.share)
+        distance = min(distance, 1.0)  # A fit that is level would never rise by its noise.
         s, change = plan.limits.move(np.zeros(n), random_direction(n, self.rng), distance), 0.0
         if not self.modelling.has_hidden_kinks:
             change = float((plan.surrogate.rises(s) - plan.surrogate.rises(0 * s))[0])

@@ -11,7 +11,7 @@ from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.geometry import LEAST_CURVATURE
 from vrpopt.methods.model.grids.lattice import Lattice, dive, spacings
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.numerics import TINY, length
+from vrpopt.methods.model.numerics import TINY, length, require_finite
 from vrpopt.methods.model.opening import random_direction
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet
 from vrpopt.methods.model.subproblem.plan import Plan
@@ -82,6 +82,7 @@ class SteppedSearch:
 
     def round_move(self, descent: Descent, s: Array) -> Array:
         """An unused grid point, as near to this move as can be found."""
+        require_finite(s)
         lattice, limits = _lattice(descent), descent.feasible.limits(descent.centre, descent.metric.axes)
         aim, distance = descent.point_at(s), length(s) or 1.0
         for _ in range(SEARCH_TRIES):
