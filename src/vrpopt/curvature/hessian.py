@@ -55,7 +55,8 @@ def hessian_fields(
     """
     hess = inverse = None
     outcome = measured.outcome if measured else "waiting" if wanted else "unwanted"
-    with one_blas_thread():
+    # The inverse of a curvature near the least float is infinite, which is as true as a float can say.
+    with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         if x is not None and measured is not None and measured.steps and not covers(problem, measured, x):
             measured, outcome = None, outcome if outcome == "unfinished" else "moved"
         if measured is not None and measured.steps:

@@ -15,6 +15,7 @@ from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.run.events import Told
 from vrpopt.run.guard import Ground
 from vrpopt.run.record import Record
+from vrpopt.run.scales.moves import levels_of
 
 # Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
 _ATTEMPTS = range(20)
@@ -34,6 +35,8 @@ class Dispatcher:
         self._posed, self._record, self._rng = problem, record, rng
         self._restart: list[Array] = []  # the start and the stretch of the steps, if they are not the first
         self._first_id = 0  # earlier points were asked by another start of the method
+        # A value or a constraint above these is a penalty, and reaches the method as a failure.
+        self.ceilings: Array | None = None
         self._start()
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
         self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
@@ -186,6 +189,8 @@ class Dispatcher:
             self.method.abandon(id)
 
     def observation(self, z: Array, told: Told) -> Observation:
+        if self.ceilings is not None and (levels_of(self._problem, told) > self.ceilings).any():
+            return Observation.plain(z, math.nan, [math.nan] * len(told.constraints))
         if told.failed or told.outputs is None or not self._problem.models_outputs:
             return Observation.plain(z, self._value(told), told.constraints)
         constraints, outputs = np.array(told.constraints), told.outputs.ravel()
@@ -201,6 +206,7 @@ class Dispatcher:
             "method": self.method.state(),
             "restart": [part.copy() for part in self._restart],
             "first id": self._first_id,
+            "ceilings": self.ceilings,
             "ground": pack(self._ground, {}),
             "revisit": list(self._revisit),
             "generator": self._rng.bit_generator.state,
@@ -209,6 +215,7 @@ class Dispatcher:
 
     def restore(self, state: State) -> None:
         self._restart, self._first_id = [part.copy() for part in state["restart"]], state["first id"]
+        self.ceilings = state["ceilings"]
         if self._restart:
             self._start()
         self.method.restore(state["method"])

@@ -109,6 +109,8 @@ class CheckedSearch:
             self.rescaled_from = record.next_id if (check.stretch < 1).any() else None
         elif check and (check.refuted or (self._ridge and self._ridge.gained)):
             steps = check.stretch()
+            if dispatcher.ceilings is None:
+                dispatcher.ceilings = check.cliffs.ceilings()
             dispatcher.start_again(np.maximum(steps, self._ridge.steps) if self._ridge else steps, [])
             self._check = self._claim = self._ridge = self._on_floor = None
             self._was_refuted, self._pace = True, Pace.begin(len(record.told), check.origin)
@@ -122,6 +124,7 @@ class CheckedSearch:
                 estimate, self._opening = dispatcher.estimate(), False
                 self._claim = self._ridge = self._on_floor = None
                 self._check = Poll.begin(problem, self._rng, verdict, record, estimate, dispatcher.steps)
+                self._check.edge_is_known = dispatcher.ceilings is not None
         elif self._opening and (opening := self._opening_evaluations()) is not None:
             self._opening, self._check = False, StepCheck.of(problem, opening, best)
         elif check is None and len(record.told) >= self._pace.due:

@@ -8,7 +8,9 @@ from scipy.optimize import rosen
 
 from tests.support import advance, all_distinct, finish
 from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
+from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.kriging.value import ValueKriging
+from vrpopt.methods.model.starts import Starts
 from vrpopt.methods.protocol import Observation, Task, Verdict
 
 
@@ -257,3 +259,12 @@ def test_the_smallest_window_still_asks_distinct_points():
 def test_a_bad_window_is_named(window, error):
     with pytest.raises(error, match="window must be a positive integer"):
         ModelPursuit(window=window)
+
+
+def test_a_check_can_start_from_a_trust_region_that_has_been_flattened():
+    task = Task(np.zeros(2), np.full(2, -np.inf), np.full(2, np.inf))
+    starts = Starts.of(task, np.random.default_rng(0), Archive(task), None)
+    descent = starts.first()
+    descent.observe(None, starts.archive.add(Observation.plain(task.start, 1.0)))
+    descent.metric.axes = np.ones((2, 2))
+    assert np.linalg.matrix_rank(starts.check_of(descent).metric.axes) == 2

@@ -97,9 +97,9 @@ class Descent:
         return descent
 
     def propose(self, id: int) -> Array:
-        if self.stepped and (x := self.stepped.propose(self, id)) is not None:
-            return x
         try:
+            if self.stepped and (x := self.stepped.propose(self, id)) is not None:
+                return x
             trial = self._choose(id)
             require_finite(trial.point)
         except (np.linalg.LinAlgError, ZeroDivisionError, OverflowError):

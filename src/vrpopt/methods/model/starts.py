@@ -64,7 +64,11 @@ class Starts:
         """
         row, reach = doubted.lowest(), doubted.metric.reach
         wide = reach > WIDE_REGION * min(1, length(self.archive.points[row] - self.task.start))
-        metric = Metric.with_axes(doubted.metric.axes * (CHECK_NARROWING if wide else reach**-CHECK_WIDENING))
+        factor = CHECK_NARROWING if wide else reach**-CHECK_WIDENING
+        try:
+            metric = Metric.with_axes(factor * doubted.metric.axes)
+        except np.linalg.LinAlgError:  # Shortening has flattened the trust region.
+            metric = Metric.with_axes(factor * reach * np.eye(self.feasible.size))
         return doubted.branch(row, self.feasible, metric, self.window)
 
     def begin(self, start: Array) -> Descent:

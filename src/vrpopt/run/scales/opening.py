@@ -51,11 +51,15 @@ class StepCheck:
         points = np.array([space.scaled(x) for x in rows_of([told.key for told in evaluations], space.n)])
         levels = np.array([levels_of(problem, told) for told in evaluations])
         readings = _readings(points, levels)
-        size = abs(levels[0, 0]) + levels[0, 0] - levels[:, 0].min()
-        rises = levels[:, 0] - levels[0, 0]
-        size = size or rises[rises > 0].min(initial=math.inf)
+        first, lowest = float(levels[0, 0]), float(levels[:, 0].min())
+        size = abs(first) + first - lowest
+        rises = levels[:, 0] - first
+        size = size or float(rises[rises > 0].min(initial=math.inf))
         wild = size < math.inf and (overflowed or (rises > WILD_RISE * size).any())
-        tame = [abs(change) for _, change in readings.values() if change[0] <= WILD_RISE * size]
+        changes = [abs(change) for _, change in readings.values()]
+        if any(0 < change[0] <= WILD_RISE * abs(lowest) < first - lowest for change in changes):
+            size, wild = abs(lowest), True  # The start was on a penalty, which is no measure of anything.
+        tame = [change for change in changes if change[0] <= WILD_RISE * size]
         typical = np.max([0 * levels[0], *tame], axis=0)
         flat = len(levels) > 1 and (levels == levels[0]).all()
         if wild or not typical.any():
@@ -70,7 +74,7 @@ class StepCheck:
                     check._begin(variable, 1.0, None)
                 continue
             shift, change = readings[variable]
-            if change[0] > MOST_EFFECT * typical[0] or check._effect(change) < FAINT_EFFECT:
+            if change[0] > MOST_EFFECT * float(typical[0]) or check._effect(change) < FAINT_EFFECT:
                 check._begin(variable, shift, change)
         return check if any(not move.done for move in check.moves) else None
 
@@ -120,7 +124,8 @@ class StepCheck:
 
     def _effect(self, change: Array) -> float:
         """Over the typical one. A constraint can show that a move matters, but not that it went too far."""
-        shares = abs(change) / np.where(self.typical > 0, self.typical, math.inf)
+        with np.errstate(over="ignore"):  # A penalty can be the largest float.
+            shares = abs(change) / np.where(self.typical > 0, self.typical, math.inf)
         return max(float(shares[0]), min(float(shares.max()), 1.0))
 
     def _judge(self, move: Move, change: Array) -> None:

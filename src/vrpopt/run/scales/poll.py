@@ -15,6 +15,7 @@ from vrpopt.problem.space import key_of
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.events import Told
 from vrpopt.run.record import Record
+from vrpopt.run.scales.cliffs import Cliffs
 from vrpopt.run.scales.gauss_newton import Secants, is_fitted
 from vrpopt.run.scales.moves import FIRST_GROWTH, Move, levels_of, moved
 from vrpopt.run.scales.yardstick import VISIBLE, Yardstick, last_digit
@@ -53,6 +54,7 @@ class Side:
     change: float = 0.0  # The value changed by this much at the length `seen`.
     seen: float = 0.0  # This is the move of the greatest fall, or else the shortest that did visible harm.
     rise: float = 0.0  # This is the change in the value there, even if a constraint did the harm.
+    levels: Array | None = None  # These were told at the shortest move that did harm.
     failed: bool = False  # The latest move failed, perhaps by chance.
     tied: bool = False  # A move has changed nothing at all.
 
@@ -67,6 +69,7 @@ class Poll:
     verdict: Verdict | None  # Without one, the poll only looks for a crease, with one move to each side.
     centre: Array
     yardstick: Yardstick
+    cliffs: Cliffs
     gained: float
     way: Array  # Each variable has come this far from the start.
     steps: Array  # The method worked with these.
@@ -79,6 +82,7 @@ class Poll:
     pending: dict[int, str] = field(default_factory=dict)  # The other points have these purposes.
     reaches: list[Array] = field(default_factory=list)  # These longer moves tell a crease from a bowl.
     far_rises: list[float] = field(default_factory=list)
+    edge_is_known: bool = False  # The method has been getting penalties as failures.
     refuted: bool = False
     lowest: float = math.inf
 
@@ -98,7 +102,8 @@ class Poll:
         space, levels = problem.space, levels_of(problem, best)
         # The start comes first, even if the result of an overshoot arrived before its own.
         successes = sorted((told for told in record.told if not told.failed), key=lambda told: told.id or 0)
-        values = np.array([problem.sign * told.fun for told in successes])
+        told_levels = np.array([levels_of(problem, told) for told in successes])
+        values = told_levels[:, 0]
         way = abs(space.scaled(np.frombuffer(best.key)) - space.z_start)
         noise, quantum = estimate.noise or 0.0, last_digit(values, levels[0])
         quantum *= len(space.grids) < len(way)  # On a grid, round values are more likely exact.
@@ -119,6 +124,7 @@ class Poll:
             verdict,
             centre=np.frombuffer(best.key),
             yardstick=Yardstick(problem, record.feasible, record.tolerances, [levels], noise, quantum),
+            cliffs=Cliffs.around(levels, told_levels, len(way)),
             gained=max(float(values[0] - levels[0]), 0.0),
             way=way,
             steps=steps,
@@ -186,13 +192,19 @@ class Poll:
         if purpose == "reach" and told:
             self.far_rises.append(self.yardstick.changes(levels_of(self.problem, told))[0])
         if purpose == "replicate":
-            if told and not told.failed:
+            if told and not (told.failed or self.cliffs.penalized(levels_of(self.problem, told)).any()):
                 self.yardstick.samples.append(levels_of(self.problem, told))
             elif self.spare_replicates:
                 self.replicates, self.spare_replicates = self.replicates + 1, self.spare_replicates - 1
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
+            if (
+                side.move.done
+                and self.yardstick.feasible
+                and side.move.variable not in self.problem.space.grids
+            ):
+                self.cliffs.note(side.move.variable, side.levels)
         elif (
             self.verdict
             and told
@@ -201,7 +213,8 @@ class Poll:
         ):
             self.refuted = True
         if self.diagonals is None and all(side.move.done for side in self.sides):
-            self.refuted |= bool(self.verdict and self._unexplored())
+            new_edge = self.cliffs.ceilings() is not None and not self.edge_is_known
+            self.refuted |= bool(self.verdict and (self._unexplored() or new_edge))
             self.diagonals, self.reaches = self._corners() + self._valley(), self._reaches()
         if asked and told and self.yardstick.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
             self.lowest = self.problem.sign * told.fun
@@ -212,7 +225,7 @@ class Poll:
         """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
         found = {}
         for i, (a, b) in enumerate(zip(self.sides[::2], self.sides[1::2], strict=True)):
-            if a.seen and b.seen and i not in self.problem.space.grids:
+            if a.seen and b.seen and i not in self.problem.space.grids and i not in self.cliffs.beyond:
                 length = min(a.seen, b.seen)
                 if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.yardstick.visible()[
                     0
@@ -324,7 +337,7 @@ class Poll:
         levels = levels_of(self.problem, told)
         change, visible, blocked = self.yardstick.changes(levels)
         if self.verdict is None:
-            side.seen, side.rise, move.done = move.length, change, True
+            side.seen, side.rise, side.levels, move.done = move.length, change, levels, True
         elif self.yardstick.is_gain(levels) and change < min(side.change, 0):
             self.refuted, side.seen, side.change, move.growth = True, move.length, change, FIRST_GROWTH
             move.lengthen()
@@ -332,6 +345,7 @@ class Poll:
             move.done = True  # It has passed the lowest point on its line.
         elif told.failed or blocked or change > visible * (SURE_RISE if self.yardstick.shows_noise() else 1):
             side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
+            side.levels = levels
             if self.secants:
                 self.secants.note(move.variable, move.sign, move.length, told)
             move.resolution = self._resolution(move, change)

@@ -69,3 +69,14 @@ def test_a_copy_goes_on_identically_in_every_phase():
         copy = pickle.loads(pickle.dumps(optimizer))
         runs = [advance(each, coupled, 13).history.x.tolist() for each in (optimizer, copy)]
         assert runs[0] == runs[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_fit_with_vast_noise_stops_no_run(seed):
+    rng = np.random.default_rng(seed)
+
+    def fun(x):
+        return 1e30 if x[0] + x[1] < 3 else 1e100 * (1 + x @ x) * (1 + 1e-3 * rng.normal())
+
+    result = minimize(fun, [whole(3), 1.0], max_evals=200, seed=seed)
+    assert result.fun == 1e30 and all_distinct(result.history.x)
