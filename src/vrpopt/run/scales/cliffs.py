@@ -28,7 +28,8 @@ class Cliffs:
     @classmethod
     def around(cls, level: Array, levels: Array, n: int) -> Cliffs:
         """`levels` has a row for each evaluation, in the order of asking."""
-        higher = levels[levels[:, 0] >= level[0]]
+        allowed = (levels[:, 1:] <= np.maximum(level[1:], 0)).all(axis=1)
+        higher = levels[allowed & (levels[:, 0] >= level[0])]
         lowest = higher[np.unique(higher[:, 0], return_index=True)[1][:NEAREST]]
         with np.errstate(over="ignore"):
             spread, height = (_lower_median(abs(rows - level)) for rows in (lowest, levels[: 2 * n + 1]))
