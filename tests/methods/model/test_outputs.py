@@ -101,7 +101,8 @@ def test_a_function_that_is_undefined_at_some_predictions():
     assert result.success and result.x == pytest.approx(0, abs=1e-5)
 
 
-def test_a_constraint_on_the_largest_of_many_outputs():
+@pytest.mark.parametrize("seed", range(6))
+def test_a_constraint_on_the_largest_of_many_outputs(seed):
     angles = np.linspace(0, np.pi / 2, 51)
 
     def stresses(x):
@@ -113,13 +114,13 @@ def test_a_constraint_on_the_largest_of_many_outputs():
         combine=Combination(lambda x, y: x.sum(), formula),
         n_constraints=1,
         bounds=[(0.1, 9)] * 2,
-        seed=0,
+        seed=seed,
     )
     while not optimizer.done:
         x = optimizer.ask()
         optimizer.tell(x, stresses(x), constraints=[stresses(x).max() - 1])
     result = optimizer.result
-    assert result.success and result.fun == pytest.approx(8**0.5, rel=1e-3) and result.nfev < 50
+    assert result.success and result.fun == pytest.approx(8**0.5, rel=1e-3) and result.nfev < 62
 
 
 def test_bounds_log_scales_and_both_kinds_of_constraint():

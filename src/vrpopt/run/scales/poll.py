@@ -349,13 +349,19 @@ class Poll:
             if self.secants:
                 self.secants.note(move.variable, move.sign, move.length, told)
             move.resolution = self._resolution(move, change)
-            if self._is_close_enough(move, change, visible):
+            if self._is_close_enough(move, change, visible) and not self._may_be_slope(move, levels):
                 move.done = True
             else:
                 move.shorten(change / (AIMED_RISE * visible) if change > MAX_RISE * visible > 0 else 1e4)
         else:
             side.tied |= bool((levels == self.yardstick.samples[0]).all())
             move.lengthen()
+
+    def _may_be_slope(self, move: Move, levels: Array) -> bool:
+        """Over a long move, a smooth constraint can rise as high as a penalty."""
+        settled = SETTLED_SHARE * max(self.way[move.variable], self.steps[move.variable])
+        is_long = move.length > settled and move.variable not in self.problem.space.grids
+        return bool(is_long and self.yardstick.feasible and self.cliffs.penalized(levels).any())
 
     def _resolution(self, move: Move, rise: float) -> float:
         """A dip can lie between a plateau and a wall, as where a rate of decay is far too high."""
