@@ -49,6 +49,11 @@ def advance(optimizer, fun, count):
     return optimizer
 
 
+def noisy(fun, size, seed):
+    rng = np.random.default_rng(seed)
+    return lambda x: fun(x) + size * rng.normal()
+
+
 def all_distinct(points):
     return len({tuple(point) for point in points}) == len(points)
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.support import advance
+from tests.support import advance, noisy
 from vrpopt import VRPOptimizer, minimize
 
 NORMAL, WEIGHTS = np.array([0.6, -0.48, 0.64]), np.array([1, 2, 3])
@@ -27,14 +27,9 @@ def test_a_penalty_is_taken_for_neither_noise_nor_a_scale(penalty, distance):
 
 
 def test_under_noise_a_mild_penalty_does_not_end_the_run_anywhere_on_its_edge():
-    def excess(seed):
-        rng, fun = np.random.default_rng(seed), penalized(30)
-        start = 2.5 * NORMAL + 0.2
-        return (
-            fun(minimize(lambda x: fun(x) + 1e-3 * rng.normal(), start, max_evals=900, seed=seed).x) - MINIMUM
-        )
-
-    assert max(map(excess, range(10))) < 0.02
+    fun, start = penalized(30), 2.5 * NORMAL + 0.2
+    results = [minimize(noisy(fun, 1e-3, seed), start, max_evals=900, seed=seed) for seed in range(10)]
+    assert max(fun(result.x) - MINIMUM for result in results) < 0.02
 
 
 def in_a_constraint(x):

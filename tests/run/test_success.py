@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, rosen
 
-from tests.support import Puppet, advance, every_learning_method, every_method, finish, strings
+from tests.support import Puppet, advance, every_learning_method, every_method, finish, noisy, strings
 from vrpopt import Status, Variable, VRPOptimizer, minimize
 from vrpopt.methods.protocol import Estimate, Verdict
 from vrpopt.run.guard import MAX_LEAP
@@ -20,11 +20,6 @@ def q(x):
 
 def crease(x):
     return 100 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])
-
-
-def noisy(fun, size, seed):
-    rng = np.random.default_rng(seed)
-    return lambda x: fun(x) + size * rng.normal()
 
 
 @every_method

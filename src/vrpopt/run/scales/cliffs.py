@@ -39,10 +39,9 @@ class Cliffs:
         """Which levels, from beside the best point, are penalties. A constraint that is met is none."""
         return (levels - self.level > self.jumps) & (levels > self._floor)
 
-    def note(self, variable: int, levels: Array | None) -> None:
-        """Takes the shortest move to one side that did harm, if there was one."""
-        if levels is not None and (penalized := self.penalized(levels)).any():
-            self.beyond[variable] = np.where(penalized, levels, math.inf)
+    def note(self, variable: int, levels: Array) -> None:
+        """Takes the levels at which a penalty has ended this variable's moves to one side."""
+        self.beyond[variable] = np.where(self.penalized(levels), levels, math.inf)
 
     def ceilings(self) -> Array | None:
         """Levels that part the penalties from the rest, if they hold several variables.

@@ -199,11 +199,7 @@ class Poll:
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
-            if (
-                side.move.done
-                and self.yardstick.feasible
-                and side.move.variable not in self.problem.space.grids
-            ):
+            if side.move.done and side.levels is not None and self._meets_cliff(side.move, side.levels):
                 self.cliffs.note(side.move.variable, side.levels)
         elif (
             self.verdict
@@ -360,8 +356,11 @@ class Poll:
     def _may_be_slope(self, move: Move, levels: Array) -> bool:
         """Over a long move, a smooth constraint can rise as high as a penalty."""
         settled = SETTLED_SHARE * max(self.way[move.variable], self.steps[move.variable])
-        is_long = move.length > settled and move.variable not in self.problem.space.grids
-        return bool(is_long and self.yardstick.feasible and self.cliffs.penalized(levels).any())
+        return move.length > settled and self._meets_cliff(move, levels)
+
+    def _meets_cliff(self, move: Move, levels: Array) -> bool:
+        is_continuous = move.variable not in self.problem.space.grids
+        return is_continuous and self.yardstick.feasible and bool(self.cliffs.penalized(levels).any())
 
     def _resolution(self, move: Move, rise: float) -> float:
         """A dip can lie between a plateau and a wall, as where a rate of decay is far too high."""
