@@ -13,7 +13,7 @@ from scipy.linalg import blas
 
 from vrpopt import RandomPursuit, VRPOptimizer
 from vrpopt._kernels.metric import FactoredMetric
-from vrpopt.methods.protocol import Task
+from vrpopt.core.protocol import Task
 
 from .harness.output import publish, table
 from .paper import PAGE

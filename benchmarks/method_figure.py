@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vrpopt import ModelPursuit
-from vrpopt.methods.formula import Formula, Term
-from vrpopt.methods.protocol import Observation, Task
+from vrpopt.core.formula import Formula, Term
+from vrpopt.core.protocol import Observation, Task
 
 from .harness.output import FIGURES
 from .problems.classic import rosenbrock

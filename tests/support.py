@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from vrpopt.core.protocol import Estimate, Verdict
 from vrpopt.methods import METHODS, RandomPursuit
-from vrpopt.methods.protocol import Estimate, Verdict
 
 every_method = pytest.mark.parametrize("method", METHODS)
 # Without a learned metric, a badly scaled problem takes millions of evaluations.

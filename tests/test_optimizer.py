@@ -19,7 +19,7 @@ from tests.support import (
     strings,
 )
 from vrpopt import Status, Variable, VRPOptimizer, minimize
-from vrpopt.methods.protocol import Estimate
+from vrpopt.core.protocol import Estimate
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 import vrpopt
-from vrpopt.methods.formula import Formula, Term
+from vrpopt.core.formula import Formula, Term
 from vrpopt.problem.combination import Combination
 
 from ..problems.simulators import Design

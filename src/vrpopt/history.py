@@ -11,13 +11,14 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from vrpopt.methods.protocol import Array
-from vrpopt.pickles import upgrade_history
+from vrpopt.core.events import Event, Measuring, Told, encode
+from vrpopt.core.points import Point, rows_of
+from vrpopt.core.protocol import Array
+from vrpopt.methods import rebuild_method
 from vrpopt.problem.definition import Problem
-from vrpopt.problem.space import Point, rows_of
+from vrpopt.record import Record
 from vrpopt.run.checkpoint.journal import Contents
-from vrpopt.run.events import Event, Measuring, Told, encode
-from vrpopt.run.record import Record
+from vrpopt.run.pickles import upgrade_history
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class History(Sequence[Evaluation]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgrade_history(state)
-        problem = Problem.rebuild(state["problem"], state["tuning"])
+        problem = Problem.rebuild(state["problem"], state["tuning"], rebuild_method(None))
         record = Record(problem)
         for event in Contents.decoded(state["problem"], None, state["events"]).events:
             record.add(event)

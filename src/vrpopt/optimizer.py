@@ -18,10 +18,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
+from vrpopt.core.events import (
+    Held,
+    Saved,
+    StoppingCriteria,
+    Told,
+    encode,
+)
+from vrpopt.core.points import FLOAT, Point
+from vrpopt.core.protocol import Settings
 from vrpopt.history import History
-from vrpopt.methods import DEFAULT_METHOD, read_method
-from vrpopt.methods.protocol import Settings
-from vrpopt.pickles import upgrade_optimizer
+from vrpopt.inference.summary import as_html, as_text
+from vrpopt.methods import DEFAULT_METHOD, read_method, rebuild_method
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
@@ -34,22 +42,15 @@ from vrpopt.problem.combination import Combination
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem, is_global
 from vrpopt.problem.labels import order_matrix, order_rows
-from vrpopt.problem.space import FLOAT, Point, Space
+from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
 from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, check_same, locate, read_checkpoint
 from vrpopt.run.checkpoint.outputs import reconcile_outputs
-from vrpopt.run.events import (
-    Held,
-    Saved,
-    StoppingCriteria,
-    Told,
-    encode,
-)
 from vrpopt.run.intake import Intake
+from vrpopt.run.pickles import upgrade_optimizer
 from vrpopt.run.state import Run
 from vrpopt.run.stopping import Status, Stopping
-from vrpopt.text.printing import as_html, as_text
 from vrpopt.version import __version__
 
 # The optimizers of this process that write a checkpoint.
@@ -406,7 +407,9 @@ class VRPOptimizer:
         """
         log = locate(path)
         stored = read_checkpoint(log)
-        problem = Problem.rebuild(stored.problem, stored.tuning, combine)
+        problem = Problem.rebuild(
+            stored.problem, stored.tuning, rebuild_method(stored.tuning.get("method")), combine
+        )
         check_same(
             log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
         )
@@ -453,7 +456,9 @@ class VRPOptimizer:
         combine = None
         with contextlib.suppress(Exception):  # Without its function, the run can still be read.
             combine = pickle.loads(state["combine"])
-        problem = Problem.rebuild(stored.problem, stored.tuning, combine)
+        problem = Problem.rebuild(
+            stored.problem, stored.tuning, rebuild_method(stored.tuning.get("method")), combine
+        )
         problem.space.labels = problem.space.names or state.get("labels")
         self._continue(problem, stored, state)
 

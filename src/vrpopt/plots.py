@@ -21,9 +21,9 @@ except ModuleNotFoundError as error:
         "vrpopt.plots needs Matplotlib: pip install 'vrpopt[plot]'", name=error.name
     ) from error
 
-from vrpopt.curvature.uncertainty import correlation_of
+from vrpopt.core.protocol import Array
 from vrpopt.history import History, problem_of
-from vrpopt.methods.protocol import Array
+from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.space import Space
 from vrpopt.text.markup import printable

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.curvature.coordinates import LocalCoordinates
-from vrpopt.curvature.differences import in_steps
-from vrpopt.curvature.hessian import covers, hessian_fields
+from vrpopt.core.events import Measured, decode_array
+from vrpopt.core.points import key_of
+from vrpopt.core.protocol import Array, Estimate
 from vrpopt.history import History
-from vrpopt.methods.protocol import Array, Estimate
+from vrpopt.inference.hessian import hessian_fields
+from vrpopt.inference.minima import minima_fields
+from vrpopt.inference.summary import as_html, as_text
 from vrpopt.problem.definition import Problem
-from vrpopt.problem.space import key_of
-from vrpopt.run.events import Measured, decode_array
-from vrpopt.run.minima import minima_fields
-from vrpopt.run.record import Record
+from vrpopt.record import Record
 from vrpopt.run.stopping import Status, Stopping
-from vrpopt.text.printing import as_html, as_text
+from vrpopt.stages.measurement.coordinates import LocalCoordinates, covers
+from vrpopt.stages.measurement.differences import in_steps
 
 
 class Result(OptimizeResult):

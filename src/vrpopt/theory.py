@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_count, as_definite, as_finite, as_positive
 
 __all__ = [

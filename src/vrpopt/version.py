@@ -1,3 +1,3 @@
 """The release. A checkpoint's cached state is trusted only by the release that wrote it."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

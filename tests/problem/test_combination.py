@@ -9,8 +9,8 @@ from scipy.optimize import NonlinearConstraint
 
 from tests.support import Puppet, advance, every_method, finish, strings
 from vrpopt import CheckpointError, Variable, VRPOptimizer, minimize
-from vrpopt.methods.formula import Formula, Term
-from vrpopt.methods.protocol import Estimate
+from vrpopt.core.formula import Formula, Term
+from vrpopt.core.protocol import Estimate
 from vrpopt.problem.combination import MAX_OUTPUTS, Combination, ValueOnly
 
 

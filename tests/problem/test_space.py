@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vrpopt import Variable
-from vrpopt.problem.space import Space, key_of
+from vrpopt.core.points import key_of
+from vrpopt.problem.space import Space
 from vrpopt.problem.variable import read_variables
 
 

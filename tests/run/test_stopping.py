@@ -6,7 +6,7 @@ from scipy.optimize import rosen
 
 from tests.support import Puppet, advance, all_distinct, bowl, every_learning_method, every_method, strings
 from vrpopt import Status, VRPOptimizer, minimize
-from vrpopt.methods.protocol import Verdict
+from vrpopt.core.protocol import Verdict
 
 
 def with_verdict(verdict, **options):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from vrpopt.core.protocol import Estimate
 from vrpopt.methods import METHODS
-from vrpopt.methods.protocol import Estimate
 
 STUDY = """
 [variables]

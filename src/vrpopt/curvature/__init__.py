@@ -1,1 +1,1 @@
-"""The Hessian at the best point: measuring it, and giving it in the user's units. See docs/curvature.md."""
+"""Keeps a released import path."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from vrpopt.core.points import key_of
 from vrpopt.driver.loop import Executor, OnError, check_options, drive
 from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
 from vrpopt.driver.progress import ProgressBar, is_interactive
@@ -19,7 +20,7 @@ from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.arguments import as_count, as_positive
 from vrpopt.problem.constraints import KnownLimits, rivalry
-from vrpopt.problem.space import Space, key_of
+from vrpopt.problem.space import Space
 from vrpopt.problem.variable import read_variables
 from vrpopt.run.checkpoint import Checkpoint, read_fingerprint
 

@@ -16,16 +16,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from vrpopt.curvature.coordinates import at_bound
+from vrpopt.core.formula import Formula, Term
+from vrpopt.core.protocol import Array
 from vrpopt.driver.api import minimize
 from vrpopt.history import problem_of
-from vrpopt.methods.formula import Formula, Term
-from vrpopt.methods.protocol import Array
 from vrpopt.problem.arguments import as_array, as_count, as_positive
 from vrpopt.problem.combination import Combination
 from vrpopt.problem.losses import Loss
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.stopping import Status
+from vrpopt.stages.measurement.coordinates import at_bound
 
 _SCIPY_TOLERANCE = 1e-8
 _SCIPY_METHODS = ("trf", "dogbox", "lm")

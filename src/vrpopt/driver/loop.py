@@ -15,6 +15,8 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt.cluster.errors import ClusterError, JobFailed, JobLost
 from vrpopt.cluster.submitit import submitit_errors
+from vrpopt.core.outcome import Outcome
+from vrpopt.core.points import Point
 from vrpopt.driver.draws import RepeatedDraws
 from vrpopt.driver.setbacks import Pause, Setbacks
 from vrpopt.driver.signals import SignalGate
@@ -22,8 +24,6 @@ from vrpopt.driver.workers import Processes, adapted
 from vrpopt.history import Evaluation
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.arguments import as_count
-from vrpopt.problem.space import Point
-from vrpopt.run.outcome import Outcome
 from vrpopt.run.stopping import Status
 
 OnError: TypeAlias = Literal["raise", "fail"]

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from vrpopt.core.events import json_numbers
+from vrpopt.core.outcome import Outcome
+from vrpopt.core.points import Point
+from vrpopt.core.protocol import Array
 from vrpopt.driver.draws import DrawWatch
 from vrpopt.driver.loop import OnError
-from vrpopt.methods.protocol import Array
 from vrpopt.problem.arguments import as_array, as_plain
 from vrpopt.problem.constraints import check_sides
-from vrpopt.problem.space import Point
-from vrpopt.run.events import json_numbers
-from vrpopt.run.outcome import Outcome
 
 
 @dataclass

@@ -15,7 +15,7 @@ import numpy as np
 
 from vrpopt.cluster.dask import DaskExecutor
 from vrpopt.cluster.submitit import SubmititExecutor
-from vrpopt.run.outcome import Outcome
+from vrpopt.core.outcome import Outcome
 
 _PARENT_CHECK_SECONDS = 1.0
 

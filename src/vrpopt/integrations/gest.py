@@ -20,9 +20,9 @@ from gest_api.vocs import (
 )
 
 from vrpopt import Variable, VRPOptimizer
+from vrpopt.core.protocol import Settings
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
-from vrpopt.methods.protocol import Settings
 
 
 class VRPGenerator(Generator):

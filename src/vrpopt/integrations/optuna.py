@@ -17,9 +17,9 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from vrpopt import Variable, VRPOptimizer
+from vrpopt.core.protocol import Settings
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
-from vrpopt.methods.protocol import Settings
 from vrpopt.problem.definition import is_global
 
 _Numeric: TypeAlias = FloatDistribution | IntDistribution

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from typing import Any
 
-import numpy as np
-
+from vrpopt.core.protocol import Settings
 from vrpopt.methods.model import ModelPursuit
-from vrpopt.methods.protocol import Settings
 from vrpopt.methods.pursuit import RandomPursuit
 
 METHODS: dict[str, Settings] = {
@@ -32,17 +29,10 @@ def read_method(method: Any) -> Settings:
     return method
 
 
-def describe_method(settings: Any) -> dict[str, Any]:
-    """Settings as JSON."""
-    fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
-    return {
-        "class": type(settings).__name__,
-        "settings": {name: np.asarray(value).tolist() for name, value in fields.items()},
-    }
-
-
-def rebuild_method(description: dict[str, Any]) -> Settings:
+def rebuild_method(description: dict[str, Any] | None) -> Settings:
     """The inverse of `describe_method`. The default stands in for a method that this release lacks."""
+    if description is None:
+        return METHODS[DEFAULT_METHOD]
     classes = {type(settings).__name__: type(settings) for settings in METHODS.values()}
     try:
         return classes[description["class"]](**description["settings"])
@@ -50,6 +40,6 @@ def rebuild_method(description: dict[str, Any]) -> Settings:
         warnings.warn(
             f"this run was made with the method {description}, which this release of vrpopt does not have. "
             f"Its evaluations are kept, and the method {DEFAULT_METHOD!r} takes over",
-            stacklevel=4,
+            stacklevel=3,
         )
         return METHODS[DEFAULT_METHOD]

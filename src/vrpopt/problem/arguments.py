@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
 
 # A matrix that went through an inversion or a text file is symmetric to about this relative accuracy.
 _SYMMETRY_TOLERANCE = 1e-6

@@ -13,10 +13,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vrpopt.methods.formula import Formula, Link, Term
-from vrpopt.methods.protocol import Array
+from vrpopt.core.formula import Formula, Link, Term
+from vrpopt.core.points import Point
+from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
-from vrpopt.problem.space import Point, Space
+from vrpopt.problem.space import Space
 
 Shape: TypeAlias = tuple[int, ...]
 

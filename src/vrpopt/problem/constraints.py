@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 from scipy.sparse import issparse
 
-from vrpopt.methods.protocol import Array, LinearRows
-from vrpopt.methods.tolerance import ACTIVE_MARGIN, RELATIVE_TOLERANCE
+from vrpopt.core.protocol import Array, LinearRows
+from vrpopt.core.tolerance import ACTIVE_MARGIN, RELATIVE_TOLERANCE
 from vrpopt.problem.arguments import as_array, as_count, as_positive
 from vrpopt.problem.space import Space
 

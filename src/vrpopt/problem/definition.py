@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods import DEFAULT_METHOD, METHODS, describe_method, rebuild_method
-from vrpopt.methods.formula import Formula
-from vrpopt.methods.protocol import Array, LinearRows, Settings, Task
+from vrpopt.core.events import Told, json_numbers
+from vrpopt.core.formula import Formula
+from vrpopt.core.protocol import Array, LinearRows, Settings, Task, describe_method
 from vrpopt.problem.combination import Combination, Shape
 from vrpopt.problem.constraints import Constraints, KnownLimits
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
-from vrpopt.run.events import Told, json_numbers
 
 _VARIABLE_FIELDS = ("start", "lower", "upper", "log", "integer", "values")
 
@@ -124,7 +123,9 @@ class Problem:
         }
 
     @classmethod
-    def rebuild(cls, identity: dict[str, Any], tuning: dict[str, Any], combine: Any = None) -> Problem:
+    def rebuild(
+        cls, identity: dict[str, Any], tuning: dict[str, Any], method: Settings, combine: Any = None
+    ) -> Problem:
         """The inverse of `identity` and `tuning`. Without a tuning the steps are arbitrary."""
         names, variables = identity["names"], identity["variables"]
         steps = tuning.get("step", [1.0] * len(variables))
@@ -147,7 +148,7 @@ class Problem:
                 KnownLimits(tuple(ctol["limits"])) if isinstance(ctol, dict) else ctol,
             ),
             sign=sign,
-            method=rebuild_method(tuning["method"]) if "method" in tuning else METHODS[DEFAULT_METHOD],
+            method=method,
             xtol=tuning.get("xtol"),
             ftol=tuning.get("ftol"),
             hess=None if hess is None else np.array(hess),

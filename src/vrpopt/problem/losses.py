@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_positive
 
 # Each is ρ(z) of a squared residual z, as `scipy.optimize.least_squares` defines it.

@@ -1,7 +1,6 @@
 """The user's variables, and the scaled free coordinates that a method searches.
 
-`x` is an array of all variables in the user's units, `z` one of the free variables in steps. Inside the
-package a point is kept as its `key`, the bytes of `x`: these are compact, hashable and cannot be altered.
+`x` is an array of all variables in the user's units, `z` one of the free variables in steps.
 """
 
 from __future__ import annotations
@@ -10,18 +9,16 @@ import math
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.points import FLOAT, Point, key_of, rows_of
+from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
 from vrpopt.problem.axis import Axis, SteppedAxis
 from vrpopt.problem.labels import order_columns
 from vrpopt.problem.variable import Variable, limits
-
-# An array, or a dict where the variables have names. Which one is known only at run time.
-Point: TypeAlias = Any
 
 # A pending point may be settled by a rounded form of it that keeps three significant digits, or that is
 # within a small part of a step. Anything coarser is more likely another point.
@@ -30,18 +27,6 @@ _COARSEST_ROUNDING_IN_STEPS = 0.05
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 _LONGEST_LOG_STEP = 30.0  # A measured step stays a finite factor.
-
-FLOAT = np.dtype(float)
-_MINUS_ZERO = np.float64(-0.0).tobytes()
-
-
-def key_of(x: Array) -> bytes:
-    key = x.tobytes()
-    return (x + 0.0).tobytes() if _MINUS_ZERO in key else key  # the sum turns -0.0 into 0.0
-
-
-def rows_of(keys: Sequence[bytes], n: int) -> Array:
-    return np.frombuffer(bytearray().join(keys)).reshape(len(keys), n)
 
 
 class Space:

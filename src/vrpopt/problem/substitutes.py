@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from vrpopt.methods.protocol import Array, LinearRows
+from vrpopt.core.points import key_of, rows_of
+from vrpopt.core.protocol import Array, LinearRows
 from vrpopt.problem.definition import Problem
-from vrpopt.problem.space import key_of, rows_of
 
 # Up to this many points a grid is listed in full, at a few megabytes. No run uses up a larger one.
 _LARGEST_LISTED_GRID = 50_000

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Literal
 
 from scipy.optimize import OptimizeResult
 
+from vrpopt.core.protocol import Array
 from vrpopt.history import problem_of
-from vrpopt.methods.protocol import Array
 from vrpopt.problem.space import Space
 from vrpopt.report.subject import FittedCurve
 from vrpopt.text.markup import Html, tag

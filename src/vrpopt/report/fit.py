@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.special import chdtrc
 
-from vrpopt.curvature.uncertainty import ErrorBars, error_bars
 from vrpopt.history import problem_of
+from vrpopt.inference.uncertainty import ErrorBars, error_bars
 from vrpopt.report.figures import correlation_figure, curve_figure
 from vrpopt.report.influence import strong_pairs
 from vrpopt.report.subject import Subject

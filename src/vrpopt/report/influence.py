@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.curvature.uncertainty import correlation_of
+from vrpopt.core.protocol import Array
 from vrpopt.history import problem_of
-from vrpopt.methods.protocol import Array
+from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.problem.space import Space
 from vrpopt.report.figures import figure
 from vrpopt.text.layout import Table

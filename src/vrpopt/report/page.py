@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from scipy.optimize import OptimizeResult
 
-from vrpopt.curvature.uncertainty import ErrorBars
 from vrpopt.history import Evaluation, cause_of, problem_of
+from vrpopt.inference.summary import describe_bounds, describe_range
+from vrpopt.inference.uncertainty import ErrorBars
 from vrpopt.report import fit
 from vrpopt.report.constraints import Standing, is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
@@ -19,7 +20,6 @@ from vrpopt.report.subject import Subject
 from vrpopt.run.stopping import Status
 from vrpopt.text.layout import Table, counted
 from vrpopt.text.markup import Html, tag
-from vrpopt.text.printing import describe_bounds, describe_range
 from vrpopt.version import __version__
 
 _MOST_MINIMA = 6

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
 
 
 @dataclass(frozen=True, eq=False)

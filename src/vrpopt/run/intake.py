@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.events import Held, Told, decode_array, encode_array, has_failed, json_numbers
+from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_notes, as_number
 from vrpopt.problem.combination import Shape, ValueOnly, read_outputs
 from vrpopt.problem.definition import Problem
-from vrpopt.run.events import Held, Told, decode_array, encode_array, has_failed, json_numbers
-from vrpopt.run.record import Record
+from vrpopt.record import Record
 
 
 class Intake:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.curvature.coordinates import LocalCoordinates
-from vrpopt.curvature.hessian import covers
-from vrpopt.curvature.jacobian import JacobianMeasurement
-from vrpopt.curvature.measurement import HessianMeasurement
-from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Verdict
-from vrpopt.methods.state import pack, unpack
+from vrpopt.core.events import Abandoned, Event, Measured, Measuring, Rescaled, Told
+from vrpopt.core.points import key_of
+from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Verdict
+from vrpopt.core.state import pack, unpack
 from vrpopt.problem.definition import Problem
-from vrpopt.problem.space import key_of
-from vrpopt.run.events import Abandoned, Event, Measured, Measuring, Rescaled, Told
-from vrpopt.run.record import Record
+from vrpopt.record import Record
 from vrpopt.run.search import CheckedSearch
+from vrpopt.stages.measurement.coordinates import LocalCoordinates, covers
+from vrpopt.stages.measurement.hessian import HessianMeasurement
+from vrpopt.stages.measurement.jacobian import JacobianMeasurement
+from vrpopt.stages.measurement.reserve import is_at_reserve
 
 
 class Phases:
@@ -146,7 +146,9 @@ class Phases:
         if record.measuring and measurement:
             is_own = best.id is not None and best.id >= record.first_measuring_id
             return not (is_own or measurement.covers(np.frombuffer(best.key)))
-        if not (record.at_target or ((record.verdict or record.at_reserve) and not record.flat)):
+        if not (
+            record.at_target or ((record.verdict or is_at_reserve(self._problem, record)) and not record.flat)
+        ):
             return False
         if record.measured is None:
             return True

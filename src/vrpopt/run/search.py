@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from vrpopt.core.events import Told
+from vrpopt.core.protocol import Method, State, Verdict
+from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model import ModelPursuit
-from vrpopt.methods.protocol import Method, State, Verdict
-from vrpopt.methods.state import pack, unpack
 from vrpopt.problem.definition import Problem
-from vrpopt.run.dispatch import Dispatcher
-from vrpopt.run.events import Told
-from vrpopt.run.record import Record
-from vrpopt.run.scales.opening import StepCheck
-from vrpopt.run.scales.pace import Pace
-from vrpopt.run.scales.poll import Poll
-from vrpopt.run.scales.ridge import RidgeSearch
+from vrpopt.record import Record
+from vrpopt.stages.polling.pace import Pace
+from vrpopt.stages.polling.poll import Poll
+from vrpopt.stages.polling.valley import RidgeSearch
+from vrpopt.stages.scaling import StepCheck
+from vrpopt.stages.search import Dispatcher
 
 
 class CheckedSearch:

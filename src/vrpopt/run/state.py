@@ -11,12 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import Verdict
-from vrpopt.problem.constraints import rivalry
-from vrpopt.problem.definition import Problem
-from vrpopt.run.checkpoint.files import CheckpointError
-from vrpopt.run.checkpoint.journal import Contents, Journal
-from vrpopt.run.events import (
+from vrpopt.core.events import (
     Abandoned,
     Asked,
     Converged,
@@ -26,8 +21,13 @@ from vrpopt.run.events import (
     StoppingCriteria,
     Told,
 )
+from vrpopt.core.protocol import Verdict
+from vrpopt.problem.constraints import rivalry
+from vrpopt.problem.definition import Problem
+from vrpopt.record import Record
+from vrpopt.run.checkpoint.files import CheckpointError
+from vrpopt.run.checkpoint.journal import Contents, Journal
 from vrpopt.run.phases import Phases
-from vrpopt.run.record import Record
 from vrpopt.version import __version__
 
 # The metric's spectrum is recorded whenever the count of evaluations has grown by this factor, which makes

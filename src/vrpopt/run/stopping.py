@@ -9,8 +9,9 @@ import time
 import numpy as np
 
 from vrpopt.problem.definition import Problem
-from vrpopt.run.record import Record
-from vrpopt.run.scales.moves import MAX_TRIES
+from vrpopt.record import Record
+from vrpopt.stages.measurement.reserve import is_at_reserve
+from vrpopt.stages.moves import MAX_TRIES
 
 # A step may be wrong by many powers of ten, and values may be scaled by 1e100, but not by this much.
 _DIVERGED_STEPS = 1e20
@@ -149,7 +150,9 @@ class Stopping:
             return Status.FLAT
         elif record.verdict and record.successes:
             status = Status[record.verdict.name]
-        elif self.room() <= 0 or (record.at_reserve and not record.measuring and not record.flat):
+        elif self.room() <= 0 or (
+            is_at_reserve(self._problem, record) and not record.measuring and not record.flat
+        ):
             status = Status.MAX_EVALS
         elif self._is_out_of_time():
             status = Status.MAX_TIME
@@ -204,7 +207,7 @@ class Stopping:
         elif status is Status.RUNNING and record.measuring:
             subject = "Jacobian" if self._problem.is_fit else "Hessian"
             message = f"The search has ended, and the {subject} at its best point is being measured."
-        elif status is Status.MAX_EVALS and record.at_reserve:
+        elif status is Status.MAX_EVALS and is_at_reserve(self._problem, record):
             message += " Its last part was set aside for measure_hess."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."

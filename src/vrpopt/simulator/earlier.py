@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from vrpopt import VRPOptimizer
+from vrpopt.core.outcome import Outcome
 from vrpopt.run.checkpoint import read_fingerprint
-from vrpopt.run.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.attempt import failed, judge
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.files.tables import CsvTable, Row, is_gap, is_summary
+from vrpopt.simulator.formats.tables import CsvTable, Row, is_gap, is_summary
 from vrpopt.simulator.results import FAILURE, FOLDER, OBJECTIVE, spare
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from vrpopt import CheckpointError, VRPOptimizer
-from vrpopt.methods.formula import Formula, Term
+from vrpopt.core.events import Event, Told
+from vrpopt.core.formula import Formula, Term
 from vrpopt.problem.combination import Combination, ValueOnly, read_outputs
 from vrpopt.run.checkpoint import Checkpoint
 from vrpopt.run.checkpoint.journal import Contents, check_same, read_checkpoint
-from vrpopt.run.events import Event, Told
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.expressions.evaluation import evaluate_number
 from vrpopt.simulator.expressions.terms import compile_link, largest_of, split_terms

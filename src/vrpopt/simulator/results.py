@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import IO
 
 from vrpopt.history import Evaluation, cause_of
-from vrpopt.simulator.files.tables import as_text_cell
+from vrpopt.simulator.formats.tables import as_text_cell
 from vrpopt.simulator.study.definition import NUMBER_NAME
 
 CSV_ENCODING = "utf-8-sig"  # Without the mark, Excel assumes the local code page.

@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vrpopt.simulator.files.dates import Kind
+from vrpopt.simulator.formats.dates import Kind
 
 Array: TypeAlias = NDArray[np.float64]
 

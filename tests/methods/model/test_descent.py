@@ -8,10 +8,10 @@ from scipy.optimize import rosen
 
 from tests.support import advance, all_distinct, finish
 from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
+from vrpopt.core.protocol import Observation, Task, Verdict
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.starts import Starts
-from vrpopt.methods.protocol import Observation, Task, Verdict
 
 
 def rotated_quadratic(curvatures, seed=0):

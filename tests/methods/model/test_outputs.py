@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, least_squares, linprog
 
 from tests.support import advance
 from vrpopt import Status, Variable, VRPOptimizer, minimize
-from vrpopt.methods.formula import Formula, Term
+from vrpopt.core.formula import Formula, Term
 from vrpopt.problem.combination import Combination
 
 TIMES = np.linspace(0, 4, 40)

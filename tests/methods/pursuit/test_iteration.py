@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear, rosen
 from scipy.stats import ortho_group
 
 from vrpopt import RandomPursuit, minimize
-from vrpopt.methods.protocol import Observation, Task, Verdict
+from vrpopt.core.protocol import Observation, Task, Verdict
 from vrpopt.methods.pursuit import estimators
 
 HESSIANS = ("fixed", "plain", "projected", "corr", "store")

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from vrpopt.methods.formula import Formula, Term
+from vrpopt.core.formula import Formula, Term
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.expressions.terms import compile_link, largest_of, split_terms
 

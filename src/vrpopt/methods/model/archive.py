@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array, Observation, Task
-from vrpopt.methods.state import saved
-from vrpopt.methods.tolerance import ConstraintTolerance
+from vrpopt.core.protocol import Array, Observation, Task
+from vrpopt.core.state import saved
+from vrpopt.core.tolerance import ConstraintTolerance
 
 FIRST_CAPACITY = 16  # Rows can be very long, so few are reserved at first.
 CAPACITY_GROWTH = 1.5  # Adding a row takes constant time on average, and at most a third of the room is idle.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from vrpopt.core.protocol import Array, Task, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import EPSILON, largest, length
 from vrpopt.methods.model.radius import RADIUS_NOISE_MARGIN
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.subproblem.step import ON_BALL
-from vrpopt.methods.protocol import Array, Task, Verdict
-from vrpopt.methods.state import saved
 
 XTOL = 1e-8  # At about this many first steps, the values of a smooth function stop telling points apart.
 VALUE_ROUNDING = 16 * EPSILON  # A value that is computed in many operations has about this relative error.

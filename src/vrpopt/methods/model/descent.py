@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from vrpopt.methods.formula import Term
+from vrpopt.core.formula import Term
+from vrpopt.core.protocol import Array, Task, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
@@ -24,8 +26,6 @@ from vrpopt.methods.model.subproblem.hidden_constraint import separating_plane
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Forecast, Trial
-from vrpopt.methods.protocol import Array, Task, Verdict
-from vrpopt.methods.state import saved
 
 if TYPE_CHECKING:
     from vrpopt.methods.model.grids.stepped import SteppedSearch

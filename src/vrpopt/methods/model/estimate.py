@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from vrpopt.core.protocol import Estimate
 from vrpopt.methods.model.convergence import is_rounding
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.trial import NOISE_ALLOWANCE
-from vrpopt.methods.protocol import Estimate
 
 
 def estimate_of(descent: Descent) -> Estimate:

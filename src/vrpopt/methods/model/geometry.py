@@ -8,10 +8,10 @@ import numpy as np
 
 from vrpopt._kernels.geometry import normalize
 from vrpopt._kernels.model_geometry import favoured, measured, rescale, weighted_by_cost
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import length
 from vrpopt.methods.model.subproblem.step import Step
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 LEAST_CURVATURE = 0.1  # This share of the gradient keeps one flat direction from outweighing all others.
 KNOWN_SHARE = 0.97  # A pending point removes this share of the error along it, which keeps the full rank.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_metric import bent, inverted, scaled_along
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import TINY, largest, length
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 # Curvature below this share of the gradient counts as none, since the function is all but linear there.
 FLAT_CURVATURE = 0.7

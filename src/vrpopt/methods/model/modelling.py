@@ -9,6 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from vrpopt.core.protocol import Array, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.kriging.outputs import OutputKriging
 from vrpopt.methods.model.kriging.reml import RemlSchedule
@@ -17,8 +19,6 @@ from vrpopt.methods.model.kriging.window import Window
 from vrpopt.methods.model.subproblem.composite import Composite
 from vrpopt.methods.model.subproblem.plan import Surrogate, ValueSurrogate
 from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity
-from vrpopt.methods.protocol import Array, Task
-from vrpopt.methods.state import saved
 
 NEAR_POINTS = 2  # So many points for each variable show how much an output varies near the centre.
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.estimate import estimate_of
 from vrpopt.methods.model.starts import Starts
-from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
-from vrpopt.methods.state import pack, unpack
 
 CLEAR_GAIN = 3.0  # A gain of this many standard deviations of the noise is not put down to luck.
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from vrpopt.methods.state import saved
+from vrpopt.core.state import saved
 
 # A near-replicate lies at this share of the distance over which the function rises by its noise. Much closer,
 # an adaptive solver looks smooth too.

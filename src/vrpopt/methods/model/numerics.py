@@ -12,7 +12,7 @@ from vrpopt._kernels.model_numerics import largest as largest
 from vrpopt._kernels.model_numerics import length as length
 from vrpopt._kernels.model_numerics import mean_size as mean_size
 from vrpopt._kernels.model_numerics import row_squares as row_squares
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
 
 Rows: TypeAlias = NDArray[np.intp]
 

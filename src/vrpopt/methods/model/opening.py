@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt._kernels.geometry import normalize
+from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import length, row_squares
 from vrpopt.methods.model.subproblem.step import Limits
-from vrpopt.methods.protocol import Array
 
 DOWNHILL_LENGTH = 3.0  # The n moves before it have made about one step's progress each.
 SAME_POINT = 0.1  # A point within this share of a step of another adds little to a first fit.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from vrpopt.methods.state import saved
+from vrpopt.core.state import saved
 
 ETA_1, ETA_2 = (
     0.1,

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vrpopt.methods.formula import Formula, Term
+from vrpopt.core.formula import Formula, Term
+from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Task, Verdict
+from vrpopt.core.state import pack, saved, unpack
 from vrpopt.methods.model.archive import Archive
-from vrpopt.methods.protocol import Array, Estimate, Method, Observation, State, Task, Verdict
-from vrpopt.methods.state import pack, saved, unpack
 
 
 @saved

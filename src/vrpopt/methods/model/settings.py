@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.protocol import Method, Task
 from vrpopt.methods.model.global_search import Portfolio
 from vrpopt.methods.model.multistart import Multistart
 from vrpopt.methods.model.restatement import Restatement
-from vrpopt.methods.protocol import Method, Task
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.grids.lattice import dive
@@ -14,8 +16,6 @@ from vrpopt.methods.model.grids.stepped import SteppedSearch
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
-from vrpopt.methods.protocol import Array, Task
-from vrpopt.methods.state import saved
 
 # Restarts cycle through these distances, in first steps, since nothing says how far off another minimum is.
 RESTART_SPREADS = (2.0, 3.0, 5.0, 8.0, 13.0)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import TINY
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 NOISE_ALLOWANCE = 2.0  # A step may fall short by this many standard deviations of the noise without blame.
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array, Task, Verdict
+from vrpopt.core.protocol import Array, Task, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.precision import Precision
-from vrpopt.methods.state import saved
 
 # In first steps. Near a smooth minimum, a move this short changes f in about its 14th digit.
 _DEFAULT_XTOL = 1e-7

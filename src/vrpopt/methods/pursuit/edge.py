@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from vrpopt._kernels.metric import FactoredMetric
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
 from vrpopt.methods.pursuit.line_searches import LOG_SHRINKAGE
-from vrpopt.methods.state import saved
 
 # Half of all short steps from an edge fail. The search there begins and ends at these shares of failed
 # steps, which are averaged over enough steps that one failure in ten, at random, seldom looks like an edge.

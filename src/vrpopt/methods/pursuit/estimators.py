@@ -12,11 +12,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from vrpopt._kernels.geometry import normalize
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import CORRECTION, PROBE, Line
 from vrpopt.methods.pursuit.store import CurvatureStore
-from vrpopt.methods.state import saved
 
 # The relative error of a metric of which nothing is known. No miss counts for more, so that one wild probe
 # is soon forgotten.

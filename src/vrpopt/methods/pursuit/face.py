@@ -6,9 +6,9 @@ import numpy as np
 
 from vrpopt._kernels.geometry import normalize, room
 from vrpopt._kernels.metric import FactoredMetric
-from vrpopt.methods.protocol import Array, Task
+from vrpopt.core.protocol import Array, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.line import Line
-from vrpopt.methods.state import saved
 
 # In one variable a step is drawn from this share of its length upward, so that points in flight differ.
 _SHORTEST_SHARE = 0.7

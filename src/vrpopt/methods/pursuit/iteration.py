@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from vrpopt._kernels.metric import FactoredMetric
-from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
+from vrpopt.core.state import pack, unpack
 from vrpopt.methods.pursuit.convergence import Stretch, StretchTest
 from vrpopt.methods.pursuit.edge import EdgeMetric
 from vrpopt.methods.pursuit.estimators import FixedMetric
@@ -19,7 +20,6 @@ from vrpopt.methods.pursuit.line_searches import AdaptiveStep
 from vrpopt.methods.pursuit.precision import Precision
 from vrpopt.methods.pursuit.proposals import Proposals
 from vrpopt.methods.pursuit.step_sizes import StepSizes
-from vrpopt.methods.state import pack, unpack
 
 _ONE_POINT = AdaptiveStep()
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 
 # A symmetric pair of points cancels the third derivative, so a pair stays symmetric as long as the box
 # leaves it this share of its spacing.

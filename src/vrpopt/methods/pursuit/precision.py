@@ -7,8 +7,8 @@ import sys
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 
 EPSILON = sys.float_info.epsilon
 

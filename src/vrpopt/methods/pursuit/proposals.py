@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
-from vrpopt.methods.state import saved
 
 
 @saved

@@ -10,8 +10,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import one_blas_thread
-from vrpopt.methods.protocol import Method, Task
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.protocol import Method, Task
 from vrpopt.methods.pursuit.estimators import (
     CorrectedUpdate,
     FixedMetric,

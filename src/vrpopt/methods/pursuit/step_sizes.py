@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.edge import EdgeMetric
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
 from vrpopt.methods.pursuit.precision import Precision
-from vrpopt.methods.state import saved
 
 # A probe should rise by this many resolutions of f along the flattest direction, for a curvature to 1%.
 _PROBE_SIGNAL = 400

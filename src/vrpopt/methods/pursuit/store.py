@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
-from vrpopt.methods.state import saved
 
 
 @saved

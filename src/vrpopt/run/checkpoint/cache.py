@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.methods.protocol import State
+from vrpopt.core.protocol import State
 from vrpopt.run.checkpoint.files import beside, replacing
 
 _ARRAY = "__array__"

@@ -15,7 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vrpopt.methods.protocol import State
+from vrpopt.core.events import Event, Started, decode, encode
+from vrpopt.core.protocol import State
 from vrpopt.run.checkpoint.cache import read_cache, write_cache
 from vrpopt.run.checkpoint.files import (
     CheckpointBusyError,
@@ -24,7 +25,6 @@ from vrpopt.run.checkpoint.files import (
     WriterLock,
     replacing,
 )
-from vrpopt.run.events import Event, Started, decode, encode
 from vrpopt.version import __version__
 
 FORMAT = 2

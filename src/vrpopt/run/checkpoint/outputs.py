@@ -6,11 +6,11 @@ import math
 import statistics
 from pathlib import Path
 
+from vrpopt.core.events import Told
 from vrpopt.problem.combination import read_outputs
 from vrpopt.problem.definition import Problem
 from vrpopt.run.checkpoint.files import CheckpointMismatchError
 from vrpopt.run.checkpoint.journal import Contents
-from vrpopt.run.events import Told
 
 # The same function can round differently on another machine, by this share of a typical value.
 _SAME_VALUE = 1e-9

@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from vrpopt import VRPOptimizer
-from vrpopt.run.outcome import Outcome
+from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.earlier import tell_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.attempt import failed, judge, numbers_among
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.files.numerals import parse_number
-from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.formats.numerals import parse_number
+from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.names import find_name, suggest
 from vrpopt.simulator.study.coupling import is_inside
 from vrpopt.simulator.study.definition import KEEP_NONE, NUMBER_NAME, Study

@@ -20,9 +20,9 @@ from vrpopt.simulator.execution.launch import error_output, show_command
 from vrpopt.simulator.execution.simulation import Readings, Simulation
 from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.files.dates import show
-from vrpopt.simulator.files.outputs import Reading
-from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.formats.dates import show
+from vrpopt.simulator.formats.outputs import Reading
+from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.optimizer import StudyOptimizer
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study

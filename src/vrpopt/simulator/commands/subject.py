@@ -6,7 +6,7 @@ import numpy as np
 
 from vrpopt import VRPOptimizer
 from vrpopt.report import FittedCurve, Subject
-from vrpopt.simulator.files.dates import Kind
+from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.vectors import Array

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vrpopt.cluster import slurm
-from vrpopt.run.outcome import Outcome
+from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution.attempt import attempt
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.simulation import Simulation
-from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.study.goal import Goal
 
 

@@ -18,11 +18,11 @@ from functools import cached_property
 from pathlib import Path
 
 from vrpopt.cluster.slurm import VISIBLE_SECONDS
-from vrpopt.run.outcome import Outcome
+from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution import locks, processes, shared_files
 from vrpopt.simulator.execution.shared_files import write_whole
-from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.formats.templates import Point
 
 STOP_SECONDS = 5 * processes.GRACE_SECONDS  # the longest wait for stopped evaluations to end themselves
 

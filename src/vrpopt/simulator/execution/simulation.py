@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, TypeAlias
 from vrpopt.simulator.errors import EvaluationFailed, StudyError, excerpt, is_disk_full
 from vrpopt.simulator.execution import processes
 from vrpopt.simulator.execution.launch import error_output, run_commands
-from vrpopt.simulator.files import text
-from vrpopt.simulator.files.outputs import Output, Reading
-from vrpopt.simulator.files.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
-from vrpopt.simulator.files.templates import Field, Point, Template, round_to_fields
+from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.outputs import Output, Reading
+from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
+from vrpopt.simulator.formats.templates import Field, Point, Template, round_to_fields
 
 if TYPE_CHECKING:
-    from vrpopt.simulator.files.vector_outputs import VectorReading
+    from vrpopt.simulator.formats.vector_outputs import VectorReading
 
 Readings: TypeAlias = "dict[str, Reading | VectorReading | EvaluationFailed]"
 

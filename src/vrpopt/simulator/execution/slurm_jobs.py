@@ -21,7 +21,7 @@ from pathlib import Path
 
 from vrpopt.cluster.errors import ClusterError, JobLost, WorkerDied
 from vrpopt.cluster.slurm import Queue, QueueEntry
-from vrpopt.run.outcome import Outcome
+from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import StudyError, excerpt
 from vrpopt.simulator.execution import batch, processes
 from vrpopt.simulator.execution.evaluator import Evaluator
@@ -29,8 +29,8 @@ from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.shared_files import write_whole
 from vrpopt.simulator.execution.slurm_settings import SlurmSettings
 from vrpopt.simulator.execution.supervisor import serving
-from vrpopt.simulator.files import text
-from vrpopt.simulator.files.templates import Point
+from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.templates import Point
 
 LISTING_SECONDS = 0.2  # One listing of the finished evaluations serves all jobs for this long.
 LOG_LINES = 3  # of a job that ended without a result, shown with that news

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vrpopt.methods.formula import Link, Term
+from vrpopt.core.formula import Link, Term
 from vrpopt.simulator.expressions.arrays import ON_ARRAYS
 from vrpopt.simulator.expressions.tree import Node, apply, constant_factor, number, vector_length
 from vrpopt.simulator.vectors import Array

@@ -17,10 +17,10 @@ from pathlib import Path, PurePosixPath
 from vrpopt.problem.variable import Variable, limits
 from vrpopt.simulator.execution.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.expressions.parsing import Expression
-from vrpopt.simulator.files import text
-from vrpopt.simulator.files.outputs import Output
-from vrpopt.simulator.files.parameters import CONVENTIONS, STDERR, STDOUT, Convention
-from vrpopt.simulator.files.templates import PLACEHOLDER, Template
+from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.outputs import Output
+from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention
+from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
 from vrpopt.simulator.names import suggest
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.readers import response_names

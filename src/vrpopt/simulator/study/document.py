@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from vrpopt.simulator.errors import StudyError, excerpt
-from vrpopt.simulator.files import text
-from vrpopt.simulator.files.numerals import parse_number
+from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.names import find_name, suggest
 
 MAX_BYTES = text.MEGABYTE

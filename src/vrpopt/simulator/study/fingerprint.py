@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vrpopt.simulator.execution.simulation import Simulation
-from vrpopt.simulator.files import text
+from vrpopt.simulator.formats import text
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 

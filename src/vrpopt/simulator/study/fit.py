@@ -12,7 +12,7 @@ from vrpopt.problem.losses import Loss
 from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.expressions.evaluation import evaluate
 from vrpopt.simulator.expressions.parsing import Expression
-from vrpopt.simulator.files.dates import Kind, show
+from vrpopt.simulator.formats.dates import Kind, show
 from vrpopt.simulator.vectors import Array, OutsideError, interpolate
 
 

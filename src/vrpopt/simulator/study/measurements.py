@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from vrpopt.problem.combination import MAX_OUTPUTS
 from vrpopt.problem.losses import LOSSES, Loss
 from vrpopt.simulator.expressions.parsing import Expression, Scope
-from vrpopt.simulator.files import dates
-from vrpopt.simulator.files.blocks import Column, Span
-from vrpopt.simulator.files.columns import Columns, read_columns
-from vrpopt.simulator.files.dates import Kind
-from vrpopt.simulator.files.numerals import NUMBER_CELL, parse_number
+from vrpopt.simulator.formats import dates
+from vrpopt.simulator.formats.blocks import Column, Span
+from vrpopt.simulator.formats.columns import Columns, read_columns
+from vrpopt.simulator.formats.dates import Kind
+from vrpopt.simulator.formats.numerals import NUMBER_CELL, parse_number
 from vrpopt.simulator.study.coupling import existing_path
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.fit import Curve, Fit

@@ -6,11 +6,11 @@ import dataclasses
 import re
 from collections.abc import Collection
 
-from vrpopt.simulator.files import dates, outputs
-from vrpopt.simulator.files.blocks import Block, Column, Span
-from vrpopt.simulator.files.outputs import Output
-from vrpopt.simulator.files.parameters import STDOUT, Convention
-from vrpopt.simulator.files.vector_outputs import JsonArray, NumberRange, TableColumn
+from vrpopt.simulator.formats import dates, outputs
+from vrpopt.simulator.formats.blocks import Block, Column, Span
+from vrpopt.simulator.formats.outputs import Output
+from vrpopt.simulator.formats.parameters import STDOUT, Convention
+from vrpopt.simulator.formats.vector_outputs import JsonArray, NumberRange, TableColumn
 from vrpopt.simulator.study.document import Section
 
 DEFAULT_OUTPUT = "value"

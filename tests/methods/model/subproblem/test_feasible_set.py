@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
+from vrpopt.core.protocol import LinearRows, Task
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
-from vrpopt.methods.protocol import LinearRows, Task
 
 
 def random_task(rng):

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, LocalMinimum
+from vrpopt.core.state import saved
 from vrpopt.methods.model.global_search.basin import Basin, Stage
 from vrpopt.methods.model.global_search.survey import Survey
-from vrpopt.methods.protocol import Array, LocalMinimum
-from vrpopt.methods.state import saved
 
 MAX_BASINS = 100  # The worst are forgotten, which keeps the time for a tell flat.
 MAX_RESUMABLE = 10  # Only the best keep their descents, which are large.

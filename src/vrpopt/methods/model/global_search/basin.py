@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from vrpopt.core.protocol import Array, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.global_search.survey import Survey
 from vrpopt.methods.model.numerics import length, row_squares
 from vrpopt.methods.model.subproblem.step import ON_BALL
-from vrpopt.methods.protocol import Array, Verdict
-from vrpopt.methods.state import saved
 
 RESOLUTION = 1e-3  # A minimum is located once it is known to this share of each range.
 SAME_PLACE = 3 * RESOLUTION  # Two that are located can be this far apart and still be one.

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vrpopt.methods.blas_threads import one_blas_thread
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.protocol import Array, Estimate, Observation, State, Task
+from vrpopt.core.state import pack, saved, unpack
 from vrpopt.methods.model.archive import Archive
 from vrpopt.methods.model.estimate import estimate_of
 from vrpopt.methods.model.global_search.atlas import Atlas
@@ -17,8 +19,6 @@ from vrpopt.methods.model.global_search.scouts import AxisJumps, Scout, SpaceFil
 from vrpopt.methods.model.global_search.survey import Survey
 from vrpopt.methods.model.global_search.trend import Trend
 from vrpopt.methods.model.starts import Starts
-from vrpopt.methods.protocol import Array, Estimate, Observation, State, Task
-from vrpopt.methods.state import pack, saved, unpack
 
 # Each strategy begins with a share of 1, and so does the finishing of the best basin. Finishing the others
 # seldom improves the result, so it gets this much.

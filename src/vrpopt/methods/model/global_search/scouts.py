@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.global_search.survey import Survey
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 CANDIDATES = 8  # The most remote of so many random points fills a gap, and is cheap to find.
 POOL_PER_VARIABLE = 10  # A point that is not among so many best will hardly ever be chosen as a start.

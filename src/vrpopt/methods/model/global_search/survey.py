@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import Rows, middle
 from vrpopt.methods.model.starts import Starts
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 from vrpopt.methods.model.subproblem.merit import Merit
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 LANDMARKS = 400  # So many evaluations stand for all of them, which keeps the time for an ask flat.
 TYPICAL_VALUES = 31  # The median of so many gives the order of magnitude.

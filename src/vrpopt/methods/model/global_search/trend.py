@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.global_search.survey import Survey
 from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import Samples
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length, middle, require_finite
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 FIRST_SPREAD = 0.28  # This is the standard deviation of a uniform sample, as a share of the range.
 LAST_SPREAD = 1e-4  # What is left below this share of the range is a descent's work.

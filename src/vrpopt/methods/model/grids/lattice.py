@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Task
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
-from vrpopt.methods.protocol import Array, Task
 
 MAX_DIVES = 20  # A dive can end at a dead end, so it is tried in this many random orders.
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model.convergence import PATIENCE_ROUNDS, Ending
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.geometry import LEAST_CURVATURE
@@ -16,8 +18,6 @@ from vrpopt.methods.model.opening import random_direction
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Trial
-from vrpopt.methods.protocol import Array, Verdict
-from vrpopt.methods.state import saved
 
 SETTLING_PER_VARIABLE = 4  # Stepped variables that stay for so many evaluations are unlikely to move again.
 # Rounding may lengthen a step to this many radii, where the model still means something.

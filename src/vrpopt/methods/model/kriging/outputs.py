@@ -13,12 +13,12 @@ import numpy as np
 
 from vrpopt._kernels.model_outputs import Basis, PooledRegression
 from vrpopt._kernels.model_variances import floored
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging import reml
 from vrpopt.methods.model.kriging.reml import CONSTANT_NOISE, RELATIVE_NOISE
 from vrpopt.methods.model.kriging.window import Window
 from vrpopt.methods.model.numerics import TINY, largest, length, middle, require_finite, row_squares
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 # The kernel terms, in order: degrees 2 to 4 in the metric, in the user's variables, and in each variable by
 # itself; a remainder that is independent from point to point; and two kinds of noise.

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from vrpopt._kernels.model_step import quadratic_change
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import length, middle, row_squares
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 
 @saved

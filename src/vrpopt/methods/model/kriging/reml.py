@@ -12,8 +12,8 @@ from typing import TypeVar
 import numpy as np
 
 from vrpopt._kernels.model_variances import learned
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 
 _Fit = TypeVar("_Fit")
 

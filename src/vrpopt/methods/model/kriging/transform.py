@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_transform import candidates, likeliest_row, normalized, transformed
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import largest, middle
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 SHIFTS = np.array([1e-3, 1e-2, 1e-1, 1.0])  # The root and the logarithm try these poles, in typical rises.
 _LOWEST = 1e-2  # This keeps values below the pole defined.

@@ -15,14 +15,14 @@ import numpy as np
 
 from vrpopt._kernels.model_kriging import Regression
 from vrpopt._kernels.model_variances import floored
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging import reml
 from vrpopt.methods.model.kriging.quadratic import Quadratic, least_squares
 from vrpopt.methods.model.kriging.reml import CONSTANT_NOISE, MAX_VARIANCE_FACTOR, RELATIVE_NOISE
 from vrpopt.methods.model.kriging.transform import Candidates, OutputTransform
 from vrpopt.methods.model.kriging.window import Window, coefficient_count, exact_fit_size
 from vrpopt.methods.model.numerics import TINY, middle, require_finite
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 # The kernel terms, in order: degrees 2, 3 and 4 in the metric; 3 and 4 in the user's scale; each variable
 # by itself; a remainder that is independent from point to point; and two kinds of noise.

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_window import find_row, highest_rise, nearest_first
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import Rows
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 AMPLE_POINTS = 150  # A larger window costs time and saves no evaluations.
 MIN_POINTS_PER_VARIABLE = 3  # With fewer, the gradient leaves too little to learn the variances from.

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging.outputs import OutputModel
 from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.model.kriging.transform import OutputTransform
@@ -17,8 +19,6 @@ from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity
 from vrpopt.methods.model.subproblem.sqp import Program, Sqp
 from vrpopt.methods.model.subproblem.step import Limits, Step
 from vrpopt.methods.model.subproblem.terms import Terms, terms_of
-from vrpopt.methods.protocol import Array, Task
-from vrpopt.methods.state import saved
 
 # Unit normals with a smaller singular value than this hold the step in no further direction.
 DEPENDENT = 1e-8

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
+from vrpopt.core.protocol import Array, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, row_squares
 from vrpopt.methods.model.subproblem.step import Limits
-from vrpopt.methods.protocol import Array, Task
-from vrpopt.methods.state import saved
 
 ROUNDING = 100 * EPSILON  # A point that was computed to lie on a limit has about this relative error.
 OFF_SUBSPACE = 1e-9  # A point that was not asked for breaks the equalities from this relative distance.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
+from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import length, row_squares
-from vrpopt.methods.protocol import Array
 
 # One plane describes the edge over at most the first number of radii, and is useless below the second.
 MAX_PLANE_REACH, MIN_PLANE_REACH = 8.0, 0.1

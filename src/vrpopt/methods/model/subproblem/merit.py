@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 
 # These numbers are for a value and constraints that each vary by 1 over the trust region.
 ELASTIC_PRICE = 100.0  # At this price of a violation, a step puts feasibility first wherever it can.

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import TINY, length, row_squares
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.pieces import Pieces
 from vrpopt.methods.model.subproblem.step import Limits
 from vrpopt.methods.model.subproblem.terms import Terms
-from vrpopt.methods.protocol import Array
 
 ITERATIONS_PER_VARIABLE = 20  # Each kink takes several iterations to show in the matrix.
 WOLFE_DECREASE, WOLFE_CURVATURE = 1e-4, 0.5  # These are the usual values for kinks.

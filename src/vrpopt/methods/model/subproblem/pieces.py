@@ -7,9 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Task
 from vrpopt.methods.model.kriging.outputs import OutputModel
 from vrpopt.methods.model.numerics import TINY, row_squares
-from vrpopt.methods.protocol import Array, Task
 
 # A link can only be called, so it is differenced. This many first steps balance rounding against truncation
 # in a second difference.

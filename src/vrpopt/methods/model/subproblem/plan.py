@@ -9,14 +9,14 @@ from typing import Protocol
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.geometry import GradientUncertainty
 from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.step import Limits, Step
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from vrpopt.core.protocol import Array, Task
 from vrpopt.methods.model.numerics import TINY, largest
 from vrpopt.methods.model.subproblem.pieces import linked, signs
 from vrpopt.methods.model.subproblem.terms import terms_of
-from vrpopt.methods.protocol import Array, Task
 
 MAX_BLOCKS = 16  # Each block of neighbouring outputs costs two calls of the link.
 LEAST_WEIGHT = 1e-6  # An output that does not matter now is still fitted, since it may matter later.

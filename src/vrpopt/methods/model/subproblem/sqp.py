@@ -14,13 +14,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from vrpopt._kernels.model_kinks import kinked_step
+from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import TINY, Rows, largest, length, require_finite
 from vrpopt.methods.model.subproblem.merit import ELASTIC_PRICE, Merit, least_weights
 from vrpopt.methods.model.subproblem.nonsmooth import PenalizedMerit, minimize_nonsmooth
 from vrpopt.methods.model.subproblem.pieces import Pieces, unit_gram
 from vrpopt.methods.model.subproblem.step import Limits
 from vrpopt.methods.model.subproblem.terms import Terms
-from vrpopt.methods.protocol import Array
 
 MAX_ITERATIONS = 12  # Three or four are usual, and the models are not worth many more.
 LEAST_GAIN = 5e-3  # An iteration that can add less than this share to the reduction is the last.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt._kernels.model_step import ball_step
+from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import length, row_squares
-from vrpopt.methods.protocol import Array
-from vrpopt.methods.state import saved
 
 ON_LIMIT = 1e-7  # An iterative solver leaves a point about this far from a limit that holds it.
 ON_BALL = 0.99  # A step of this share of the radius is held by the trust region.

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from vrpopt.methods.formula import Term
+from vrpopt.core.formula import Term
+from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import Rows
-from vrpopt.methods.protocol import Array
 
 
 class Terms:

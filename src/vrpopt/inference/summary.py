@@ -1,0 +1,94 @@
+"""How a result reads in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vrpopt.core.protocol import Array
+from vrpopt.history import History
+from vrpopt.problem.space import Space
+from vrpopt.stages.measurement.coordinates import at_bound
+from vrpopt.text.layout import Table, wrap
+from vrpopt.text.markup import Html, tag
+
+_MOST_ROWS = 30
+_MOST_MINIMA = 3
+
+
+def as_text(result: Mapping[str, Any]) -> str:
+    facts = _facts(result)
+    width = max(map(len, facts))
+    lines = [wrap(value, f"{name:>{width}}: ") for name, value in facts.items()]
+    return "\n".join([*lines, "", _variables(result).text()])
+
+
+def as_html(result: Mapping[str, Any], title: str | None = None) -> Html:
+    left = "text-align:left"
+    rows = [
+        tag("tr", tag("th", name, style=left), tag("td", value, style=left))
+        for name, value in _facts(result).items()
+    ]
+    heading = title and tag("p", tag("strong", title))
+    return tag("div", heading, tag("table", tag("tbody", *rows)), _variables(result).html())
+
+
+def describe_range(space: Space, index: int) -> str:
+    """The values that a variable may take."""
+    variable, lower, upper = space.variables[index], space.lower[index], space.upper[index]
+    if lower == upper:
+        return "fixed"
+    if math.isfinite(lower):
+        limits = f"{lower:.6g} to {upper:.6g}" if math.isfinite(upper) else f"at least {lower:.6g}"
+    else:
+        limits = f"at most {upper:.6g}" if math.isfinite(upper) else "above 0" if variable.log else "any"
+    if variable.values:
+        return f"{limits}, listed values"
+    return f"{limits}, whole numbers" if variable.integer else limits
+
+
+def describe_bounds(space: Space, x: Array) -> list[str]:
+    """For each variable, the bound that it sits on."""
+    sides = np.where(x - space.lower <= space.upper - x, "at lower bound", "at upper bound")
+    return np.where(at_bound(space, x), sides, "").tolist()
+
+
+def _facts(result: Mapping[str, Any]) -> dict[str, str]:
+    """Under the names of the fields, leaving out those that have nothing to say."""
+    facts = {
+        "message": result["message"],
+        "success": str(result["success"]),
+        "status": str(result["status"]),
+        "fun": f"{result['fun']:.10g}",
+        "nfev": str(result["nfev"]),
+    }
+    if result["nfail"]:
+        facts["nfail"] = str(result["nfail"])
+    if result["history"]._problem.constraints:
+        facts["maxcv"] = f"{result['maxcv']:.3g}"
+    facts |= {name: str(result[name]) for name in ("active", "active_linear") if result[name]}
+    if result["history"]._problem.is_global and (minima := result["minima"]):
+        shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:_MOST_MINIMA]]
+        facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > _MOST_MINIMA))
+    if result["noise"] is not None:
+        facts |= {"fun_fit": f"{result['fun_fit']:.10g}", "noise": f"{result['noise']:.2g}"}
+    return facts | {"hess": result["hess_message"]}
+
+
+def _variables(result: Mapping[str, Any]) -> Table:
+    history: History = result["history"]
+    space, values = history._problem.space, result["x"]
+    x = np.array(list(values.values()) if isinstance(values, Mapping) else values, dtype=float)
+    bounds = describe_bounds(space, x)
+    for name in result.get("no_effect", ()):
+        bounds[space.names.index(name) if space.names else name] = "no effect"
+    rows: list[Sequence[str]] = [
+        [space.label(i), f"{x[i]:.10g}", describe_range(space, i), bounds[i]] for i in range(space.n)
+    ]
+    if len(rows) > _MOST_ROWS + 1:
+        kept = _MOST_ROWS // 2
+        rows[kept:-kept] = [[f"({len(rows) - 2 * kept} more)", "", "", ""]]
+    return Table(["variable", "x", "range", ""], rows, numeric=(1,))

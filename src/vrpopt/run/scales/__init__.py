@@ -1,1 +1,0 @@
-"""Measures how far each variable must move to matter: when a run opens, and before it claims success."""

@@ -1,0 +1,111 @@
+"""One line of a table as cells: what separates them, which hold values, and which headings they have."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+from vrpopt.simulator.formats.dates import MOMENT
+from vrpopt.simulator.formats.numerals import NUMBER_CELL
+from vrpopt.simulator.formats.tables import from_text_cell
+from vrpopt.simulator.names import find_name
+
+BLANKS = " "
+_DELIMITERS = (";", "\t", "|", ",", BLANKS)  # Of those that fit equally well, the first is taken.
+# Fortran leaves no blank before a negative number that fills its field.
+_TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")
+_WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]])?')
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_LISTED = re.compile(r"\(([^()]*,[^()]*)\)")
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == BLANKS:
+        return line.split()
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error as error:
+        raise ValueError(str(error)) from None
+
+
+def split_carefully(line: str, delimiter: str) -> list[str]:
+    """Slower than `split`, this also parts numbers that touch."""
+    return split(_TOUCHING.sub(" ", line) if delimiter == BLANKS else line, delimiter)
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell stands for a number or a date, readable or not."""
+    return bool(NUMBER_CELL.fullmatch(cell) or MOMENT.fullmatch(cell))
+
+
+def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
+    """That of a heading which it splits like the rows, or else the one that makes values of the most text."""
+
+    def fitness(delimiter: str) -> tuple[bool, int]:
+        top, *rows = [split_carefully(line, delimiter) for line in lines] or [[]]
+        is_heading = delimiter != BLANKS and len(top) > 1 and not any(map(is_value, top))
+        fitting = sum(len(row) == len(top) and any(map(is_value, row)) for row in rows)
+        in_values = sum(len(cell) + 1 for row in (top, *rows) for cell in row if is_value(cell))
+        return is_heading and 2 * fitting > len(rows), in_values
+
+    texts = [line for line in lines if re.match(r"\s*\"?[^\W\d]", line)]
+    # Below a heading without a comma, lines such as "0,5" are one column.
+    single = texts and all(
+        line in texts or re.fullmatch(r"\s*(?:\S?\d+(?:,\d+)?)?\s*", line) for line in lines
+    )
+    no_comma = decimal == "," or (single and "," not in texts[-1])
+    present = [
+        d for d in _DELIMITERS[:-1] if any(d in line for line in lines) and not (d == "," and no_comma)
+    ]
+    if decimal == "," and any('",' in line for line in lines):
+        present.append(",")
+    return max([*present, BLANKS], key=fitness)
+
+
+def headings(line: str, delimiter: str, row: Sequence[str]) -> Iterator[list[str]]:
+    """The ways to read a line as one heading for each cell of `row`."""
+    bare = line.strip("\r\n\f").lstrip("#%!")
+    width = len(row) - (len(row) > 1 and not row[-1])  # Some programs end each row with a separator.
+    ways = [
+        bare.split(),
+        [word.strip('"') for word in _WORD_AND_UNIT.findall(bare)],
+        re.split(r"\s{2,}|\t", bare.strip()),
+        [name.strip() for name in bare.rpartition(":")[2].split(",")],
+    ]
+    if delimiter != BLANKS and delimiter in bare:
+        names = [from_text_cell(cell) for cell in split(bare, delimiter)]
+        # Empty cells at the end of a row may be left out, but an aligned table's double tabs are no cells.
+        if delimiter != "\t" or "" not in row[:width] or len(names) == len(row):
+            yield names
+    yield from (names for names in ways if len(names) == width)
+    # CalculiX lists the last columns in its label: "displacements (vx,vy,vz) for set TIP".
+    if listed := _LISTED.search(bare):
+        names = [name.strip() for name in listed[1].split(",")]
+        unnamed = max((i + 1 for i, cell in enumerate(row) if is_value(cell)), default=0) - len(names)
+        if unnamed >= 0:
+            yield [""] * unnamed + names
+
+
+def headings_by_place(line: str, row: str) -> list[str] | None:
+    """For an aligned table: the words of `line` that stand above each cell of `row`, and above no other."""
+    spans = [cell.span() for cell in re.finditer(r"\S+", row)]
+    phrases = list(re.finditer(r"\S+(?: \S+)*", line))
+    names = [""] * len(spans)
+    for phrase in phrases:
+        below = [i for i, (start, end) in enumerate(spans) if start < phrase.end() and phrase.start() < end]
+        if len(below) == 1:
+            names[below[0]] = phrase[0]
+    return names if len(phrases) > 1 and "\t" not in row and not _TOUCHING.search(row) else None
+
+
+def find_heading(wanted: str, names: Sequence[str]) -> int | None:
+    """Where `wanted` is, if need be in another letter case or without the unit in its brackets."""
+    for spellings in (list(names), [_UNIT.sub("", name) for name in names]):
+        if found := find_name(wanted, set(spellings)):
+            if spellings.count(found) > 1:
+                raise ValueError(f"{spellings.count(found)} columns are named {wanted!r}. Choose by number.")
+            return spellings.index(found)
+    return None

@@ -1,0 +1,1 @@
+"""What a run can spend evaluations on: the search, and all that interrupts or follows it."""

@@ -1,0 +1,1 @@
+"""Measuring the Hessian or the Jacobian at the best point."""

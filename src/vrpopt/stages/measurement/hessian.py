@@ -1,0 +1,326 @@
+"""Measuring the Hessian by differences, as a state machine like a method's.
+
+An attempt begins with a line of points that shows the noise, and so the *level*: the second difference that
+every step should give. Then come rounds. Each sizes its steps along the eigenvectors of the latest estimate
+(axes) and then takes them two at a time (pairs). The measurement is reliable when two rounds in a row, with
+steps of different lengths, agree in every direction. The method's estimate only chooses the first steps.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.events import Measured
+from vrpopt.core.protocol import Array, Estimate, Observation
+from vrpopt.core.state import saved
+from vrpopt.stages.measurement import differences as arithmetic
+from vrpopt.stages.measurement.batch import Batch
+from vrpopt.stages.measurement.coordinates import LocalCoordinates
+
+# The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
+_AGREEMENT = 0.07
+_LEVEL_RATIO = 3.0  # between two rounds: higher terms then part them by as much as they bias their mean
+_LEAST_LENGTH_RATIO = 1.3  # steps more alike than this would share their errors
+
+# A measurement speaks for points up to this many of its own steps away, which takes in those it asked.
+_RADIUS = 3.0
+
+# The line's length in each attempt, in the user's steps. The first suits most functions, the second those
+# whose curvature changes quickly, the third those that are rough on a small scale.
+_LINE_LENGTHS = (1e-4, 1e-6, 1e-2)
+_LONGEST_STEP = 3.0
+_LEAST_DISTINCT = 6  # values on a line; with fewer, rounding has hidden the function
+_LINE_GROWTH = 6.0
+_NEW_LEVEL = 3.0  # an attempt is worth its cost if its level differs from earlier ones by this factor
+
+# Noise σ disturbs the eigenvalues of n steps by about 3 σ √n, which this keeps to half of _AGREEMENT.
+_LEVEL_PER_NOISE = 80.0
+_SIGNIFICANT = 4.0  # a second difference is told from zero at this many σ
+_STEP_PER_BLUR = 50.0  # a step is this much longer than the error in a point's position
+_LEAST_BLUR = 20.0  # in units of the last place, which leaves room for further tries at a place
+_FAINT = 0.3  # of the least level: a step that gives less at its longest has found no curvature
+
+# How far a step may miss the level, where noise is close and where it is far below.
+_TIGHT_FIT, _LOOSE_FIT = 1.6, 10.0
+_LONGEST_RESIZE = 1e3
+_BOLD_SIZINGS, _MOST_SIZINGS = 2, 8
+
+_INDEPENDENT = 0.3  # below this, it is the directions of a round that are to blame for a disagreement
+_NEAR_MISS = 0.15  # a disagreement that can come from the line having shown too little of the noise
+_MOST_ROUNDS = 6
+_WIDEST_SPECTRUM = 1e14  # that the method's estimate is believed to have
+_MOST_SETBACKS, _SETBACK_SHRINKING = 4, 0.2  # when steps land where the function fails
+
+
+@saved
+class HessianMeasurement:
+    """Values are those of the minimized function. Offsets and steps are in local coordinates."""
+
+    def __init__(
+        self, local: LocalCoordinates, sign: float, estimate: Estimate, rng: np.random.Generator
+    ) -> None:
+        self.local, self._sign, self._rng, x = local, sign, rng, local.x
+        self.finished = False
+        self.finding = Measured(x.tolist(), [], [], _RADIUS, "unfinished")  # the best so far
+        self._doubt = math.inf  # the disagreement that the finding met with
+        self._batch = Batch.at(np.empty((0, 0)))
+        self._stage = "line"
+        self._attempt = self._rounds = self._sizings = self._setbacks = 0
+        self._levels: list[float] = []  # one for each attempt
+        self._line_length, self._longest = _LINE_LENGTHS[0], _LONGEST_STEP
+        self._blur = _LEAST_BLUR * np.spacing(np.abs(x))
+        self._centre = self._noise = self._least_level = self._level = 0.0
+        self._faint = False
+        self._unit = self._steps = self._weights = np.empty((0, 0))
+        self._firsts = self._seconds = np.empty(0)
+        self._sizing: NDArray[np.intp] = np.arange(0)  # the steps that the axes stage is taking
+        self._previous: list[Array] = []  # the steps and differences of the round to be confirmed
+        self._begin(estimate.metric if estimate.hessian is None else estimate.hessian)
+
+    def _begin(self, guess: Array) -> None:
+        """`guess` is the method's Hessian, or a multiple of it."""
+        if not self.local.dimension:
+            self._finish("held")
+            return
+        guess = self.local.restrict(guess)
+        identity = np.eye(len(guess))
+        if not (np.isfinite(guess).all() and guess.any()):
+            guess = identity
+        self._unit = arithmetic.unit_steps(identity, guess, np.abs(guess).max() / _WIDEST_SPECTRUM)
+        self._open_line()
+
+    @property
+    def waiting(self) -> bool:
+        """Whether all that is needed for now has been proposed."""
+        return self._batch.waiting
+
+    def covers(self, x: Array) -> bool:
+        """Whether `x` is near enough for the measurement to speak for it."""
+        steps = np.eye(self.local.dimension) * self._line_length if self._stage == "line" else self._steps
+        return self.local.is_near(x, steps, _RADIUS)
+
+    def propose(self, id: int) -> Array:
+        """A point in the user's units. Call this only until the measurement has finished."""
+        return self.local.point(self._batch.propose(id))
+
+    def observe(self, id: int | None, observation: Observation) -> None:
+        """Points that are not, or no longer, needed are passed over."""
+        if self.finished or (offset := self._batch.expected(id)) is None:
+            return
+        if self._stage == "line":
+            self._blur = np.maximum(self._blur, np.abs(observation.z - self.local.point(offset)))
+        self._batch.settle(id, observation.value)
+        if (blocked := self._batch.blocked) is not None:
+            self._retreat(float(np.linalg.norm(blocked)))
+        elif self._batch.complete:
+            close = {"line": self._close_line, "axes": self._close_axes, "pairs": self._close_pairs}
+            try:
+                with one_blas_thread(), np.errstate(all="raise", under="ignore"):
+                    close[self._stage]()
+            except (FloatingPointError, np.linalg.LinAlgError):  # values like 1e300 that stand for failure
+                self._finish("failed")
+
+    def abandon(self, id: int) -> None:
+        if self._batch.expected(id) is not None:
+            self._batch.settle(id, None)
+
+    def _open(self, stage: str, offsets: Array) -> None:
+        self._stage, self._batch = stage, Batch.at(offsets)
+
+    def _room(self, steps: Array) -> Array:
+        """The factor by which each step could grow, and still be added to any other."""
+        return np.minimum(self.local.reach(steps) / 2, self._longest / np.linalg.norm(steps, axis=-1))
+
+    # The line
+
+    def _line(self) -> tuple[Array, bool]:
+        """A direction in which all eigenvectors have a part, and whether it could be longer."""
+        line = np.linspace(1, 0.6, len(self._unit)) @ self._unit  # equal weights would cancel at a saddle
+        line *= self._line_length / np.linalg.norm(line)
+        room = float(self._room(line))
+        return line * min(room, 1), room > 1
+
+    def _open_line(self) -> None:
+        self._previous = []
+        self._open("line", np.outer(arithmetic.LINE_NODES, self._line()[0]))
+
+    def _close_line(self) -> None:
+        values, (line, can_grow) = self._batch.values, self._line()
+        if (distinct := len(set(values.tolist()))) < _LEAST_DISTINCT and can_grow:
+            self._line_length *= _LINE_GROWTH if distinct > 1 else _LINE_GROWTH**2
+            self._open_line()
+            return
+        if distinct == 1:
+            self._finish("flat")
+            return
+        self._centre, second, noise = arithmetic.fit_line(arithmetic.LINE_NODES * self._batch.shares, values)
+        self._noise = max(noise, float(np.spacing(np.abs(values).max())))
+
+        # The line also tells the scale of the estimate, or at least a limit to it.
+        expected = float(np.square(arithmetic.in_steps(line, self._unit)).sum())
+        visible = _SIGNIFICANT * self._noise
+        self._unit *= math.sqrt(expected / (abs(second) if abs(second) > visible else min(expected, visible)))
+
+        blur = arithmetic.in_steps(self.local.offsets(np.diag(self._blur)), self._unit)
+        self._least_level = max(
+            _LEVEL_PER_NOISE * math.sqrt(len(line)) * self._noise,
+            _STEP_PER_BLUR**2 * float(np.square(blur).sum(axis=0).max()),
+        )
+        has_grown = self._line_length > _LINE_LENGTHS[self._attempt]
+        level = self._least_level if has_grown else max(self._least_level, abs(second))
+        if any(1 / _NEW_LEVEL < level / earlier < _NEW_LEVEL for earlier in self._levels):
+            self._try_another_scale()
+        else:
+            self._levels.append(level)
+            self._open_round(level)
+
+    # Rounds
+
+    def _open_round(self, level: float) -> None:
+        steps = self._unit * math.sqrt(level)
+        steps *= np.minimum(self._room(steps), 1)[:, None]
+        if self._previous:
+            ratios = np.linalg.norm(arithmetic.in_steps(steps, self._previous[0]), axis=1)
+            alike = np.abs(np.log(ratios)) < math.log(_LEAST_LENGTH_RATIO)
+            longer = math.sqrt(_LEVEL_RATIO) / ratios
+            factors = np.where(longer <= self._room(steps), longer, longer / _LEVEL_RATIO)
+            steps[alike] *= factors[alike, None]
+        self._level, self._steps, self._sizings = level, steps, 0
+        self._firsts, self._seconds = np.zeros(len(steps)), np.zeros(len(steps))
+        self._open_axes(np.arange(len(steps)))
+
+    def _open_axes(self, which: NDArray[np.intp]) -> None:
+        self._sizing = which
+        self._open("axes", np.vstack([self._steps[which], -self._steps[which]]))
+
+    def _close_axes(self) -> None:
+        batch, which = self._batch, self._sizing
+        self._firsts[which], self._seconds[which] = arithmetic.fit_axes(
+            batch.shares, batch.values - self._centre
+        )
+        if self._previous:
+            # The axes alone can refute the last round, which saves the pairs.
+            expected = np.diag(self._expected())
+            gaps, sizes = np.abs(self._seconds - expected), np.maximum(np.abs(expected), self._noise)
+            if (doubt := float((gaps / sizes).max())) > _AGREEMENT:
+                if self._refute(doubt):
+                    return
+                self._previous = []
+        if not self._previous and self._resize():
+            return
+        self._faint = bool(np.abs(self._seconds).min() < _FAINT * self._least_level)
+        if self._faint and self.finding.steps:
+            self._try_another_scale()
+        else:
+            self._open_pairs()
+
+    def _resize(self) -> bool:
+        """Try again the steps that missed the level. Returns whether there are any."""
+        self._sizings += 1
+        wanted = self._level / np.maximum(np.abs(self._seconds), _SIGNIFICANT * self._noise)
+        # A cube root also settles where the function is quartic, and a square root would swing for ever.
+        factors = np.sqrt(wanted) if self._sizings <= _BOLD_SIZINGS else np.cbrt(wanted)
+        factors = np.minimum(np.clip(factors, 1 / _LONGEST_RESIZE, _LONGEST_RESIZE), self._room(self._steps))
+        fit = min(max(self._levels[-1] / self._least_level / _LEVEL_RATIO, _TIGHT_FIT), _LOOSE_FIT)
+        missed = (wanted < 1 / fit) | ((wanted > fit) & (factors**3 > _TIGHT_FIT))
+        if not missed.any() or self._sizings > _MOST_SIZINGS:
+            return False
+        self._steps[missed] *= factors[missed, None]
+        self._open_axes(np.flatnonzero(missed))
+        return True
+
+    def _open_pairs(self) -> None:
+        order = len(self._steps)
+        signs = self._rng.choice([-1.0, 1.0], (2, order * (order - 1) // 2))
+        # One side costs half, and will do where the steps are as short as we please.
+        central = self._attempt > 0 or self._levels[-1] < _LOOSE_FIT * self._least_level
+        self._weights = arithmetic.pair_weights(signs, order, central=central)
+        self._open("pairs", self._weights @ self._steps)
+        if order == 1:
+            self._close_pairs()
+
+    def _close_pairs(self) -> None:
+        weights, rises = self._weights * self._batch.shares[:, None], self._batch.values - self._centre
+        differences = arithmetic.fit_pairs(weights, rises, self._firsts, self._seconds)
+        self._rounds += 1
+        self._unit = arithmetic.unit_steps(self._steps, differences, _SIGNIFICANT * self._noise)
+        if self._previous and not self._faint:
+            expected = self._expected()
+            if (doubt := arithmetic.disagreement(differences, expected)) <= _AGREEMENT:
+                self._offer(self._steps, (differences + expected) / 2, 0.0)
+                # Cubic terms cancel in central differences, but matter once the best point moves.
+                if len(weights) == len(differences) * (len(differences) - 1) > 0:
+                    change = arithmetic.asymmetry(weights, rises, self._firsts, self._seconds)
+                    self.finding.radius = _AGREEMENT / max(change, _AGREEMENT / _RADIUS)
+                self._finish("reliable")
+                return
+            if self._refute(doubt):
+                return
+        self._offer(self._steps, differences, math.inf)
+        if self._faint or self._rounds >= _MOST_ROUNDS:
+            self._try_another_scale()
+            return
+        self._previous = [self._steps, differences]
+        base = self._levels[-1]
+        self._open_round(base * _LEVEL_RATIO if self._level == base else base)
+
+    def _expected(self) -> Array:
+        """The differences of this round's steps, going by the last round."""
+        steps, differences = self._previous
+        weights = arithmetic.in_steps(self._steps, steps)
+        return weights @ differences @ weights.T
+
+    def _refute(self, doubt: float) -> bool:
+        """The last round was not confirmed. Returns whether that ends the attempt."""
+        steps, differences = self._previous
+        if arithmetic.independence(differences) < _INDEPENDENT:
+            return False
+        self._offer(steps, differences, doubt)
+        if doubt < _NEAR_MISS and self._levels[-1] == self._least_level:
+            self._levels[-1] *= _LEVEL_RATIO
+            return False
+        self._try_another_scale()
+        return True
+
+    # Endings
+
+    def _try_another_scale(self) -> None:
+        has_grown = self._line_length > _LINE_LENGTHS[self._attempt]
+        self._attempt += 1
+        while (
+            has_grown
+            and self._attempt < len(_LINE_LENGTHS)
+            and _LINE_LENGTHS[self._attempt] < self._line_length
+        ):
+            self._attempt += 1  # rounding would hide a shorter line too
+        if self._attempt < len(_LINE_LENGTHS) and self._rounds < _MOST_ROUNDS:
+            self._line_length = _LINE_LENGTHS[self._attempt]
+            self._open_line()
+        else:
+            self._finish("flat" if self._faint else "inconsistent")
+
+    def _retreat(self, length: float) -> None:
+        self._setbacks += 1
+        self._longest = _SETBACK_SHRINKING * length
+        if self._setbacks >= _MOST_SETBACKS:
+            self._finish("failed")
+        elif self._stage == "line":
+            self._open_line()
+        else:
+            self._open_round(self._level)
+
+    def _offer(self, steps: Array, differences: Array, doubt: float) -> None:
+        if doubt <= self._doubt:
+            self._doubt = doubt
+            moves, signed = self.local.moves(steps), self._sign * differences
+            self.finding = dataclasses.replace(
+                self.finding, steps=moves.tolist(), differences=signed.tolist()
+            )
+
+    def _finish(self, outcome: str) -> None:
+        self.finished, self.finding = True, dataclasses.replace(self.finding, outcome=outcome)

@@ -1,0 +1,25 @@
+"""The part of the budget that the search must leave to a measurement."""
+
+from __future__ import annotations
+
+from vrpopt.problem.definition import Problem
+from vrpopt.record import Record
+from vrpopt.stages.measurement.differences import LINE_NODES
+
+
+def is_at_reserve(problem: Problem, record: Record) -> bool:
+    """Whether what is left of the budget belongs to the measurement."""
+    budget = record.limits.max_evals
+    if not (record.limits.measure_hess and budget and record.feasible):
+        return False
+    kept = _reserve(problem, budget)
+    return kept > 0 and len(record.told) + record.out >= budget - kept
+
+
+def _reserve(problem: Problem, budget: int) -> int:
+    """The evaluations to keep from the search: what mostly suffices under noise, and at most half of all."""
+    n, line = len(problem.space.free) - len(problem.space.grids), len(LINE_NODES)
+    least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
+    if problem.is_fit:
+        least = ample = 2 * n
+    return min(ample, budget // 2) if n and least <= budget // 2 else 0
