@@ -56,7 +56,7 @@ def test_the_edge_of_a_penalty_in_any_output_is_followed(fun, options):
 
 def test_a_copy_remembers_which_values_are_penalties():
     fun, optimizer = penalized(100), VRPOptimizer(3 * NORMAL, seed=0)
-    while optimizer._run.search._search.dispatcher.ceilings is None:
+    while optimizer._run.search.search.ceilings is None:
         assert not advance(optimizer, fun, 1).done
     copy = pickle.loads(pickle.dumps(optimizer))
     np.testing.assert_array_equal(*(advance(each, fun, 60).result.history.x for each in (optimizer, copy)))

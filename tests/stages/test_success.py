@@ -60,7 +60,7 @@ def test_a_wall_beside_the_start_does_not_leave_a_tiny_step():
 
     optimizer = VRPOptimizer([2, 7], step=[0.5, 2], seed=0)
     advance(optimizer, walled, 10)
-    assert 0.1 < optimizer._run.search._search.dispatcher.steps[1] < 1
+    assert 0.1 < optimizer._run.search.search.steps[1] < 1
 
 
 @pytest.mark.parametrize("bounds", [None, [(-1e20, 1e20)] * 2])

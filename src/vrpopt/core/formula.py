@@ -10,11 +10,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from vrpopt.core.state import saved
+
 _Array: TypeAlias = NDArray[np.float64]
 
 Link: TypeAlias = Callable[[_Array, _Array], Sequence[_Array]]
 
 
+@saved
 class Term(enum.Enum):
     """One way to make a number from a vector of pieces. All are convex, and a method knows their kinks."""
 
@@ -38,6 +41,7 @@ class Term(enum.Enum):
         return np.square(pieces if self is Term.SQUARES else np.maximum(pieces, 0)).sum(axis=-1)
 
 
+@saved
 @dataclass(frozen=True)
 class Formula:
     """The minimized value is the sum of the terms, each applied to its own pieces.

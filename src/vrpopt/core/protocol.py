@@ -34,6 +34,7 @@ class Grid(Protocol):
         """The allowed values next below and next above `nearest(z)`, where they exist."""
 
 
+@saved
 @dataclass(frozen=True)
 class LinearRows:
     """Constraints known in advance: `lower <= matrix @ z <= upper`, equal sides for an equality."""
@@ -43,6 +44,7 @@ class LinearRows:
     upper: Array
 
 
+@saved
 @dataclass(frozen=True)
 class Task:
     """The problem in scaled coordinates. It has at least one variable, and `lower < upper` throughout."""

@@ -27,7 +27,7 @@ from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.run.checkpoint.files import CheckpointError
 from vrpopt.run.checkpoint.journal import Contents, Journal
-from vrpopt.run.phases import Phases
+from vrpopt.run.queue import StageQueue
 from vrpopt.version import __version__
 
 # The metric's spectrum is recorded whenever the count of evaluations has grown by this factor, which makes
@@ -47,22 +47,22 @@ class Run:
         self.record = Record(problem)
         self._ctol_unchecked = bool(problem.constraints.ctol and problem.constraints.equalities)
         self.journal: Journal | None = None
-        self._search: Phases | None = None  # None after an interruption left the method half updated
+        self._search: StageQueue | None = None  # None after an interruption left the method half updated
         if stored is not None:
             self._resume(stored)
         self._next_spectrum = self._spectrum_due()
         if self._search is None:
             self._restart()
-        self._change_phase()
+        self._take_transitions()
 
     @property
-    def search(self) -> Phases:
+    def search(self) -> StageQueue:
         return self._search or self._restart()
 
     def set_limits(self, limits: StoppingCriteria) -> None:
         if limits != self.record.limits:
             self.record.add(limits)
-            self._change_phase()
+            self._take_transitions()
 
     def ask(self, count: int) -> list[int]:
         """The ids of `count` pending points that nobody is evaluating."""
@@ -83,7 +83,7 @@ class Run:
                 ids.append(id)
                 if verdict := search.verdict():  # The history may have answered the last of its test.
                     self._judge(verdict)
-                self._change_phase()
+                self._take_transitions()
             if self.journal:
                 self.journal.write(record.events)
         except BaseException:
@@ -107,7 +107,7 @@ class Run:
         if verdict or record.verdict:
             self._judge(verdict)
         if record.limits.measure_hess:
-            self._change_phase()
+            self._take_transitions()
         if len(record.told) >= self._next_spectrum:
             self._record_spectrum()
         if self.journal:
@@ -166,7 +166,7 @@ class Run:
             if np.abs(space.scaled(now) - space.scaled(then)).max() > _ANOTHER_MINIMUM:
                 record.add(Converged(None))
 
-    def _change_phase(self) -> None:
+    def _take_transitions(self) -> None:
         search = self.search
         for event in search.transitions():
             self._search = None
@@ -188,15 +188,15 @@ class Run:
         self.record.add(Spectrum(len(self.record.told), rounded))
         self._next_spectrum = self._spectrum_due()
 
-    def _restart(self) -> Phases:
+    def _restart(self) -> StageQueue:
         """Start the method afresh, from all evaluations so far."""
         started = Started(__version__, self._tuning(), dict(self.rng.bit_generator.state))
         self._search = self._begin()
         self.record.add(started)
         return self._search
 
-    def _begin(self) -> Phases:
-        search = Phases(self.problem, self.record, self.rng)
+    def _begin(self) -> StageQueue:
+        search = StageQueue(self.problem, self.record, self.rng)
         search.catch_up()
         return search
 
@@ -236,7 +236,7 @@ class Run:
             record.told[record.best], tolerances
         )
 
-    def _replay(self, stored: Contents, position: int, started: Started) -> Phases | None:
+    def _replay(self, stored: Contents, position: int, started: Started) -> StageQueue | None:
         """None if the method does not ask what it asked before, as on a machine that rounds differently."""
         record, state = self.record, None
         # Without a snapshot the replay is longer, but no less exact.
@@ -248,7 +248,7 @@ class Run:
         if state is None:
             search = self._begin()
         else:
-            search = Phases(self.problem, record, self.rng)
+            search = StageQueue(self.problem, record, self.rng)
             search.restore(state)
         for event in stored.events[position:]:
             if isinstance(event, Asked) and search.propose(event.id) != event.key:

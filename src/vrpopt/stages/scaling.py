@@ -30,7 +30,7 @@ LEAST_GROWTH = 2.0
 
 @saved
 @dataclass
-class StepCheck:
+class Scaling:
     """A method opens by moving one variable at a time, so good steps are confirmed at no cost."""
 
     problem: Problem
@@ -42,7 +42,7 @@ class StepCheck:
     effects: dict[int, float] = field(default_factory=dict)  # Each variable's latest move had this effect.
 
     @classmethod
-    def of(cls, problem: Problem, evaluations: Sequence[Told], best: Told) -> StepCheck | None:
+    def of(cls, problem: Problem, evaluations: Sequence[Told], best: Told) -> Scaling | None:
         """None if the steps are good."""
         space = problem.space
         overflowed = any(problem.sign * told.fun == math.inf for told in evaluations)
@@ -86,7 +86,7 @@ class StepCheck:
     def waiting(self) -> bool:
         return not self.finished and all(move.done or move.id is not None for move in self.moves)
 
-    def next_point(self, id: int) -> bytes | None:
+    def propose(self, id: int) -> bytes | None:
         """None while all that it needs is pending."""
         for move in self.moves:
             if not move.done and move.id is None:

@@ -24,12 +24,14 @@ _ATTEMPTS = range(20)
 _NEAR, _APART = 10.0, 0.01
 
 
-class Dispatcher:
-    """Reads the record and never writes to it.
+class Search:
+    """The last `Stage` of the queue, which always has a point to offer.
 
     The method works in the problem's steps until it is started again with measured ones. All that leaves
     this class is in the problem's steps still.
     """
+
+    finished = waiting = False
 
     def __init__(self, problem: Problem, record: Record, rng: np.random.Generator) -> None:
         self._posed, self._record, self._rng = problem, record, rng
@@ -146,7 +148,15 @@ class Dispatcher:
             return nearest_listed(self._problem, z, self._record.unused)
         return random_nearby(self._problem, z, self._record.used, self._rng)
 
-    def observe(self, told: Told) -> None:
+    def observe(self, id: int | None, told: Told | None) -> bool:
+        if told is not None:
+            self._take(told)
+        elif id in self._proposals:
+            del self._proposals[id]
+            self.method.abandon(id)
+        return True
+
+    def _take(self, told: Told) -> None:
         id = None
         is_stale = told.id is not None and told.id < self._first_id
         if is_stale and not self._bound.is_advanced_by(*self._merits(told)):
@@ -166,10 +176,6 @@ class Dispatcher:
         if told.failed or (told.id is None and not self._space.allows(x)):
             return math.nan, math.nan
         return self._value(told), constraints.violation(x, told.constraints) if constraints else 0.0
-
-    def abandon(self, id: int) -> None:
-        if self._proposals.pop(id, None):
-            self.method.abandon(id)
 
     def _scaled(self, key: bytes) -> Array:
         return self._space.scaled(np.frombuffer(key))

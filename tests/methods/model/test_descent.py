@@ -9,9 +9,9 @@ from scipy.optimize import rosen
 from tests.support import advance, all_distinct, finish
 from vrpopt import ModelPursuit, Status, VRPOptimizer, minimize
 from vrpopt.core.protocol import Observation, Task, Verdict
-from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.kriging.value import ValueKriging
-from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.model.strategies.starts import Starts
 
 
 def rotated_quadratic(curvatures, seed=0):
@@ -263,8 +263,8 @@ def test_a_bad_window_is_named(window, error):
 
 def test_a_check_can_start_from_a_trust_region_that_has_been_flattened():
     task = Task(np.zeros(2), np.full(2, -np.inf), np.full(2, np.inf))
-    starts = Starts.of(task, np.random.default_rng(0), Archive(task), None)
+    starts = Starts.of(Scores(task), np.random.default_rng(0), None)
     descent = starts.first()
-    descent.observe(None, starts.archive.add(Observation.plain(task.start, 1.0)))
+    descent.observe(None, starts.scores.add(Observation.plain(task.start, 1.0)))
     descent.metric.axes = np.ones((2, 2))
     assert np.linalg.matrix_rank(starts.check_of(descent).metric.axes) == 2

@@ -10,45 +10,58 @@ from vrpopt.core.protocol import Array, Observation, Task
 from vrpopt.core.state import saved
 from vrpopt.core.tolerance import ConstraintTolerance
 
-FIRST_CAPACITY = 16  # Rows can be very long, so few are reserved at first.
-CAPACITY_GROWTH = 1.5  # Adding a row takes constant time on average, and at most a third of the room is idle.
-
 
 @saved
 class Archive:
-    """Rows are only ever appended, so a row's number names an evaluation for good.
+    """Points and their outputs, which are NaN for a failure. It has no value, and so no best point.
 
-    `levels` has the value and then the constraints, all NaN for a failure. Points are compared by them.
-    `outputs` has what is modelled, and means nothing for a failure.
+    Rows are only ever appended, so a row's number names an evaluation for good.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.count = 0
-        self.points = np.zeros((FIRST_CAPACITY, task.n))
-        self.levels = np.zeros((FIRST_CAPACITY, 1 + len(task.equalities)))
-        self.outputs = np.zeros((FIRST_CAPACITY, 0))
-        self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol, task.limits)
+    def __init__(self, n: int) -> None:
+        self.count, self.points, self.outputs = 0, np.zeros((0, n)), np.zeros((0, 0))
 
     def add(self, observation: Observation) -> int:
         """Returns the new row."""
-        row = self.count
-        if row == len(self.points):
-            self.points, self.levels, self.outputs = map(_grown, (self.points, self.levels, self.outputs))
-        self.points[row] = observation.z
-        if math.isnan(observation.value):
-            self.levels[row] = math.nan
-        else:
-            if not self.outputs.size:  # Only a success shows how many outputs there are.
-                self.outputs = np.zeros((len(self.points), len(observation.outputs)))
-            self.levels[row, 0], self.levels[row, 1:] = observation.value, observation.constraints
-            self.outputs[row] = observation.outputs
-            if len(observation.constraints):
-                self.tolerance.note(observation.constraints)
+        row, failed = self.count, math.isnan(observation.value)
+        if not (failed or self.outputs.shape[1]):  # Only a success shows how many outputs there are.
+            self.outputs = np.full((len(self.outputs), len(observation.outputs)), math.nan)
+        self.points, self.outputs = _with_room(self.points, row), _with_room(self.outputs, row)
+        self.points[row], self.outputs[row] = observation.z, math.nan if failed else observation.outputs
         self.count += 1
         return row
 
 
-def _grown(table: Array) -> Array:
-    larger = np.zeros((int(CAPACITY_GROWTH * len(table)), table.shape[1]))
-    larger[: len(table)] = table
-    return larger
+@saved
+class Scores:
+    """What one task's formula makes of an archive. Several can share it, each with its own order of points.
+
+    A row of `levels` has the value and then the constraints, all NaN for a failure.
+    """
+
+    def __init__(self, task: Task, archive: Archive | None = None) -> None:
+        self.task, self.archive = task, archive or Archive(task.n)
+        self.levels = np.zeros((0, 1 + len(task.equalities)))
+        self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol, task.limits)
+
+    def add(self, observation: Observation) -> int:
+        """Takes an evaluation that comes with this task's levels, and returns its row."""
+        row = self.archive.add(observation)
+        self._enter(row, observation.value, observation.constraints)
+        return row
+
+    def _enter(self, row: int, value: float, constraints: Array) -> None:
+        self.levels = _with_room(self.levels, row)
+        if math.isnan(value):
+            self.levels[row] = math.nan
+            return
+        self.levels[row, 0], self.levels[row, 1:] = value, constraints
+        if len(constraints):
+            self.tolerance.note(constraints)
+
+
+def _with_room(table: Array, row: int) -> Array:
+    """Growing by half keeps the time for a row constant on average, and at most a third of the room idle."""
+    if row < len(table):
+        return table
+    return np.concatenate([table, np.zeros((row // 2 + 1, table.shape[1]))])

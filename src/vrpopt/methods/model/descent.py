@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from vrpopt.core.formula import Term
 from vrpopt.core.protocol import Array, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
-from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.archive import Archive, Scores
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
 from vrpopt.methods.model.kriging.window import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
@@ -27,9 +27,6 @@ from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Forecast, Trial
 
-if TYPE_CHECKING:
-    from vrpopt.methods.model.grids.stepped import SteppedSearch
-
 STEP_LADDER = (1.0, 2.0)  # While points are pending, the step is tried at these lengths side by side.
 SAME_STEP = 0.5  # A step this close to a pending one, relative to its length, would tell nothing new.
 CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford to be this much shorter.
@@ -43,11 +40,13 @@ REACH_LIMITS = (1e-150, 1e50)  # These keep the squares of lengths within floati
 @saved
 @dataclass
 class Descent:
-    """Its own points are in the coordinates of `feasible`; those it takes and gives are the task's."""
+    """It minimizes the formula of its `scores` over `feasible`, which has its basis and its fixed values.
 
-    task: Task
+    Its own points are in the coordinates of that set. Those that it takes and gives are the task's.
+    """
+
+    scores: Scores
     rng: np.random.Generator
-    archive: Archive
     feasible: FeasibleSet
     modelling: ValueModelling | OutputModelling
     window: int
@@ -56,7 +55,6 @@ class Descent:
     metric: Metric
     centre: Array
     merit: Merit
-    stepped: SteppedSearch | None = None  # Without it, stepped variables keep their values.
     row: int = -1  # This is the centre's row in the archive, once an evaluation has succeeded.
     levels: Array | None = None  # These are the value and the constraints there.
     radius: TrustRadius = field(default_factory=TrustRadius)
@@ -74,31 +72,43 @@ class Descent:
     @classmethod
     def begin(
         cls,
-        task: Task,
+        scores: Scores,
         rng: np.random.Generator,
-        archive: Archive,
         window: int | None,
         feasible: FeasibleSet,
         start: Array,
         metric: Metric,
     ) -> Self:
-        modelling = modelling_for(task)
+        modelling = modelling_for(task := scores.task)
         size = window_size(feasible.size, modelling.points_per_variable, window)
         sizes, samples = (size, noisy_window_size(size, window)), Samples.empty(feasible.size, size)
         merit = Merit(np.array(task.equalities, dtype=float))
         centre = feasible.nearest(feasible.reduce(start))
-        return cls(task, rng, archive, feasible, modelling, *sizes, samples, metric, centre, merit)
+        return cls(scores, rng, feasible, modelling, *sizes, samples, metric, centre, merit)
 
-    def branch(self, row: int, feasible: FeasibleSet, metric: Metric, window: int | None = None) -> Self:
-        """A new descent that knows only this evaluation."""
+    @property
+    def task(self) -> Task:
+        return self.scores.task
+
+    @property
+    def archive(self) -> Archive:
+        return self.scores.archive
+
+    @property
+    def finest(self) -> Descent:
+        """The descent that gets closest to the minimum, if another does that work for this one."""
+        return self
+
+    def branch(self, row: int, feasible: FeasibleSet, metric: Metric, window: int | None = None) -> Descent:
+        """A new descent that knows only this evaluation. Stepped variables keep their values in it."""
         start = self.archive.points[row]
-        descent = self.begin(self.task, self.rng, self.archive, window, feasible, start, metric)
+        descent = Descent.begin(self.scores, self.rng, window, feasible, start, metric)
         descent.observe(None, row)
         return descent
 
     def propose(self, id: int) -> Array:
         try:
-            if self.stepped and (x := self.stepped.propose(self, id)) is not None:
+            if (x := self._priority_point(id)) is not None:
                 return x
             trial = self._choose(id)
             require_finite(trial.point)
@@ -111,16 +121,36 @@ class Descent:
 
     def observe(self, id: int | None, row: int) -> None:
         """Takes an evaluation from the archive. The id is None for one that this descent did not ask for."""
-        if self.stepped is None:
-            self._absorb(id, row)
-        elif not self.stepped.intercepts(self, id, row):
-            before = self.centre
-            self._absorb(id, row)
-            self.stepped.follow_centre(self, before)
+        x, levels = self.archive.points[row], self.scores.levels[row]
+        value = float(levels[0])
+        if id is not None and id == self.noise_test.id:
+            self.noise_test.observe(value)
+        trial = self.abandon(id)
+        if trial is None and not self.feasible.spans(x):
+            return
+        w = self.feasible.reduce(x)
+        self.samples.add(w, value, row, self.centre)
+        failed = math.isnan(value)
+        if trial is not None and self.plan is not None and not failed:
+            s = self.metric.inverse @ (move := w - self.plan.centre)
+            surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
+            factor = radii.shortening(surprise, length(s), is_fit=self._is_fit)
+            self.wild_move = (move, factor) if factor < 1 else self.wild_move
+        if trial is not None and trial.forecast is not None:
+            self._judge(trial.forecast, trial.base, w, levels)
+        elif trial is not None and failed:
+            self.radius.after_failed_geometry_step(
+                opening=self.plan is None, any_success=self.levels is not None
+            )
+        if not failed and self._improves(levels) and (trial is not None or self._allows(x, w)):
+            self.move_centre(row, w)
+        if self.plan is not None and self.levels is not None:
+            centre = self.row, self.centre, self.levels, self.samples.count
+            if self.convergence is None:
+                self.convergence = ConvergenceTest(*centre, steepness(self.plan, self.metric))
+            self.convergence.note(self.task, self.plan, *centre)
 
     def abandon(self, id: int | None) -> Trial | None:
-        if self.stepped:
-            self.stepped.abandon(id)
         if id == self.noise_test.id:
             self.noise_test.id = None
         for index, trial in enumerate(self.pending):
@@ -129,11 +159,9 @@ class Descent:
         return None
 
     def awaits(self, id: int) -> bool:
-        return any(trial.id == id for trial in self.pending) or bool(self.stepped and self.stepped.awaits(id))
+        return any(trial.id == id for trial in self.pending)
 
     def ending(self) -> Ending | None:
-        if self.stepped:
-            return self.stepped.ending()
         if self.convergence is None:
             # Widening leaps over what lies just before the cliff, and the test of success looks there.
             return Ending(Verdict.STALLED, sure=True) if self.at_cliff else None
@@ -169,37 +197,11 @@ class Descent:
         return self.row
 
     def move_centre(self, row: int, w: Array) -> None:
-        self.row, self.centre, self.levels = row, w, self.archive.levels[row].copy()
+        self.row, self.centre, self.levels = row, w, self.scores.levels[row].copy()
 
-    def _absorb(self, id: int | None, row: int) -> None:
-        x, levels = self.archive.points[row], self.archive.levels[row]
-        value = float(levels[0])
-        if id is not None and id == self.noise_test.id:
-            self.noise_test.observe(value)
-        trial = self.abandon(id)
-        if trial is None and not self.feasible.spans(x):
-            return
-        w = self.feasible.reduce(x)
-        self.samples.add(w, value, row, self.centre)
-        failed = math.isnan(value)
-        if trial is not None and self.plan is not None and not failed:
-            s = self.metric.inverse @ (move := w - self.plan.centre)
-            surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
-            factor = radii.shortening(surprise, length(s), is_fit=self._is_fit)
-            self.wild_move = (move, factor) if factor < 1 else self.wild_move
-        if trial is not None and trial.forecast is not None:
-            self._judge(trial.forecast, trial.base, w, levels)
-        elif trial is not None and failed:
-            self.radius.after_failed_geometry_step(
-                opening=self.plan is None, any_success=self.levels is not None
-            )
-        if not failed and self._improves(levels) and (trial is not None or self._allows(x, w)):
-            self.move_centre(row, w)
-        if self.plan is not None and self.levels is not None:
-            centre = self.row, self.centre, self.levels, self.samples.count
-            if self.convergence is None:
-                self.convergence = ConvergenceTest(*centre, steepness(self.plan, self.metric))
-            self.convergence.note(self.task, self.plan, *centre)
+    def _priority_point(self, id: int) -> Array | None:
+        """A point that goes before those of the model."""
+        return None
 
     def _choose(self, id: int) -> Trial:
         if self.samples.count > self.count_at_fit:
@@ -242,8 +244,6 @@ class Descent:
         if factor != 1 and REACH_LIMITS[0] < factor * self.metric.reach < REACH_LIMITS[1]:
             self.metric.resize(factor)
             self.modelling.resize(factor)
-        if self.stepped:
-            self.stepped.reach_neighbours(self)
 
     def _refit(self) -> None:
         count = self.samples.count
@@ -260,7 +260,7 @@ class Descent:
             self.radius.resize, self.at_cliff = FLAT_GROWTH, len(window.failures) > self.feasible.size
             return
         moves = self.feasible.basis @ self.metric.axes
-        surrogate = self.modelling.fit(self.task, self.archive, self.row, window, moves, count)
+        surrogate = self.modelling.fit(self.scores, self.row, window, moves, count)
         share = self.noise_test.discount(
             float(surrogate.noises[0]) if surrogate.noisy else 0.0, self._stall()
         )
@@ -268,7 +268,7 @@ class Descent:
         edge = separating_plane(window.s, window.failures[: self.window]) if self.radius.at_edge else None
         self.plan = Plan.make(surrogate, share, self.centre, self.levels, self.merit, limits, edge)
         self.merit = self.plan.merit
-        self.plan.is_feasible = len(self.levels) == 1 or self.archive.tolerance.admits(self.levels[1:])
+        self.plan.is_feasible = len(self.levels) == 1 or self.scores.tolerance.admits(self.levels[1:])
         for trial in self.pending:
             if trial.forecast is None:
                 move = self.feasible.reduce(trial.point) - trial.base
@@ -297,13 +297,17 @@ class Descent:
             return np.zeros(n)
         limits = self.feasible.limits(self.centre, self.metric.axes)
         if self.levels is not None and not self.pending and len((window := self._window()).s) == n + 1:
-            s = downhill_move(window.s, self.archive.levels[window.rows, 0], limits)
+            s = downhill_move(window.s, self.scores.levels[window.rows, 0], limits)
             if s is not None and not len(window.failures):
                 return s
         taken = [self.feasible.reduce(trial.point) for trial in self.pending]
         moves = np.vstack([self.samples.points[: self.samples.count], *taken]) - self.centre
-        first = 1.0 if self.stepped else self.modelling.first_move  # A short move would be rounded away.
-        return opening_move(self.openings - 2, first, limits, moves @ self.metric.inverse.T, self.rng)
+        steps = moves @ self.metric.inverse.T
+        return opening_move(self.openings - 2, self._first_move, limits, steps, self.rng)
+
+    @property
+    def _first_move(self) -> float:
+        return self.modelling.first_move
 
     def _step(self, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """The trust-region step or a longer one, unless a geometry step is worth more."""
@@ -318,7 +322,7 @@ class Descent:
     def _step_at(self, rung: float, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """None if it predicts no reduction, or a point like it is known or pending."""
         aim = plan.step.s if rung == 1 else plan.step_within(rung * length(plan.step.s))
-        x = self.stepped.round_step(self, plan, aim) if self.stepped else self.point_at(aim)
+        x = self._place_step(plan, aim)
         w = self.feasible.reduce(x)
         s = self.metric.inverse @ (w - self.centre)
         forecast = Forecast.of(plan, s, main=rung == 1, unsure=unsure)
@@ -380,7 +384,10 @@ class Descent:
         return self.feasible.place(self.task, self.centre, self.metric.axes, s)
 
     def _place(self, s: Array) -> Array:
-        return self.stepped.round_move(self, s) if self.stepped else self.point_at(s)
+        return self.point_at(s)
+
+    def _place_step(self, plan: Plan, s: Array) -> Array:
+        return self.point_at(s)
 
     def _judge(self, forecast: Forecast, base: Array, w: Array, levels: Array) -> None:
         """Updates the trust radius by the ratio ρ of a step. The centre may have moved on since."""
@@ -406,8 +413,7 @@ class Descent:
         return bool(self.plan.surrogate.transform(levels[:1] - self.levels[0])[0] < self.plan.offset)
 
     def _allows(self, x: Array, w: Array) -> bool:
-        on_grid = not self.stepped or all(grid.nearest(x[i]) == x[i] for i, grid in self.task.grids.items())
-        return on_grid and self.feasible.holds(w)
+        return self.feasible.holds(w)
 
     def _recover(self) -> None:
         """Forgets what was learned, and goes on from the stored points in a ball that fits them."""

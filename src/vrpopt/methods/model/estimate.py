@@ -14,8 +14,8 @@ from vrpopt.methods.model.trial import NOISE_ALLOWANCE
 
 def estimate_of(descent: Descent) -> Estimate:
     """With stepped variables, it is the descent on the centre's slice that gets close enough to see noise."""
-    estimate, polish = _own_estimate(descent), descent.stepped and descent.stepped.polish
-    if polish and (fine := _own_estimate(polish)).noise:
+    estimate = _own_estimate(descent)
+    if descent.finest is not descent and (fine := _own_estimate(descent.finest)).noise:
         return replace(estimate, point=fine.point, value=fine.value, noise=fine.noise)
     return estimate
 

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from vrpopt.core.protocol import Array, Task
 from vrpopt.core.state import saved
-from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.kriging.outputs import OutputKriging
 from vrpopt.methods.model.kriging.reml import RemlSchedule
 from vrpopt.methods.model.kriging.value import ValueKriging
@@ -41,10 +41,8 @@ class ValueModelling:
     def resize(self, factor: float) -> None:
         self.kriging.resize(factor)
 
-    def fit(
-        self, task: Task, archive: Archive, row: int, window: Window, moves: Array, count: int
-    ) -> Surrogate:
-        values, learn = archive.levels[:, 0], self.schedule.takes_turn(count, window.s.shape[1])
+    def fit(self, scores: Scores, row: int, window: Window, moves: Array, count: int) -> Surrogate:
+        values, learn = scores.levels[:, 0], self.schedule.takes_turn(count, window.s.shape[1])
         return ValueSurrogate(self.kriging.fit(window, values, float(values[row]), count, learn))
 
 
@@ -68,9 +66,8 @@ class OutputModelling:
         for kriging in self.krigings:
             kriging.resize(factor)
 
-    def fit(
-        self, task: Task, archive: Archive, row: int, window: Window, moves: Array, count: int
-    ) -> Surrogate:
+    def fit(self, scores: Scores, row: int, window: Window, moves: Array, count: int) -> Surrogate:
+        task, archive = scores.task, scores.archive
         level, rises = archive.outputs[row].copy(), archive.outputs[window.rows]
         rises -= level
         spreads = abs(rises[: 1 + NEAR_POINTS * window.s.shape[1]]).mean(axis=0)
@@ -82,7 +79,7 @@ class OutputModelling:
             kriging.fit(window, moves, rises[:, group], level[group], weights[group], learn)
             for kriging, group in zip(self.krigings, groups, strict=True)
         ]
-        return Composite.of(models, moves, archive.levels[row].copy(), sensitivity)
+        return Composite.of(models, moves, scores.levels[row].copy(), sensitivity)
 
 
 def modelling_for(task: Task) -> ValueModelling | OutputModelling:

@@ -7,11 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Method, Task
-from vrpopt.methods.model.global_search import Portfolio
-from vrpopt.methods.model.multistart import Multistart
-from vrpopt.methods.model.restatement import Restatement
+from vrpopt.methods.model.strategies.restoration import Restoration, strategy_for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +36,4 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
-        def start(task: Task) -> Method:
-            with one_blas_thread():
-                return (Portfolio if task.is_global else Multistart)(task, rng, self.window)
-
-        return Restatement(task, start) if task.equalities else start(task)
+        return (Restoration if task.equalities else strategy_for)(task, rng, self.window)

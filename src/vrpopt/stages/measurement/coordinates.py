@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 
 from vrpopt.core.events import Measured
 from vrpopt.core.protocol import Array
+from vrpopt.core.state import saved
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.differences import in_steps
@@ -25,6 +26,7 @@ def at_bound(space: Space, x: Array) -> NDArray[np.bool_]:
     return marked
 
 
+@saved
 class LocalCoordinates:
     """Coordinates around `x` that are linear in the user's units, with a step as their unit.
 

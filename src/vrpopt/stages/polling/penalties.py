@@ -18,15 +18,15 @@ JUMP_SHARE = 0.5  # Beside the best point, no slope climbs this share of the way
 
 @saved
 @dataclass
-class Cliffs:
-    """Levels are the value and then the constraints. A penalty is no noise, and no wall of a ridge."""
+class PenaltyThreshold:
+    """Levels are the value and then the constraints. A penalty is no noise, and no wall of a valley."""
 
     level: Array  # This is at the best point.
     jumps: Array  # Close to it, only a penalty rises by more.
     beyond: dict[int, Array] = field(default_factory=dict)  # A move of these variables ended at such levels.
 
     @classmethod
-    def around(cls, level: Array, levels: Array, n: int) -> Cliffs:
+    def around(cls, level: Array, levels: Array, n: int) -> PenaltyThreshold:
         """`levels` has a row for each evaluation, in the order of asking."""
         allowed = (levels[:, 1:] <= np.maximum(level[1:], 0)).all(axis=1)
         higher = levels[allowed & (levels[:, 0] >= level[0])]

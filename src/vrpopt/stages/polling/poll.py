@@ -18,7 +18,7 @@ from vrpopt.record import Record
 from vrpopt.stages.moves import FIRST_GROWTH, Move, levels_of, moved
 from vrpopt.stages.polling.gauss_newton import Secants, is_fitted
 from vrpopt.stages.polling.noise_level import VISIBLE, NoiseLevel, last_digit
-from vrpopt.stages.polling.penalties import Cliffs
+from vrpopt.stages.polling.penalties import PenaltyThreshold
 
 # A move that rises by more than this many visible changes may have stepped over a dip, and is shortened,
 MAX_RISE = 30.0
@@ -40,9 +40,9 @@ FARTHEST_LOG_MOVE = 30.0  # On a log scale, that is about the same factor.
 # for each variable.
 CORNERS, MAX_DIAGONALS = ((1, 1), (1, 2), (2, 1)), 6
 
-# Over a move this many times as long, a crease rises that many times as much, and a bowl by the square.
+# Over a move this many times as long, a kink rises that many times as much, and a bowl by the square.
 # The exponent lies between the two.
-CREASE_REACH, SMOOTH_ORDER = 12.0, 1.5
+KINK_REACH, SMOOTH_ORDER = 12.0, 1.5
 
 
 @saved
@@ -66,10 +66,10 @@ class Poll:
 
     problem: Problem
     rng: np.random.Generator
-    verdict: Verdict | None  # Without one, the poll only looks for a crease, with one move to each side.
+    verdict: Verdict | None  # Without one, the poll only looks for a kink, with one move to each side.
     centre: Array
     noise: NoiseLevel
-    cliffs: Cliffs
+    penalties: PenaltyThreshold
     gained: float
     way: Array  # Each variable has come this far from the start.
     steps: Array  # The method worked with these.
@@ -80,7 +80,7 @@ class Poll:
     secants: Secants | None = None
     diagonals: list[Array] | None = None  # These move several variables at once.
     pending: dict[int, str] = field(default_factory=dict)  # The other points have these purposes.
-    reaches: list[Array] = field(default_factory=list)  # These longer moves tell a crease from a bowl.
+    reaches: list[Array] = field(default_factory=list)  # These longer moves tell a kink from a bowl.
     far_rises: list[float] = field(default_factory=list)
     edge_is_known: bool = False  # The method has been getting penalties as failures.
     refuted: bool = False
@@ -117,14 +117,14 @@ class Poll:
         if verdict is Verdict.STALLED and is_fitted(problem, best, estimate):
             verdict = Verdict.NOISE_FLOOR
         if crawl is not None:
-            lengths, replicates = np.maximum(lengths, crawl / CREASE_REACH), 0
+            lengths, replicates = np.maximum(lengths, crawl / KINK_REACH), 0
         poll = cls(
             problem,
             rng,
             verdict,
             centre=np.frombuffer(best.key),
             noise=NoiseLevel(problem, record.feasible, record.tolerances, [levels], noise, quantum),
-            cliffs=Cliffs.around(levels, told_levels, len(way)),
+            penalties=PenaltyThreshold.around(levels, told_levels, len(way)),
             gained=max(float(values[0] - levels[0]), 0.0),
             way=way,
             steps=steps,
@@ -156,7 +156,7 @@ class Poll:
         pairs = zip(self.sides[::2], self.sides[1::2], strict=True)
         return [i for i, (a, b) in enumerate(pairs) if not (a.seen or b.seen) and a.move.short + b.move.short]
 
-    def next_point(self, id: int) -> bytes | None:
+    def propose(self, id: int) -> bytes | None:
         """None while all that it needs is pending."""
         shift = np.zeros(len(self.way))
         if self.replicates:
@@ -192,15 +192,15 @@ class Poll:
         if purpose == "reach" and told:
             self.far_rises.append(self.noise.changes(levels_of(self.problem, told))[0])
         if purpose == "replicate":
-            if told and not (told.failed or self.cliffs.penalized(levels_of(self.problem, told)).any()):
+            if told and not (told.failed or self.penalties.penalized(levels_of(self.problem, told)).any()):
                 self.noise.samples.append(levels_of(self.problem, told))
             elif self.spare_replicates:
                 self.replicates, self.spare_replicates = self.replicates + 1, self.spare_replicates - 1
         elif side is not None:
             side.move.id = None
             self._judge(side, told)
-            if side.move.done and side.levels is not None and self._meets_cliff(side.move, side.levels):
-                self.cliffs.note(side.move.variable, side.levels)
+            if side.move.done and side.levels is not None and self._meets_penalty(side.move, side.levels):
+                self.penalties.note(side.move.variable, side.levels)
         elif (
             self.verdict
             and told
@@ -209,7 +209,7 @@ class Poll:
         ):
             self.refuted = True
         if self.diagonals is None and all(side.move.done for side in self.sides):
-            new_edge = self.cliffs.ceilings() is not None and not self.edge_is_known
+            new_edge = self.penalties.ceilings() is not None and not self.edge_is_known
             self.refuted |= bool(self.verdict and (self._unexplored() or new_edge))
             self.diagonals, self.reaches = self._corners() + self._valley(), self._reaches()
         if asked and told and self.noise.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
@@ -217,39 +217,39 @@ class Poll:
             self.replicates += self.finished and not self.refuted  # No run ends on a fresh gain.
         return asked
 
-    def creases(self) -> dict[int, tuple[float, float]]:
+    def kinks(self) -> dict[int, tuple[float, float]]:
         """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
         found = {}
         for i, (a, b) in enumerate(zip(self.sides[::2], self.sides[1::2], strict=True)):
-            if a.seen and b.seen and i not in self.problem.space.grids and i not in self.cliffs.beyond:
+            if a.seen and b.seen and i not in self.problem.space.grids and i not in self.penalties.beyond:
                 length = min(a.seen, b.seen)
                 if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.noise.visible()[0] / 2:
                     found[i] = length, rise
         return found
 
     @property
-    def on_crease(self) -> bool:
+    def on_kink(self) -> bool:
         """Whether the value rises in proportion to the move, in which case a slope can hide between them."""
-        if len(self.far_rises) < 2 or not self.creases():
+        if len(self.far_rises) < 2 or not self.kinks():
             return False
-        return bool(np.mean(self.far_rises) < CREASE_REACH**SMOOTH_ORDER * self._sharpest()[2])
+        return bool(np.mean(self.far_rises) < KINK_REACH**SMOOTH_ORDER * self._sharpest()[2])
 
     def _sharpest(self) -> tuple[int, float, float]:
-        creases = self.creases()
-        variable = max(creases, key=lambda i: creases[i][1] / creases[i][0] * (self.way[i] or 1))
-        return variable, *creases[variable]
+        kinks = self.kinks()
+        variable = max(kinks, key=lambda i: kinks[i][1] / kinks[i][0] * (self.way[i] or 1))
+        return variable, *kinks[variable]
 
     def _reaches(self) -> list[Array]:
         """There are none where the method knows the kinks, or the rise is too slight to be one."""
         space, combination = self.problem.space, self.problem.combination
         known = self.problem.models_outputs and combination and combination.name in ("abs", "max")
-        if known or not self.noise.feasible or len(self.way) - len(space.grids) < 2 or not self.creases():
+        if known or not self.noise.feasible or len(self.way) - len(space.grids) < 2 or not self.kinks():
             return []
         variable, length, rise = self._sharpest()
         slight = rise < self.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
         if slight and self.verdict in (Verdict.X_TOLERANCE, Verdict.F_TOLERANCE):
             return []
-        reach, z = CREASE_REACH * length, self.origin[variable]
+        reach, z = KINK_REACH * length, self.origin[variable]
         if not space.z_lower[variable] <= z - reach <= z + reach <= space.z_upper[variable]:
             return []
         return [sign * reach * np.eye(len(self.way))[variable] for sign in (1, -1)]
@@ -354,11 +354,11 @@ class Poll:
     def _may_be_slope(self, move: Move, levels: Array) -> bool:
         """Over a long move, a smooth constraint can rise as high as a penalty."""
         settled = SETTLED_SHARE * max(self.way[move.variable], self.steps[move.variable])
-        return move.length > settled and self._meets_cliff(move, levels)
+        return move.length > settled and self._meets_penalty(move, levels)
 
-    def _meets_cliff(self, move: Move, levels: Array) -> bool:
+    def _meets_penalty(self, move: Move, levels: Array) -> bool:
         is_continuous = move.variable not in self.problem.space.grids
-        return is_continuous and self.noise.feasible and bool(self.cliffs.penalized(levels).any())
+        return is_continuous and self.noise.feasible and bool(self.penalties.penalized(levels).any())
 
     def _resolution(self, move: Move, rise: float) -> float:
         """A dip can lie between a plateau and a wall, as where a rate of decay is far too high."""

@@ -1,6 +1,6 @@
-"""Follows a sharp ridge, by searching on its floor.
+"""Follows a sharp valley, by searching on its floor.
 
-At a crease every move of one variable rises, though the floor may slope. But where one variable is always
+At a kink every move of one variable rises, though the floor may slope. But where one variable is always
 set to its best value, the function of the others is smooth, and the default method can descend on that.
 """
 
@@ -23,12 +23,12 @@ from vrpopt.stages.step_bound import MAX_LEAP
 # A floor slopes far less than its walls, so the search on it begins with this many of the poll's moves,
 # but between these shares of a variable's scale.
 FIRST_MOVES, FIRST_STEPS = 100.0, (0.01, 0.3)
-# A variable that first matters beyond this share of its way has not been explored, and may be on the crease.
+# A variable that first matters beyond this share of its way has not been explored, and may be on the kink.
 UNEXPLORED = 0.01
 LEAST_SPREAD = 0.01  # Points give a slope only along directions in which they spread by this share.
 FORECAST_ERROR = 0.1  # A plane through the floor misses it by about this share of the distance.
 PATIENCE_PER_VARIABLE, LEAST_PATIENCE = 2, 5  # It ends after so many points of the floor without a gain.
-NEGLIGIBLE_RISE = 1e-2  # A gain is too small to follow at this share of the poll's rise across the crease.
+NEGLIGIBLE_RISE = 1e-2  # A gain is too small to follow at this share of the poll's rise across the kink.
 CUT_ACCURACY = 0.03  # The floor is located to this share of its height above or below the best point.
 CUT_GROWTH = 3.0  # A cut that has not yet crossed the floor widens by this factor.
 MAX_CUT_POINTS = 12  # A V takes about five. Anything that takes many more is no V.
@@ -37,7 +37,7 @@ MAX_CUT_POINTS = 12  # A V takes about five. Anything that takes many more is no
 @saved
 @dataclass
 class Cut:
-    """A line search across the ridge, which finds the floor where the lines of its two walls meet."""
+    """A line search across the valley, which finds the floor where the lines of its two walls meet."""
 
     number: int
     place: Array  # This is in the coordinates of the search on the floor.
@@ -92,7 +92,7 @@ def _meeting(t: list[float], f: Array, slopes: list[float], left: int) -> tuple[
 
 @saved
 @dataclass
-class RidgeSearch:
+class ValleySearch:
     """Shifts are from the poll's centre, in the problem's steps. Stepped variables keep their values."""
 
     poll: Poll
@@ -102,6 +102,7 @@ class RidgeSearch:
     tolerance: float
     lowest: float
     floor: list[Array]  # Each point of it has its place, and then its offset across.
+    method: Method = field(init=False)  # It searches on the floor.
     cuts: list[Cut] = field(default_factory=list)
     count: int = 0
     idle: int = 0
@@ -109,11 +110,11 @@ class RidgeSearch:
     ground: float = 1.0  # Gains have been made this many steps away. The guard's rule holds here too.
 
     @classmethod
-    def begin(cls, poll: Poll) -> RidgeSearch:
-        steps, creases = np.maximum(poll.steps, poll.way), poll.creases()
-        across = max(creases, key=lambda i: creases[i][1] / creases[i][0] * steps[i])
+    def begin(cls, poll: Poll) -> ValleySearch:
+        steps, kinks = np.maximum(poll.steps, poll.way), poll.kinks()
+        across = max(kinks, key=lambda i: kinks[i][1] / kinks[i][0] * steps[i])
         along = [i for i in range(len(steps)) if i != across and i not in poll.problem.space.grids]
-        (length, rise), seen = creases[across], np.zeros(len(steps))
+        (length, rise), seen = kinks[across], np.zeros(len(steps))
         wall = rise / length * steps[across]
         for side in poll.sides:
             i = side.move.variable
@@ -125,8 +126,7 @@ class RidgeSearch:
         tolerance, level = max(poll.noise.visible()[0], NEGLIGIBLE_RISE * rise), poll.noise.level[0]
         return cls(poll, across, along, steps, tolerance, float(level), [np.zeros(len(along) + 1)])
 
-    def new_method(self) -> Method:
-        """The search on the floor. It is kept apart, since a method saves its own state."""
+    def __post_init__(self) -> None:
         start, constraints = np.zeros(len(self.along)), self.poll.problem.constraints
         lower, upper = self._room()
         task = Task(
@@ -137,9 +137,8 @@ class RidgeSearch:
             ctol=constraints.ctol,
             limits=constraints.limits,
         )
-        method, levels = ModelPursuit()._start(task, self.poll.rng), self.poll.noise.samples[0]
-        method.observe(None, Observation.plain(start, self.lowest, levels[1:].tolist()))
-        return method
+        self.method, levels = ModelPursuit()._start(task, self.poll.rng), self.poll.noise.samples[0]
+        self.method.observe(None, Observation.plain(start, self.lowest, levels[1:].tolist()))
 
     @property
     def finished(self) -> bool:
@@ -149,13 +148,13 @@ class RidgeSearch:
     def waiting(self) -> bool:
         return bool(self.cuts) and all(cut.id is not None for cut in self.cuts) and not self._has_room
 
-    def next_point(self, id: int, method: Method) -> bytes | None:
+    def propose(self, id: int) -> bytes | None:
         """None while all that it needs is pending."""
         cut = next((cut for cut in self.cuts if cut.id is None), None)
         if cut is None:
             if not self._has_room:
                 return None
-            place = np.clip(method.propose(self.count), -MAX_LEAP * self.ground, MAX_LEAP * self.ground)
+            place = np.clip(self.method.propose(self.count), -MAX_LEAP * self.ground, MAX_LEAP * self.ground)
             offset, width = self._forecast(place)
             low, high = (float(room[self.across]) for room in self._room())
             reach = MAX_LEAP * max(1.0, float(abs(place).max()))
@@ -166,7 +165,7 @@ class RidgeSearch:
         shift[self.along], shift[self.across] = cut.place, cut.next
         return moved(self.poll.problem, self.poll.centre, shift * self.steps, self.steps)
 
-    def observe(self, id: int | None, told: Told | None, method: Method) -> bool:
+    def observe(self, id: int | None, told: Told | None) -> bool:
         """Whether it had asked for this evaluation. None stands for one that cannot be had."""
         cut = next((cut for cut in self.cuts if id is not None and cut.id == id), None)
         if cut is None:
@@ -180,7 +179,9 @@ class RidgeSearch:
             self.cuts, self.idle = [other for other in self.cuts if other is not cut], self.idle + 1
             levels = cut.levels[low := int(cut.values.argmin())]
             self.floor.append(np.append(cut.place, cut.offsets[low]))
-            method.observe(cut.number, Observation.plain(cut.place, float(levels[0]), levels[1:].tolist()))
+            self.method.observe(
+                cut.number, Observation.plain(cut.place, float(levels[0]), levels[1:].tolist())
+            )
         return True
 
     @property
@@ -208,6 +209,6 @@ class RidgeSearch:
         # Points that all but coincide say nothing of the slope at this distance.
         moves = moves[np.linalg.norm(moves[:, :-1], axis=1) > LEAST_SPREAD * distances.min()]
         slopes = np.linalg.lstsq(moves[:, :-1], moves[:, -1], rcond=LEAST_SPREAD)[0]
-        least = self.poll.creases()[self.across][0] / self.steps[self.across]
+        least = self.poll.kinks()[self.across][0] / self.steps[self.across]
         share = FORECAST_ERROR if len(near) > len(place) else 1.0
         return float(near[0, -1] + slopes @ (place - near[0, :-1])), max(least, share * distances.min())

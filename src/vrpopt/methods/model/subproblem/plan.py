@@ -11,10 +11,10 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
-from vrpopt.methods.model.geometry import GradientUncertainty
 from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
+from vrpopt.methods.model.subproblem.geometry import GradientUncertainty
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.step import Limits, Step
 

@@ -9,26 +9,28 @@ import numpy as np
 
 from vrpopt.core.protocol import Array, LocalMinimum
 from vrpopt.core.state import saved
-from vrpopt.methods.model.global_search.basin import Basin, Stage
-from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.model.strategies.global_search.basin import Basin, Progress
+from vrpopt.methods.model.strategies.global_search.domain import Domain
 
 MAX_BASINS = 100  # The worst are forgotten, which keeps the time for a tell flat.
 MAX_RESUMABLE = 10  # Only the best keep their descents, which are large.
-RIDGE_PLACE = 0.382  # A ridge lies nearer the worse minimum. This share is no fraction of a period.
-RIDGE_MARGIN = 6.0  # A basin's best value is about three standard deviations lucky, and a ridge may be too.
+BARRIER_PLACE = 0.382  # A barrier lies nearer the worse minimum. This share is no fraction of a period.
+BARRIER_MARGIN = (
+    6.0  # A basin's best value is about three standard deviations lucky, and a barrier may be too.
+)
 RETEST_FACTOR = 2.0  # A neighbour so much nearer, or noise so much larger, calls for a new test.
 
 
 @saved
 @dataclass
-class Atlas:
+class KnownMinima:
     """Noise or a flat floor lets descents end apart in one basin. So before a minimum is listed, a point on
     the way to the nearest better one is evaluated, and must be higher than both: the hill-valley test."""
 
-    survey: Survey
+    domain: Domain
     basins: list[Basin] = field(default_factory=list)  # The best comes first.
     pending: dict[int, tuple[Basin, Basin]] = field(default_factory=dict)  # Each test has these two ends.
-    noise: float = 0.0  # The ridges that have been found stand above this much.
+    noise: float = 0.0  # The barriers that have been found stand above this much.
 
     def absorb(self, basin: Basin) -> bool:
         """Counts a descent as an arrival at a better minimum, if that is where it is going."""
@@ -48,8 +50,8 @@ class Atlas:
         for other, distance in zip(others[place:], self._distances(basin, others[place:]), strict=True):
             if RETEST_FACTOR * distance < other.clearance:
                 other.clearance = math.inf
-        if self.survey.noise > RETEST_FACTOR * self.noise:
-            self.noise = self.survey.noise
+        if self.domain.noise > RETEST_FACTOR * self.noise:
+            self.noise = self.domain.noise
             for other in self.basins:
                 other.clearance = math.inf
         basins = [*others[:place], basin, *others[place:]]
@@ -60,13 +62,17 @@ class Atlas:
     def unfinished(self) -> list[Basin]:
         """The best, then those that are not yet located, and then the rest."""
         going = [basin for basin in self.basins[:MAX_RESUMABLE] if basin.descent and not basin.ended]
-        return sorted(going, key=lambda basin: basin is not self.basins[0] and basin.stage is not Stage.OPEN)
+        return sorted(
+            going, key=lambda basin: basin is not self.basins[0] and basin.progress is not Progress.OPEN
+        )
 
     def untested(self) -> Basin | None:
         """The best minimum that is located and still needs its test."""
         testing = [worse for worse, _ in self.pending.values()]
         due = (
-            each for each in self.basins[1:] if each.clearance == math.inf and each.stage is not Stage.OPEN
+            each
+            for each in self.basins[1:]
+            if each.clearance == math.inf and each.progress is not Progress.OPEN
         )
         return next((basin for basin in due if basin not in testing), None)
 
@@ -75,16 +81,16 @@ class Atlas:
         assert worse is not None
         better = self.basins[self._distances(worse, self.basins[: self.basins.index(worse)]).argmin()]
         self.pending[id] = worse, better
-        return self.survey.place(worse.point + RIDGE_PLACE * (better.point - worse.point))
+        return self.domain.place(worse.point + BARRIER_PLACE * (better.point - worse.point))
 
     def observe(self, id: int, row: int) -> None:
-        """A point that fails, or breaks a constraint, parts the two like a ridge."""
+        """A point that fails, or breaks a constraint, parts the two like a barrier."""
         worse, better = self.pending.pop(id)
         if worse not in self.basins or better not in self.basins or worse.rank < better.rank:
             return
         violation, value = worse.rank
-        is_between = not any((self.survey.points[row] == end.point).all() for end in (worse, better))
-        if is_between and self.survey.rank(row) <= (violation, value + RIDGE_MARGIN * self.survey.noise):
+        is_between = not any((self.domain.points[row] == end.point).all() for end in (worse, better))
+        if is_between and self.domain.rank(row) <= (violation, value + BARRIER_MARGIN * self.domain.noise):
             self._merge(worse, into=better)
         else:
             worse.clearance = float(self._distances(worse, [better])[0])
@@ -92,20 +98,22 @@ class Atlas:
     def abandon(self, id: int) -> None:
         del self.pending[id]
 
-    def minima(self) -> tuple[LocalMinimum, ...]:
+    def listed(self) -> tuple[LocalMinimum, ...]:
         return tuple(
-            LocalMinimum(basin.point.copy(), basin.rank[1], basin.arrivals, basin.stage is Stage.CONVERGED)
+            LocalMinimum(
+                basin.point.copy(), basin.rank[1], basin.arrivals, basin.progress is Progress.CONVERGED
+            )
             for index, basin in enumerate(self.basins)
-            if basin.stage is not Stage.OPEN
+            if basin.progress is not Progress.OPEN
             and (not index or basin.clearance < math.inf)
             and not basin.rank[0]
         )
 
     def _distances(self, basin: Basin, others: list[Basin]) -> Array:
-        return self.survey.distances(basin.point, self._points(others))
+        return self.domain.distances(basin.point, self._points(others))
 
     def _points(self, basins: list[Basin]) -> Array:
-        return self.survey.points[np.array([basin.row for basin in basins], dtype=np.intp)]
+        return self.domain.points[np.array([basin.row for basin in basins], dtype=np.intp)]
 
     def _destinations(self, basin: Basin) -> list[Basin]:
         others = [other for other in self.basins if other is not basin]
@@ -116,9 +124,9 @@ class Atlas:
     def _merge(self, basin: Basin, into: Basin) -> Basin:
         """Where `into` is better only by luck, the descent that has got further is kept."""
         kept, dropped = into, basin
-        noise = min(self.survey.noise, into.descent.noise_test.noise if into.descent else 0.0)
-        is_luck = basin.rank <= (into.rank[0], into.rank[1] + RIDGE_MARGIN * noise)
-        if is_luck and (basin.stage, basin.age) > (into.stage, into.age) and basin.descent:
+        noise = min(self.domain.noise, into.descent.noise_test.noise if into.descent else 0.0)
+        is_luck = basin.rank <= (into.rank[0], into.rank[1] + BARRIER_MARGIN * noise)
+        if is_luck and (basin.progress, basin.age) > (into.progress, into.age) and basin.descent:
             kept, dropped, basin.row, basin.clearance = basin, into, into.row, into.clearance
         kept.arrivals += dropped.arrivals
         dropped.descent = dropped.doubted = None

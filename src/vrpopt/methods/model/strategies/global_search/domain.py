@@ -12,7 +12,8 @@ from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import Rows, middle
-from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.model.strategies.discrete.lattice import is_on_grids
+from vrpopt.methods.model.strategies.starts import Starts
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 from vrpopt.methods.model.subproblem.merit import Merit
 
@@ -22,7 +23,7 @@ TYPICAL_VALUES = 31  # The median of so many gives the order of magnitude.
 
 @saved
 @dataclass
-class Survey:
+class Domain:
     """Lengths are shares of each variable's range, unless they are in a metric."""
 
     starts: Starts
@@ -33,7 +34,7 @@ class Survey:
     noise: float = 0.0  # This is the latest noise that a near-replicate has shown to be real.
 
     @classmethod
-    def of(cls, starts: Starts) -> Survey:
+    def of(cls, starts: Starts) -> Domain:
         task = starts.task
         return cls(starts, task.upper - task.lower, Merit(np.array(task.equalities, dtype=float)))
 
@@ -43,11 +44,11 @@ class Survey:
 
     @property
     def points(self) -> Array:
-        return self.starts.archive.points
+        return self.starts.scores.archive.points
 
     @property
     def levels(self) -> Array:
-        return self.starts.archive.levels
+        return self.starts.scores.levels
 
     def rank(self, row: int) -> tuple[float, float]:
         """The violation and the value, in the order by which the run picks its best point."""
@@ -57,7 +58,7 @@ class Survey:
         if len(levels) == 1:
             return 0.0, float(levels[0])
         violations = self.merit.violations(levels[1:])
-        missed = violations[violations > self.starts.archive.tolerance.each]
+        missed = violations[violations > self.starts.scores.tolerance.each]
         return float(missed.max(initial=0.0)), float(levels[0])
 
     def is_feasible(self, row: int) -> bool:
@@ -89,13 +90,13 @@ class Survey:
         return np.abs((others - x) / self.widths).max(axis=-1)
 
     def landmarks(self) -> Rows:
-        count = self.starts.archive.count
+        count = self.starts.scores.archive.count
         return np.arange(count) if count <= LANDMARKS else self.starts.rng.integers(count, size=LANDMARKS)
 
     def allows(self, x: Array) -> bool:
         task = self.starts.task
         inside = (task.lower <= x).all() and (x <= task.upper).all() and meets_linear(task, x)
-        return bool(inside) and all(grid.nearest(x[i]) == x[i] for i, grid in task.grids.items())
+        return bool(inside) and is_on_grids(task, x)
 
     def place(self, x: Array) -> Array:
         """A point near `x` that may be asked. Failing that a known one, which costs no evaluation."""

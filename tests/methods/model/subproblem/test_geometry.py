@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from vrpopt.methods.model.geometry import KNOWN_SHARE, LEAST_CURVATURE, GradientUncertainty
+from vrpopt.methods.model.subproblem.geometry import KNOWN_SHARE, LEAST_CURVATURE, GradientUncertainty
 from vrpopt.methods.model.subproblem.step import Step
 
 

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from vrpopt.core.protocol import Array, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.global_search.survey import Survey
 from vrpopt.methods.model.numerics import length, row_squares
+from vrpopt.methods.model.strategies.discrete.stepped import SteppedDescent
+from vrpopt.methods.model.strategies.global_search.domain import Domain
 from vrpopt.methods.model.subproblem.step import ON_BALL
 
 RESOLUTION = 1e-3  # A minimum is located once it is known to this share of each range.
@@ -28,7 +29,7 @@ ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many round
 
 
 @saved
-class Stage(enum.IntEnum):
+class Progress(enum.IntEnum):
     OPEN = enum.auto()  # The descent may still be on a slope.
     LOCATED = enum.auto()  # Its model has a minimum close by.
     CONVERGED = enum.auto()  # It has passed the test of convergence.
@@ -39,14 +40,14 @@ class Stage(enum.IntEnum):
 class Basin:
     """One descent, and what is left of it after it has been dropped."""
 
-    survey: Survey
+    domain: Domain
     descent: Descent | None
     row: int | None = None  # This is its best evaluation.
-    stage: Stage = Stage.OPEN
+    progress: Progress = Progress.OPEN
     ended: bool = False
     is_rugged: bool = False  # Its fit has put sizeable ripples down to noise.
     doubted: Descent | None = None  # The descent is checking this one's ending.
-    clearance: float = np.inf  # A ridge parts it from the nearest better basin, which is this far away.
+    clearance: float = np.inf  # A barrier parts it from the nearest better basin, which is this far away.
     arrivals: int = 1
     age: int = 0  # So many of its evaluations have been told.
     pending: int = 0
@@ -56,23 +57,26 @@ class Basin:
     @property
     def span(self) -> int:
         """The evaluations over which progress is measured."""
-        return max(self.survey.size + 2, ROUNDS_PER_SPAN * self.most_pending)
+        return max(self.domain.size + 2, ROUNDS_PER_SPAN * self.most_pending)
 
     @property
     def rank(self) -> tuple[float, float]:
-        return (np.inf, np.inf) if self.row is None else self.survey.rank(self.row)
+        return (np.inf, np.inf) if self.row is None else self.domain.rank(self.row)
 
     @property
     def point(self) -> Array:
         assert self.row is not None
-        return self.survey.points[self.row]
+        return self.domain.points[self.row]
 
     @property
     def _working(self) -> Descent:
         """With stepped variables, a descent on one slice does the fine work."""
         assert self.descent is not None
-        stepped = self.descent.stepped
-        return stepped.polish if stepped and stepped.polish and not stepped.polished else self.descent
+        return (
+            self.descent
+            if isinstance(self.descent, SteppedDescent) and self.descent.polished
+            else self.descent.finest
+        )
 
     def propose(self, id: int) -> Array:
         assert self.descent is not None
@@ -87,7 +91,7 @@ class Basin:
 
     def observe(self, id: int | None, row: int) -> None:
         self.pending -= id is not None
-        if self.survey.rank(row) < self.rank:
+        if self.domain.rank(row) < self.rank:
             self.row = row
         if self.descent is None or self.ended or not (id is None or self.descent.awaits(id)):
             return
@@ -95,30 +99,30 @@ class Basin:
         if id is not None:
             self.age += 1
             self.trail = [*self.trail[-2 * self.span :], self._working.row]
-            self.stage = Stage.LOCATED if self._is_located() else self._stage_if_unmoved()
+            self.progress = Progress.LOCATED if self._is_located() else self._progress_if_unmoved()
             if not self.is_rugged and (plan := self._working.plan) and plan.lagrangian.noisy:
-                self.is_rugged = plan.noise > RIPPLE * self.survey.depth()
+                self.is_rugged = plan.noise > RIPPLE * self.domain.depth()
             if (test := self._working.noise_test).upheld and test.noise:
-                self.survey.noise = test.noise
+                self.domain.noise = test.noise
             self._note_ending()
 
     def is_idle(self) -> bool:
         """On smooth ground any gain may lead down a long valley. Among ripples only a large one counts."""
-        least = WORTHWHILE_GAIN * self.survey.depth() if self.is_rugged else 0.0
+        least = WORTHWHILE_GAIN * self.domain.depth() if self.is_rugged else 0.0
         return len(self.trail) > 2 * self.span and self._gain_since(self.trail[0]) <= least
 
     def _gain_since(self, row: int) -> float:
         working = self._working
         if working.levels is None:
             return 0.0
-        return np.inf if row < 0 else working.merit.gain(self.survey.levels[row], working.levels)
+        return np.inf if row < 0 else working.merit.gain(self.domain.levels[row], working.levels)
 
     def deficit(self) -> float:
         """How far it is behind the best evaluation, in its own merit."""
-        working, best = self._working, self.survey.best
+        working, best = self._working, self.domain.best
         if working.levels is None or best is None:
             return np.inf
-        return 0.0 if self.row == best else working.merit.gain(working.levels, self.survey.levels[best])
+        return 0.0 if self.row == best else working.merit.gain(working.levels, self.domain.levels[best])
 
     def is_hopeless(self) -> bool:
         if len(self.trail) < GRACE * self.span:
@@ -128,9 +132,9 @@ class Basin:
 
     def leads_to(self, points: Array) -> NDArray[np.bool_]:
         """For each of these points, whether the descent is there or on its way there."""
-        there = self.survey.distances(self.point, points) <= SAME_PLACE
+        there = self.domain.distances(self.point, points) <= SAME_PLACE
         descent = self.descent
-        if descent is None or descent.stepped or (plan := descent.plan) is None:
+        if descent is None or isinstance(descent, SteppedDescent) or (plan := descent.plan) is None:
             return there
         feasible = descent.feasible
         moves = ((points - feasible.origin) @ feasible.basis - plan.centre) @ descent.metric.inverse.T
@@ -141,27 +145,27 @@ class Basin:
                 there[index] |= abs(plan.rise(moves[index]) - plan.offset) <= NOISE_MARGIN * plan.noise
         return there
 
-    def _stage_if_unmoved(self) -> Stage:
-        is_luck = self._gain_since(self.trail[0]) < NOISE_MARGIN * self.survey.noise
-        return self.stage if is_luck or self._travel() <= RESOLUTION else Stage.OPEN
+    def _progress_if_unmoved(self) -> Progress:
+        is_luck = self._gain_since(self.trail[0]) < NOISE_MARGIN * self.domain.noise
+        return self.progress if is_luck or self._travel() <= RESOLUTION else Progress.OPEN
 
     def _travel(self) -> float:
         """The distance that the centre has gone in the last span."""
         then, now = self.trail[-1 - self.span :][0], self.trail[-1]
-        return np.inf if then < 0 else float(self.survey.distances(*self.survey.points[[then, now]]))
+        return np.inf if then < 0 else float(self.domain.distances(*self.domain.points[[then, now]]))
 
     def _is_located(self) -> bool:
         descent = self._working
         if descent.task.grids or (plan := descent.plan) is None or len(self.trail) <= self.span:
             return False
-        if length(plan.step.s) >= ON_BALL or not self.survey.is_feasible(descent.row):
+        if length(plan.step.s) >= ON_BALL or not self.domain.is_feasible(descent.row):
             return False
         if plan.lagrangian.noisy:
             is_real = descent.noise_test.upheld and plan.hidden_by_noise
             return is_real and self._gain_since(self.trail[0]) <= NOISE_MARGIN * plan.noise
         step = descent.feasible.basis @ descent.metric.axes @ plan.step.s
         doubt = (1 + plan.uncertainty.size) ** 0.5
-        return max(self._travel(), doubt * float(self.survey.distances(0 * step, step))) <= RESOLUTION
+        return max(self._travel(), doubt * float(self.domain.distances(0 * step, step))) <= RESOLUTION
 
     def _note_ending(self) -> None:
         """An ending that the model does not confirm is checked by a second descent, as in a local search."""
@@ -170,13 +174,13 @@ class Basin:
         if (ending := descent.ending()) is None:
             return
         doubted, self.doubted = self.doubted, None
-        stayed = doubted is not None and self.leads_to(self.survey.points[[doubted.lowest()]])[0]
+        stayed = doubted is not None and self.leads_to(self.domain.points[[doubted.lowest()]])[0]
         if ending.sure or stayed:
             self.ended = True
             endings = [ending, doubted.ending() if stayed and doubted else None]
             if any(each and each.verdict is not Verdict.STALLED for each in endings):
-                self.stage = Stage.CONVERGED
+                self.progress = Progress.CONVERGED
             if stayed and doubted and doubted.noise_test.believed:
                 self.descent = doubted  # It has seen the noise on the wider scale.
         else:
-            self.descent, self.doubted, self.trail = self.survey.starts.check_of(descent), descent, []
+            self.descent, self.doubted, self.trail = self.domain.starts.check_of(descent), descent, []

@@ -9,12 +9,12 @@ import numpy as np
 
 from vrpopt.core.protocol import Array, Task
 from vrpopt.core.state import saved
-from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.grids.lattice import dive
-from vrpopt.methods.model.grids.stepped import SteppedSearch
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.strategies.discrete.lattice import dive
+from vrpopt.methods.model.strategies.discrete.stepped import SteppedDescent
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
 
 # Restarts cycle through these distances, in first steps, since nothing says how far off another minimum is.
@@ -30,15 +30,18 @@ MAX_FIRST_STEP = 1 / 3  # At this share of a variable's range, there is room for
 @saved
 @dataclass(frozen=True)
 class Starts:
-    task: Task
+    scores: Scores
     rng: np.random.Generator
-    archive: Archive
     window: int | None
     feasible: FeasibleSet
 
     @classmethod
-    def of(cls, task: Task, rng: np.random.Generator, archive: Archive, window: int | None) -> Self:
-        return cls(task, rng, archive, window, FeasibleSet.of(task, task.start))
+    def of(cls, scores: Scores, rng: np.random.Generator, window: int | None) -> Self:
+        return cls(scores, rng, window, FeasibleSet.of(scores.task, scores.task.start))
+
+    @property
+    def task(self) -> Task:
+        return self.scores.task
 
     def first(self) -> Descent:
         start = self.allowed(self.task.start)
@@ -63,7 +66,7 @@ class Starts:
         wider if its trust region had collapsed, and narrower if not.
         """
         row, reach = doubted.lowest(), doubted.metric.reach
-        wide = reach > WIDE_REGION * min(1, length(self.archive.points[row] - self.task.start))
+        wide = reach > WIDE_REGION * min(1, length(self.scores.archive.points[row] - self.task.start))
         factor = CHECK_NARROWING if wide else reach**-CHECK_WIDENING
         try:
             metric = Metric.with_axes(factor * doubted.metric.axes)
@@ -78,9 +81,8 @@ class Starts:
             metric = Metric.with_axes(basis.T * steps @ basis)
         else:
             metric = Metric.shaped_like(basis.T @ task.hessian @ basis)
-        descent = Descent.begin(task, self.rng, self.archive, self.window, self.feasible, start, metric)
-        descent.stepped = SteppedSearch() if task.grids else None
-        return descent
+        kind = SteppedDescent if task.grids else Descent
+        return kind.begin(self.scores, self.rng, self.window, self.feasible, start, metric)
 
     def allowed(self, x: Array) -> Array | None:
         """The point nearest to `x` that may be asked."""

@@ -55,6 +55,10 @@ class Lattice:
         return [point for point in found if point is not None]
 
 
+def is_on_grids(task: Task, x: Array) -> bool:
+    return all(grid.nearest(x[index]) == x[index] for index, grid in task.grids.items())
+
+
 def spacings(task: Task, x: Array) -> dict[int, float]:
     """For each stepped variable, the distance to its farther neighbour."""
     return {

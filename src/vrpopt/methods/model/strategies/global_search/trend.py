@@ -10,11 +10,11 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.global_search.survey import Survey
 from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import Samples
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length, middle, require_finite
+from vrpopt.methods.model.strategies.global_search.domain import Domain
 
 FIRST_SPREAD = 0.28  # This is the standard deviation of a uniform sample, as a share of the range.
 LAST_SPREAD = 1e-4  # What is left below this share of the range is a descent's work.
@@ -39,7 +39,7 @@ START_RADIUS = 0.1  # In this share of the region, it goes to the bottom of the 
 class Closing:
     """One pass from the whole box to a point. Its centre and metric are in the feasible set's coordinates."""
 
-    survey: Survey
+    domain: Domain
     centre: Array
     metric: Metric
     generation_size: int
@@ -50,24 +50,24 @@ class Closing:
 
     @property
     def spread(self) -> float:
-        moves = self.survey.starts.feasible.basis @ self.metric.axes
-        return float(self.survey.distances(0 * moves.T, moves.T).max())
+        moves = self.domain.starts.feasible.basis @ self.metric.axes
+        return float(self.domain.distances(0 * moves.T, moves.T).max())
 
     def advance(self, generation: list[int]) -> bool:
         """Moves and reshapes the region. Returns whether it is worth another generation."""
-        survey, feasible = self.survey, self.survey.starts.feasible
-        new = [row for row in generation if not survey.has_failed(row)]
+        domain, feasible = self.domain, self.domain.starts.feasible
+        new = [row for row in generation if not domain.has_failed(row)]
         self.rows = (self.rows + new)[-MAX_WINDOW:]
-        if len(self.rows) < survey.size + SPARE_POINTS or len(new) < 2:
+        if len(self.rows) < domain.size + SPARE_POINTS or len(new) < 2:
             return True
-        points = (survey.points[self.rows] - feasible.origin) @ feasible.basis
-        values = np.array([survey.merit(levels) for levels in survey.levels[self.rows]])
+        points = (domain.points[self.rows] - feasible.origin) @ feasible.basis
+        values = np.array([domain.merit(levels) for levels in domain.levels[self.rows]])
         try:
             self._move(points, values, min(len(new), MAX_WINDOW))
         except np.linalg.LinAlgError:
             return False
-        assert survey.best is not None
-        latest, deficit = values[-len(new) :], values.min() - survey.merit(survey.levels[survey.best])
+        assert domain.best is not None
+        latest, deficit = values[-len(new) :], values.min() - domain.merit(domain.levels[domain.best])
         return self.spread > LAST_SPREAD and deficit < HOPE * (middle(latest) - latest.min())
 
     def _move(self, points: Array, values: Array, new: int) -> None:
@@ -75,10 +75,10 @@ class Closing:
         steps, level = (points - self.centre) @ self.metric.inverse.T, float(values.min())
         samples = Samples(points, values, np.arange(len(values)), len(values))
         window = samples.around(self.centre, level, self.metric, WINDOW_GENERATIONS * self.generation_size)
-        if len(window.s) < self.survey.size + SPARE_POINTS:
+        if len(window.s) < self.domain.size + SPARE_POINTS:
             raise np.linalg.LinAlgError("too few samples are free of penalties")
         model = self.kriging.fit(window, values, level, len(values), learn=True)
-        limits = self.survey.starts.feasible.limits(self.centre, self.metric.axes)
+        limits = self.domain.starts.feasible.limits(self.centre, self.metric.axes)
         trust, recent = self._trust(points[-new:], values[-new:]), slice(-ELITE_GENERATIONS * new, None)
         s = trust * limits.step(model.gradient, model.hessian, MAX_STEP).s
         s += (1 - trust) * _elite_mean(steps[recent], values[recent])
@@ -109,7 +109,7 @@ class Closing:
 class Trend:
     """One pass after another, each slower than the last. Descents start from its best samples."""
 
-    survey: Survey
+    domain: Domain
     closing: Closing
     passes: int = 1
     pending: dict[int, int] = field(default_factory=dict)  # Each id was asked in this generation.
@@ -120,20 +120,20 @@ class Trend:
     current: int = 0  # So many of those rows are of this generation. The others came late.
 
     @classmethod
-    def of(cls, survey: Survey) -> Trend:
-        return cls(survey, _begin_pass(survey, 0))
+    def of(cls, domain: Domain) -> Trend:
+        return cls(domain, _begin_pass(domain, 0))
 
     def propose(self, id: int) -> Array:
-        starts, closing = self.survey.starts, self.closing
-        s = self._draw() if self.asked else np.zeros(self.survey.size)
+        starts, closing = self.domain.starts, self.closing
+        s = self._draw() if self.asked else np.zeros(self.domain.size)
         self.asked, self.pending[id] = self.asked + 1, self.generation
         x = starts.feasible.embed(closing.centre + closing.metric.axes @ s)
         # A sample is mirrored at a bound, since clipping would pile samples up on it.
-        return self.survey.place(2 * np.clip(x, starts.task.lower, starts.task.upper) - x)
+        return self.domain.place(2 * np.clip(x, starts.task.lower, starts.task.upper) - x)
 
     def _draw(self) -> Array:
         """A normal sample. Orthogonal directions, each taken both ways, show a gradient with fewer points."""
-        rng, n = self.survey.starts.rng, self.survey.size
+        rng, n = self.domain.starts.rng, self.domain.size
         if not self.directions:
             frame = np.linalg.qr(rng.standard_normal((n, n)))[0]
             self.directions = [*frame, *-frame]
@@ -147,7 +147,7 @@ class Trend:
         del self.pending[id]
 
     def take_start(self) -> Descent | None:
-        survey, closing, told = self.survey, self.closing, self.told
+        domain, closing, told = self.domain, self.closing, self.told
         if self.current < closing.generation_size:
             return None
         self.generation, self.asked, self.told, self.current = self.generation + 1, 0, [], 0
@@ -156,18 +156,18 @@ class Trend:
                 return None
             closing.spread_at_start = closing.spread
         else:
-            self.closing, self.passes = _begin_pass(survey, self.passes), self.passes + 1
+            self.closing, self.passes = _begin_pass(domain, self.passes), self.passes + 1
         metric = Metric.with_axes(START_RADIUS * closing.metric.axes)
-        return survey.descend_from(min(closing.rows, key=survey.rank), metric)
+        return domain.descend_from(min(closing.rows, key=domain.rank), metric)
 
 
-def _begin_pass(survey: Survey, number: int) -> Closing:
-    task, feasible, n = survey.starts.task, survey.starts.feasible, survey.size
+def _begin_pass(domain: Domain, number: int) -> Closing:
+    task, feasible, n = domain.starts.task, domain.starts.feasible, domain.size
     # Later passes begin at random in the middle half of the box, so that they can end elsewhere.
-    place = survey.starts.rng.uniform(0.25, 0.75, task.n) if number else 0.5
-    centre = feasible.nearest(feasible.reduce(task.lower + place * survey.widths))
+    place = domain.starts.rng.uniform(0.25, 0.75, task.n) if number else 0.5
+    centre = feasible.nearest(feasible.reduce(task.lower + place * domain.widths))
     size = min((n + SPARE_POINTS) * 2 ** min(number, MAX_DOUBLINGS), MAX_WINDOW)
-    return Closing(survey, centre, survey.ball(FIRST_SPREAD * math.sqrt(n)), size)
+    return Closing(domain, centre, domain.ball(FIRST_SPREAD * math.sqrt(n)), size)
 
 
 def _elite_mean(steps: Array, values: Array) -> Array:

@@ -6,19 +6,20 @@ import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
-from vrpopt.core.state import pack, unpack
-from vrpopt.methods.model.archive import Archive
+from vrpopt.core.state import pack, saved, unpack
+from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.estimate import estimate_of
-from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.model.strategies.starts import Starts
 
 CLEAR_GAIN = 3.0  # A gain of this many standard deviations of the noise is not put down to luck.
 
 
-class Multistart:
+@saved
+class LocalSearch:
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
         self._task, self._rng = task, rng
-        self._starts = Starts.of(task, rng, Archive(task), window)
+        self._starts = Starts.of(Scores(task), rng, window)
         self._descent = self._starts.first()
         self._best: Descent | None = None  # This is the best of those that have ended.
         self._restarts = 0
@@ -34,7 +35,7 @@ class Multistart:
             return self._descent.propose(id)
 
     def observe(self, id: int | None, observation: Observation) -> None:
-        row, descent = self._starts.archive.add(observation), self._descent
+        row, descent = self._starts.scores.add(observation), self._descent
         # What an earlier descent asked for would only pull this one back to the same minimum.
         if id is None or descent.awaits(id):
             with np.errstate(all="ignore"), one_blas_thread():
@@ -82,7 +83,7 @@ class Multistart:
         return current if best.merit.prefers(levels, _hopeful_levels(best)) else best
 
     def _confirms(self, earlier: Descent) -> bool:
-        descent, levels = self._descent, self._starts.archive.levels
+        descent, levels = self._descent, self._starts.scores.levels
         gain = descent.merit(levels[earlier.lowest()]) - descent.merit(levels[descent.lowest()])
         # A descent on a tiny scale can fail to recognize noise, so a near-replicate counts for more.
         noise, later_noise = (each.plan.noise if each.plan else 0.0 for each in (earlier, descent))

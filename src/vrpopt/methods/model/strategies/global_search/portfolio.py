@@ -1,4 +1,4 @@
-"""The global search as the optimizer sees it: which scout or descent gets the next evaluation."""
+"""The global search as the optimizer sees it: which explorer or descent gets the next evaluation."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ import numpy as np
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Array, Estimate, Observation, State, Task
 from vrpopt.core.state import pack, saved, unpack
-from vrpopt.methods.model.archive import Archive
+from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.estimate import estimate_of
-from vrpopt.methods.model.global_search.atlas import Atlas
-from vrpopt.methods.model.global_search.basin import Basin, Stage
-from vrpopt.methods.model.global_search.scouts import AxisJumps, Scout, SpaceFilling
-from vrpopt.methods.model.global_search.survey import Survey
-from vrpopt.methods.model.global_search.trend import Trend
-from vrpopt.methods.model.starts import Starts
+from vrpopt.methods.model.strategies.global_search.basin import Basin, Progress
+from vrpopt.methods.model.strategies.global_search.domain import Domain
+from vrpopt.methods.model.strategies.global_search.exploration import AxisJumps, Explorer, SpaceFilling
+from vrpopt.methods.model.strategies.global_search.minima import KnownMinima
+from vrpopt.methods.model.strategies.global_search.trend import Trend
+from vrpopt.methods.model.strategies.starts import Starts
 
 # Each strategy begins with a share of 1, and so does the finishing of the best basin. Finishing the others
 # seldom improves the result, so it gets this much.
@@ -32,9 +32,9 @@ LEADER_WORKERS = 2  # A descent gains little from more than so many workers for 
 @saved
 @dataclass(eq=False)
 class Strategy:
-    """A scout and the descents that it has started."""
+    """An explorer and the descents that it has started."""
 
-    scout: Scout
+    explorer: Explorer
     racing: list[Basin] = field(default_factory=list)
     turn: float = 0.0  # Each evaluation adds the inverse of the share, and the least goes next.
 
@@ -44,21 +44,21 @@ class Portfolio:
 
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
         self._task, self._rng = task, rng
-        starts = Starts.of(task, rng, Archive(task), window)
-        self._survey = survey = Survey.of(starts)
-        self._atlas = Atlas(survey)
-        self._first = Basin(survey, starts.first())
-        self._filling = SpaceFilling(survey)
+        starts = Starts.of(Scores(task), rng, window)
+        self._domain = domain = Domain.of(starts)
+        self._minima = KnownMinima(domain)
+        self._first = Basin(domain, starts.first())
+        self._filling = SpaceFilling(domain)
         self._strategies = [
             Strategy(self._filling, [self._first]),
-            Strategy(Trend.of(survey)),
-            Strategy(AxisJumps(survey)),
+            Strategy(Trend.of(domain)),
+            Strategy(AxisJumps(domain)),
         ]
         self._finishing_turn = 0.0
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
         self._ruggedness = 0.0  # This is the running share of descents that have met ripples.
         self._winner: Strategy | None = None
-        self._askers: dict[int, tuple[Scout | Basin | Atlas, Strategy | None]] = {}
+        self._askers: dict[int, tuple[Explorer | Basin | KnownMinima, Strategy | None]] = {}
 
     def propose(self, id: int) -> Array:
         with np.errstate(all="ignore"), one_blas_thread():
@@ -66,20 +66,20 @@ class Portfolio:
             return asker.propose(id)
 
     def observe(self, id: int | None, observation: Observation) -> None:
-        row = self._survey.starts.archive.add(observation)
-        if self._survey.best is None:
-            self._survey.note_typical(row)
+        row = self._domain.starts.scores.add(observation)
+        if self._domain.best is None:
+            self._domain.note_typical(row)
         with np.errstate(all="ignore"), one_blas_thread():
             if id is None:
                 self._adopt(row)
                 return
             asker, strategy = self._askers.pop(id)
-            if self._survey.note(row) and strategy is not None and asker is not self._first:
+            if self._domain.note(row) and strategy is not None and asker is not self._first:
                 self._winner = strategy
             asker.observe(id, row)
             if isinstance(asker, Basin) and asker.descent is not None:
                 self._review(asker)
-            elif row == self._survey.best and isinstance(asker, Atlas | Basin):
+            elif row == self._domain.best and isinstance(asker, KnownMinima | Basin):
                 self._filling.observe(None, row)  # Nobody else would descend from it.
 
     def abandon(self, id: int) -> None:
@@ -90,15 +90,15 @@ class Portfolio:
 
     def estimate(self) -> Estimate:
         racing = [basin for strategy in self._strategies for basin in strategy.racing]
-        basins = [basin for basin in self._atlas.basins + racing if basin.descent]
+        basins = [basin for basin in self._minima.basins + racing if basin.descent]
         best = min(basins, key=lambda basin: basin.rank, default=None)
         estimate = Estimate(np.eye(self._task.n))
         if best is not None and best.descent is not None:
             with np.errstate(all="ignore"), one_blas_thread():
                 estimate = estimate_of(best.descent)
-            if best.row != self._survey.best:  # Its derivatives belong to another point.
+            if best.row != self._domain.best:  # Its derivatives belong to another point.
                 estimate = dataclasses.replace(estimate, hessian=None, jacobian=None)
-        return dataclasses.replace(estimate, minima=self._atlas.minima())
+        return dataclasses.replace(estimate, minima=self._minima.listed())
 
     def state(self) -> State:
         return {"parts": pack(vars(self), {"task": self._task, "rng": self._rng})}
@@ -106,41 +106,41 @@ class Portfolio:
     def restore(self, state: State) -> None:
         vars(self).update(unpack(state["parts"], {"task": self._task, "rng": self._rng}))
 
-    def _next_asker(self) -> tuple[Scout | Basin | Atlas, Strategy | None]:
-        if self._atlas.untested():
-            return self._atlas, None
+    def _next_asker(self) -> tuple[Explorer | Basin | KnownMinima, Strategy | None]:
+        if self._minima.untested():
+            return self._minima, None
         leader = self._leader
-        if leader and leader.descent and leader.pending < LEADER_WORKERS * self._survey.size:
+        if leader and leader.descent and leader.pending < LEADER_WORKERS * self._domain.size:
             return leader, self._strategy_of(leader)
         # Many narrow descents waste fewer evaluations, and a few wide ones end sooner. This balances the two.
         width = math.ceil(math.sqrt(len(self._askers) + 1) / 2)
         strategy = min(self._strategies, key=lambda strategy: strategy.turn)
         if self._finishing_turn <= strategy.turn:
             self._finishing_turn = strategy.turn
-            for basin in self._atlas.unfinished():
+            for basin in self._minima.unfinished():
                 if basin.pending < width:
-                    self._finishing_turn += 1 if basin.row == self._survey.best else 1 / RUNNER_UP_SHARE
+                    self._finishing_turn += 1 if basin.row == self._domain.best else 1 / RUNNER_UP_SHARE
                     return basin, None
         strategy.turn += 1 / self._share(strategy)
         for basin in strategy.racing:
             if basin.pending < width:
                 return basin, strategy
-        if (descent := strategy.scout.take_start()) is None:
-            return strategy.scout, strategy
-        strategy.racing.append(Basin(self._survey, descent, descent.row))
+        if (descent := strategy.explorer.take_start()) is None:
+            return strategy.explorer, strategy
+        strategy.racing.append(Basin(self._domain, descent, descent.row))
         return strategy.racing[-1], strategy
 
     def _share(self, strategy: Strategy) -> float:
         share = WINNER_BONUS if strategy is self._winner else 1.0
-        if isinstance(strategy.scout, Trend):
+        if isinstance(strategy.explorer, Trend):
             share *= 1 + (RUGGED_BONUS - 1) * self._ruggedness
         return share
 
     def _adopt(self, row: int) -> None:
         """The first descent sets out from the best of the earlier evaluations. Any other may be a start."""
-        if not self._survey.allows(self._survey.points[row]):
+        if not self._domain.allows(self._domain.points[row]):
             return
-        self._survey.note(row)
+        self._domain.note(row)
         if self._first.descent is not None and not self._first.age:
             self._first.observe(None, row)
         if row != self._first.row:
@@ -150,11 +150,13 @@ class Portfolio:
         """After each of its evaluations, a descent may take the lead, lose it, or leave the race."""
         strategy, is_ahead = self._strategy_of(basin), basin.deficit() <= 0
         if is_ahead and basin.descent and basin.descent.plan:
-            self._survey.merit = basin.descent.merit
+            self._domain.merit = basin.descent.merit
         # Until another minimum is known there may be only one, so the first descent goes all the way.
         goes_all_the_way = basin is self._first and not basin.is_rugged
-        resting = basin.ended or basin.is_idle() or (basin.stage is not Stage.OPEN and not goes_all_the_way)
-        absorbed = self._atlas.absorb(basin)
+        resting = (
+            basin.ended or basin.is_idle() or (basin.progress is not Progress.OPEN and not goes_all_the_way)
+        )
+        absorbed = self._minima.absorb(basin)
         if is_ahead and not resting and not absorbed:
             self._leader = basin
         elif self._leader is basin and (resting or absorbed or basin.row is not None):
@@ -165,7 +167,7 @@ class Portfolio:
                 rate = 1.0 if basin is self._first else RUGGEDNESS_RATE
                 self._ruggedness += rate * (basin.is_rugged - self._ruggedness)
             if not absorbed:
-                self._atlas.record(basin)
+                self._minima.record(basin)
 
     def _strategy_of(self, basin: Basin) -> Strategy | None:
         return next((strategy for strategy in self._strategies if basin in strategy.racing), None)

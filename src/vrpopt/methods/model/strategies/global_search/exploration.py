@@ -12,7 +12,7 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.global_search.survey import Survey
+from vrpopt.methods.model.strategies.global_search.domain import Domain
 
 CANDIDATES = 8  # The most remote of so many random points fills a gap, and is cheap to find.
 POOL_PER_VARIABLE = 10  # A point that is not among so many best will hardly ever be chosen as a start.
@@ -25,7 +25,7 @@ JUMPS_PER_START = 2  # So many for each variable try it in both directions, on a
 JUMP_RADIUS = 0.25  # A trust region of this share of the jump does not reach back to where that began.
 
 
-class Scout(Protocol):
+class Explorer(Protocol):
     def propose(self, id: int) -> Array:
         """Any number of points can be pending."""
 
@@ -42,55 +42,55 @@ class Scout(Protocol):
 class SpaceFilling:
     """Samples far from all that is known, and starts from the best sample with no better point close by."""
 
-    survey: Survey
+    domain: Domain
     pending: dict[int, Array] = field(default_factory=dict)
     pool: list[int] = field(default_factory=list)  # These rows have not been starts. The best comes first.
     count: int = 0
     count_at_start: int = 0
 
     def propose(self, id: int) -> Array:
-        survey, starts = self.survey, self.survey.starts
-        candidates = starts.task.lower + survey.widths * starts.rng.random((CANDIDATES, starts.task.n))
-        known = np.vstack([survey.points[survey.landmarks()], starts.task.start, *self.pending.values()])
-        gaps = abs(candidates[:, None] - known) / survey.widths
+        domain, starts = self.domain, self.domain.starts
+        candidates = starts.task.lower + domain.widths * starts.rng.random((CANDIDATES, starts.task.n))
+        known = np.vstack([domain.points[domain.landmarks()], starts.task.start, *self.pending.values()])
+        gaps = abs(candidates[:, None] - known) / domain.widths
         # Opposite faces count as joined, or else the most remote points would all lie in corners.
         remoteness = np.square(np.minimum(gaps, 1 - gaps)).sum(axis=2).min(axis=1)
-        x = self.pending[id] = survey.place(candidates[remoteness.argmax()])
+        x = self.pending[id] = domain.place(candidates[remoteness.argmax()])
         return x
 
     def observe(self, id: int | None, row: int) -> None:
         """It also takes the evaluations that nobody asked for."""
         self.abandon(id)
         self.count += 1
-        self.survey.note_typical(row)
-        if not self.survey.has_failed(row):
-            bisect.insort(self.pool, row, key=self.survey.rank)
-            del self.pool[POOL_PER_VARIABLE * self.survey.size :]
+        self.domain.note_typical(row)
+        if not self.domain.has_failed(row):
+            bisect.insort(self.pool, row, key=self.domain.rank)
+            del self.pool[POOL_PER_VARIABLE * self.domain.size :]
 
     def abandon(self, id: int | None) -> None:
         if id is not None:
             del self.pending[id]
 
     def take_start(self) -> Descent | None:
-        survey = self.survey
-        has_best = bool(self.pool) and self.pool[0] == survey.best
-        if self.count - self.count_at_start < SAMPLES_PER_START * survey.size and not has_best:
+        domain = self.domain
+        has_best = bool(self.pool) and self.pool[0] == domain.best
+        if self.count - self.count_at_start < SAMPLES_PER_START * domain.size and not has_best:
             return None
         while self.pool:
             if not self._is_crowded(row := self.pool.pop(0)):
                 self.count_at_start = self.count
-                return survey.descend_from(row, survey.ball(WIDE_RADIUS))
+                return domain.descend_from(row, domain.ball(WIDE_RADIUS))
         return None
 
     def _is_crowded(self, row: int) -> bool:
         """As in multi-level single linkage, the critical distance shrinks as the samples fill the box."""
-        survey, rank = self.survey, self.survey.rank(row)
-        rows = survey.landmarks()
+        domain, rank = self.domain, self.domain.rank(row)
+        rows = domain.landmarks()
         near = (
-            survey.distances(survey.points[row], survey.points[rows])
-            < CROWDING * self.count ** (-1 / survey.size) / 2
+            domain.distances(domain.points[row], domain.points[rows])
+            < CROWDING * self.count ** (-1 / domain.size) / 2
         )
-        return any(survey.rank(other) < rank for other in rows[near].tolist())
+        return any(domain.rank(other) < rank for other in rows[near].tolist())
 
 
 @saved
@@ -98,33 +98,33 @@ class SpaceFilling:
 class AxisJumps:
     """Moves one variable of the best point far, since a design is often right but for one of its parts."""
 
-    survey: Survey
+    domain: Domain
     pending: dict[int, int | None] = field(default_factory=dict)  # Each jump set out from this row.
     asked: int = 0
     landed: int = 0
     choice: tuple[float, int, float] | None = None  # These are the best jump's steepness, row and length.
 
     def propose(self, id: int) -> Array:
-        survey, task, rng = self.survey, self.survey.starts.task, self.survey.starts.rng
-        x = (task.start if survey.best is None else survey.points[survey.best]).copy()
+        domain, task, rng = self.domain, self.domain.starts.task, self.domain.starts.rng
+        x = (task.start if domain.best is None else domain.points[domain.best]).copy()
         axis = self.asked % task.n
-        self.asked, self.pending[id] = self.asked + 1, survey.best
-        place = (x[axis] - task.lower[axis]) / survey.widths[axis]
+        self.asked, self.pending[id] = self.asked + 1, domain.best
+        place = (x[axis] - task.lower[axis]) / domain.widths[axis]
         jump = SHORTEST_JUMP ** rng.random() * rng.choice((-1, 1))
         place = next((to for to in (place + jump, place - jump) if 0 <= to <= 1), rng.random())
-        x[axis] = task.lower[axis] + place * survey.widths[axis]
-        return survey.place(x)
+        x[axis] = task.lower[axis] + place * domain.widths[axis]
+        return domain.place(x)
 
     def observe(self, id: int, row: int) -> None:
-        survey, origin = self.survey, self.pending.pop(id)
+        domain, origin = self.domain, self.pending.pop(id)
         self.landed += 1
-        if origin is None or survey.has_failed(row):
+        if origin is None or domain.has_failed(row):
             return
-        if not (distance := float(survey.distances(survey.points[origin], survey.points[row]))):
+        if not (distance := float(domain.distances(domain.points[origin], domain.points[row]))):
             return
         # Inside one basin the value rises with the distance, so the least slope hints at another.
-        steepness = survey.merit.gain(survey.levels[row], survey.levels[origin]) / distance**2
-        jump = -math.inf if row == survey.best else steepness, row, max(distance, SHORTEST_JUMP)
+        steepness = domain.merit.gain(domain.levels[row], domain.levels[origin]) / distance**2
+        jump = -math.inf if row == domain.best else steepness, row, max(distance, SHORTEST_JUMP)
         if self.choice is None or jump[0] <= self.choice[0]:
             self.choice = jump
 
@@ -135,7 +135,7 @@ class AxisJumps:
         if self.choice is None:
             return None
         _, row, distance = self.choice
-        if self.landed < JUMPS_PER_START * self.survey.size and row != self.survey.best:
+        if self.landed < JUMPS_PER_START * self.domain.size and row != self.domain.best:
             return None
         self.landed, self.choice = 0, None
-        return self.survey.descend_from(row, self.survey.ball(JUMP_RADIUS * distance))
+        return self.domain.descend_from(row, self.domain.ball(JUMP_RADIUS * distance))
