@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from vrpopt.core.events import Told
+from vrpopt.core.noise import VISIBLE, last_digit
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate, Verdict
 from vrpopt.core.state import saved
@@ -17,7 +18,7 @@ from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
 from vrpopt.stages.moves import FIRST_GROWTH, Move, levels_of, moved
 from vrpopt.stages.polling.gauss_newton import Secants, is_fitted
-from vrpopt.stages.polling.noise_level import VISIBLE, NoiseLevel, last_digit
+from vrpopt.stages.polling.noise_level import NoiseLevel
 from vrpopt.stages.polling.penalties import PenaltyThreshold
 
 # A move that rises by more than this many visible changes may have stepped over a dip, and is shortened,
