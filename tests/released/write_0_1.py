@@ -1,4 +1,4 @@
-"""Writes `files/`. Run it with release 0.1.0 installed, and never with a later one."""
+"""Writes `0.1/`. Run it with release 0.1.0 installed, and never with a later one."""
 
 import pickle
 from pathlib import Path
@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 from vrpopt import Variable, VRPOptimizer, __version__, minimize
 from vrpopt.cli import main
 
-FILES = Path(__file__).with_name("files")
+FILES = Path(__file__).with_name("0.1")
 
 OPTIONS = {
     "x0": {"R": Variable(1e3, 10, 1e6, log=True), "gain": 2, "turns": Variable(3, 1, 9, integer=True)},
