@@ -7,9 +7,7 @@ import copy
 import dataclasses
 import os
 import pickle
-import threading
 import weakref
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -18,13 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from vrpopt.core.events import (
-    Held,
-    Saved,
-    StoppingCriteria,
-    Told,
-    encode,
-)
+from vrpopt.core.events import StoppingCriteria, encode
 from vrpopt.core.points import FLOAT, Point
 from vrpopt.core.protocol import Settings
 from vrpopt.history import History
@@ -45,29 +37,15 @@ from vrpopt.problem.labels import order_matrix, order_rows
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
-from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, check_same, locate, read_checkpoint
-from vrpopt.run.checkpoint.outputs import reconcile_outputs
-from vrpopt.run.intake import Intake
+from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, locate, read_checkpoint
 from vrpopt.run.pickles import upgrade_optimizer
+from vrpopt.run.session import Session
 from vrpopt.run.state import Run
-from vrpopt.run.stopping import Status, Stopping
+from vrpopt.run.stopping import Status
 from vrpopt.version import __version__
 
-# The optimizers of this process that write a checkpoint.
-_writers: weakref.WeakValueDictionary[Path, VRPOptimizer] = weakref.WeakValueDictionary()
-
-# Any other attribute comes from the user or a subclass, and goes into a copy as it is.
-_OWN_ATTRIBUTES = (
-    "_run",
-    "_record",
-    "_space",
-    "_stopping",
-    "_intake",
-    "_fingerprint",
-    "_lock",
-    "_lent",
-    "_seeded",
-)
+# The runs of this process that write a checkpoint.
+_writers: weakref.WeakValueDictionary[Path, Session] = weakref.WeakValueDictionary()
 
 
 class VRPOptimizer:
@@ -174,53 +152,27 @@ class VRPOptimizer:
             measure_hess=bool(measure_hess),
         )
         if checkpoint is None:
-            self._adopt(Run(problem, as_generator(seed)))
-            self._run.set_limits(limits)
-        else:
-            options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-            self._open(options, problem, as_generator(seed), limits)
-
-    def _adopt(self, run: Run, fingerprint: Any = None, *, resumed: bool = False) -> None:
-        self._run, self._record, self._space = run, run.record, run.problem.space
-        self._stopping = Stopping(run.problem, run.record, resumed=resumed)
-        self._intake, self._fingerprint = Intake(run.problem, run.record), fingerprint
-        self._lock = threading.RLock()
-        self._lent: dict[int, Point] = {}  # the very arrays and dicts that `ask` returned, by id
-        # A script that is run again tells its earlier evaluations again, and the checkpoint has them.
-        self._seeded = Counter(_content(told) for told in run.record.told if resumed and told.id is None)
-
-    def _open(
-        self, options: Checkpoint, problem: Problem, rng: np.random.Generator, limits: StoppingCriteria
-    ) -> None:
-        path = locate(options.path)
+            self._adopt(Session.begin(problem, as_generator(seed), limits))
+            return
+        options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+        rng, path = as_generator(seed), locate(options.path)
         # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
-        if (earlier := _writers.get(path)) is not None and earlier.done and not earlier._record.out:
-            earlier.close()
-        journal = Journal(path, options.wait)
-        try:
-            stored = journal.open(problem.identity(), options.fingerprint)
-            if stored is not None:
-                reconcile_outputs(path, stored, problem)
-            run = Run(problem, rng, stored)
-            run.set_limits(limits)
-            if stored is None:
-                journal.create(problem.identity(), options.fingerprint, run.record.events)
-            journal.write(run.record.events)
-        except BaseException:
-            journal.close()
-            raise
-        run.journal = journal
-        if options.reoffer:
-            run.record.waiting = list(run.record.pending)
-        self._adopt(run, stored.fingerprint if stored else options.fingerprint, resumed=options.reoffer)
-        try:
-            for held in [event for event in run.record.events if isinstance(event, Held)]:
-                if held.id in run.record.pending:
-                    run.tell([self._intake.released(held)])
-        except BaseException:
-            journal.close()
-            raise
-        _writers[path] = self
+        if (finished := _writers.get(path)) is not None and finished.done and not finished.record.out:
+            finished.close()
+        self._adopt(Session.open(problem, rng, limits, Journal(path, options.wait), options))
+        _writers[path] = self._session
+
+    def _adopt(self, session: Session) -> None:
+        self._session = session
+        self._lent: dict[int, Point] = {}  # the very arrays and dicts that `ask` returned, by id
+
+    @property
+    def _run(self) -> Run:
+        return self._session.run
+
+    @property
+    def _space(self) -> Space:
+        return self._session.problem.space
 
     def ask(self, k: int | None = None) -> Point:
         """Get points to evaluate. This never waits for pending ones, and goes on working after convergence.
@@ -235,13 +187,13 @@ class VRPOptimizer:
         Raises:
             RuntimeError: No point is left in the budget or on the grid; `done` is then true.
         """
-        with self._lock:
-            pending = self._record.pending
+        with self._session.lock:
+            pending = self._session.record.pending
             if k is None:
-                (id,) = self._issue(1)
+                (id,) = self._session.ask(1)
                 x = self._lent[id] = self._space.present(pending[id])
                 return x
-            ids = self._issue(as_count("k", k, 0))
+            ids = self._session.ask(as_count("k", k, 0))
             xs = self._space.present_all([pending[id] for id in ids])
             self._lent.update(zip(ids, xs, strict=True))
             return xs
@@ -275,22 +227,22 @@ class VRPOptimizer:
                 that has been overwritten.
             OSError: The checkpoint could not be written.
         """
-        with self._lock:
+        with self._session.lock:
             # Most calls return one array as it was asked, which needs no further checks.
             if type(x) is np.ndarray and x.dtype is FLOAT and x.ndim == 1 and asked is None:
                 key = x.tobytes()
-                if (id := self._record.pending_ids.get(key)) is not None:
-                    self._run.tell([self._intake.evaluation(id, key, y, constraints, notes)])
+                if (id := self._session.record.pending_ids.get(key)) is not None:
+                    self._run.tell([self._session.intake.evaluation(id, key, y, constraints, notes)])
                     self._lent.pop(id, None)
                     return
 
             keys, single = self._space.read("x", x)
-            ids = self._record.match(keys) if asked is None else self._pending_ids("asked", asked)
+            ids = self._session.record.match(keys) if asked is None else self._pending_ids("asked", asked)
             if len(ids) != len(keys):
                 raise ValueError(f"asked has {len(ids)} points, but x has {len(keys)}")
             self._refuse_overwritten({key for id, key in zip(ids, keys, strict=True) if id is None})
             if single:
-                evaluations = [self._intake.evaluation(ids[0], keys[0], y, constraints, notes)]
+                evaluations = [self._session.intake.evaluation(ids[0], keys[0], y, constraints, notes)]
             else:
                 columns = [
                     [None] * len(keys)
@@ -298,8 +250,8 @@ class VRPOptimizer:
                     else as_column(name, order_rows(name, given, x), len(keys))
                     for name, given in (("y", y), ("constraints", constraints), ("notes", notes))
                 ]
-                evaluations = self._intake.evaluations(ids, keys, *columns)
-            self._run.tell(self._without_reseeded(evaluations) if self._seeded else evaluations)
+                evaluations = self._session.intake.evaluations(ids, keys, *columns)
+            self._session.tell_all(evaluations)
 
     def abandon(self, x: Any) -> None:
         """Give up one pending point, or several, that will not be evaluated.
@@ -310,8 +262,8 @@ class VRPOptimizer:
         Raises:
             ValueError: A point is not pending.
         """
-        with self._lock:
-            self._run.abandon(self._pending_ids("x", x))
+        with self._session.lock:
+            self._session.abandon(*self._pending_ids("x", x))
 
     def measure_hess(self, max_evals: int | None = None) -> None:
         """Switch `measure_hess` on, as after a run: `done` is false again until the Hessian is measured.
@@ -319,8 +271,8 @@ class VRPOptimizer:
         Args:
             max_evals: A new budget for the whole run, where the old one leaves too little.
         """
-        with self._lock:
-            limits = dataclasses.replace(self._record.limits, measure_hess=True)
+        with self._session.lock:
+            limits = dataclasses.replace(self._session.record.limits, measure_hess=True)
             if max_evals is not None:
                 limits.max_evals = as_count("max_evals", max_evals, 1)
             self._run.set_limits(limits)
@@ -328,20 +280,18 @@ class VRPOptimizer:
     @property
     def pending(self) -> Any:
         """The points asked and not yet told, oldest first: rows of an array, or a list of dicts."""
-        with self._lock:
-            return self._space.present_all(list(self._record.pending.values()))
+        with self._session.lock:
+            return self._space.present_all(list(self._session.record.pending.values()))
 
     @property
     def done(self) -> bool:
         """Whether a stopping rule has fired. Pending points count toward the budget."""
-        with self._lock:
-            return self._stopping.status() is not Status.RUNNING
+        return self._session.done
 
     @property
     def history(self) -> History:
         """Every evaluation so far, in the user's units."""
-        with self._lock:
-            return History(self._run.problem, self._record)
+        return history_of(self._session)
 
     @property
     def result(self) -> OptimizeResult:
@@ -363,7 +313,7 @@ class VRPOptimizer:
         | `no_effect` | The variables that the test of success moved far, to no visible effect. |
         | `history` | The same as the optimizer's `history`. |
         """
-        return self._result()
+        return result_of(self._session)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a checkpoint, replacing the file if it exists.
@@ -371,19 +321,7 @@ class VRPOptimizer:
         Raises:
             CheckpointError: Another optimizer is writing that file.
         """
-        with self._lock:
-            run, log = self._run, locate(path)
-            if run.journal is not None and run.journal.is_open and run.journal.path == log:
-                run.flush(snapshot=True)
-                return
-            state = run.search.state()
-            journal = Journal(log)
-            try:
-                events = [*self._record.events, Saved(self._record.waiting)]
-                journal.create(run.problem.identity(), self._fingerprint, events)
-                journal.snapshot(state)
-            finally:
-                journal.close()
+        self._session.save(locate(path))
 
     @classmethod
     def load(
@@ -410,17 +348,8 @@ class VRPOptimizer:
         problem = Problem.rebuild(
             stored.problem, stored.tuning, rebuild_method(stored.tuning.get("method")), combine
         )
-        check_same(
-            log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
-        )
-        reconcile_outputs(log, stored, problem)
-        run = Run(problem, np.random.default_rng(), stored)
-        last = stored.events[-1] if stored.events else None
-        run.record.waiting = [
-            id for id in run.record.pending if not isinstance(last, Saved) or id in last.waiting
-        ]
         optimizer = cls.__new__(cls)
-        optimizer._adopt(run, stored.fingerprint)
+        optimizer._adopt(Session.read(log, stored, problem))
         return optimizer
 
     def close(self) -> None:
@@ -428,8 +357,7 @@ class VRPOptimizer:
 
         Leaving a `with` block does the same. Nothing is lost if the optimizer is never closed.
         """
-        with self._lock:
-            self._run.close()
+        self._session.close()
 
     def __enter__(self) -> Self:
         return self
@@ -439,11 +367,11 @@ class VRPOptimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         """What a checkpoint holds, so that no change inside the package can spoil a pickle."""
-        with self._lock:
+        with self._session.lock:
             problem, cache = self._run.problem, self._run.search.state()
-            return self._session() | {
+            return self._transient_state() | {
                 "problem": problem.identity(),
-                "events": [encode(event) for event in self._record.events],
+                "events": [encode(event) for event in self._session.record.events],
                 "combine": problem.combination and problem.combination.pickled_function(),
                 "cache": {__version__: cache},
             }
@@ -463,40 +391,28 @@ class VRPOptimizer:
         self._continue(problem, stored, state)
 
     def __copy__(self) -> Self:
-        with self._lock:
-            cache, events = self._run.search.state(), list(self._record.events)
+        with self._session.lock:
+            cache, events = self._run.search.state(), list(self._session.record.events)
             twin = type(self).__new__(type(self))
-            stored = Contents({}, self._fingerprint, events, (len(events), cache))
-            twin._continue(self._run.problem, stored, self._session())
+            stored = Contents({}, self._session.fingerprint, events, (len(events), cache))
+            twin._continue(self._run.problem, stored, self._transient_state())
             return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self.__copy__()  # All that two copies share is never changed.
 
-    def _session(self) -> dict[str, Any]:
-        """What a copy needs besides the problem, the events and the method's state."""
-        return {
-            "fingerprint": self._fingerprint,
-            "labels": self._space.labels,
-            "generator": self._run.rng.bit_generator.state,
-            "waiting": list(self._record.waiting),
-            "began": self._stopping.began,
-            "forgiven": self._stopping.forgiven,
-            "seeded": dict(self._seeded),
-            "attributes": {name: part for name, part in vars(self).items() if name not in _OWN_ATTRIBUTES},
-        }
+    def _transient_state(self) -> dict[str, Any]:
+        # Any other attribute comes from the user or a subclass, and goes into a copy as it is.
+        attributes = {name: part for name, part in vars(self).items() if name not in ("_session", "_lent")}
+        return self._session.transient_state() | {"labels": self._space.labels, "attributes": attributes}
 
-    def _continue(self, problem: Problem, stored: Contents, session: dict[str, Any]) -> None:
-        rng = np.random.default_rng()
-        rng.bit_generator.state = session["generator"]
-        self._adopt(Run(problem, rng, stored), session["fingerprint"])
-        self._record.waiting, self._seeded = list(session["waiting"]), Counter(session["seeded"])
-        self._stopping.began, self._stopping.forgiven = session["began"], session["forgiven"]
-        vars(self).update(copy.deepcopy(session.get("attributes", {})))
+    def _continue(self, problem: Problem, stored: Contents, transient: dict[str, Any]) -> None:
+        self._adopt(Session.restored(problem, stored, transient))
+        vars(self).update(copy.deepcopy(transient.get("attributes", {})))
 
     def __repr__(self) -> str:
-        with self._lock:
-            record, status = self._record, self._stopping.status()
+        with self._session.lock:
+            record, status = self._session.record, self._session.status
             best = "" if record.best is None else f", best {record.told[record.best].fun:.6g}"
             return (
                 f"<VRPOptimizer of {self._space.n} variables, {status.name}: "
@@ -504,83 +420,16 @@ class VRPOptimizer:
             )
 
     def __str__(self) -> str:
-        with self._lock:
+        with self._session.lock:
             return f"{self!r}\n{as_text(self.result)}"
 
     def _repr_html_(self) -> str:
-        with self._lock:
+        with self._session.lock:
             return as_html(self.result, title=repr(self).strip("<>"))
-
-    # The driver, the command line and the integrations refer to points by id: 0, 1, 2, ... as they are asked.
-
-    def _ask_numbered(self) -> tuple[int, Point]:
-        with self._lock:
-            id = self._issue(1)[0]
-            return id, self._space.present(self._record.pending[id])
-
-    def _pending_by_id(self) -> dict[int, Point]:
-        with self._lock:
-            return {id: self._space.present(key) for id, key in self._record.pending.items()}
-
-    def _tell_numbered(
-        self, id: int, y: Any, constraints: Any = None, x: Any = None, notes: Mapping[str, Any] | None = None
-    ) -> None:
-        with self._lock:
-            self._check_pending(id)
-            (key,) = [self._record.pending[id]] if x is None else self._space.read("x", x)[0]
-            try:
-                told = self._intake.evaluation(id, key, y, constraints, notes)
-            except Exception as error:
-                if self._run.problem.combination is not None and x is None:
-                    self._hold(id, y, constraints, notes, error)
-                raise
-            self._run.tell([told])
-
-    def _hold(self, id: int, y: Any, constraints: Any, notes: Any, error: Exception) -> None:
-        """The driver's caller has not seen these outputs, so they must not vanish with the exception."""
-        error.add_note(f"The outputs at {self._space.present(self._record.pending[id])} were {y!r}")
-        if self._run.journal and (held := self._intake.held(id, y, constraints, notes)):
-            with contextlib.suppress(OSError):  # The first error matters more.
-                self._run.hold(held)
-                error.add_note("They are in the checkpoint, and will count once combine takes them.")
-
-    def _abandon_numbered(self, id: int) -> None:
-        with self._lock:
-            self._check_pending(id)
-            self._run.abandon([id])
-
-    def _awaits_results(self) -> bool:
-        """Whether a further point would only stand in for one that is being evaluated."""
-        with self._lock:
-            return self._run.search.awaits_results
-
-    def _result(self, ending: Status | None = None) -> OptimizeResult:
-        """`ending` is why the driver stopped, should the run itself not be over."""
-        with self._lock:
-            status = self._stopping.status()
-            if ending is not None and (status is Status.RUNNING or self._record.out):
-                status = ending
-            problem, search = self._run.problem, self._run.search
-            return make_result(
-                problem, self._record, self._stopping, status, search.estimate(), search.finding
-            )
-
-    def _issue(self, count: int) -> list[int]:
-        room = self._stopping.room()
-        if room >= count:
-            return self._run.ask(count)
-        if room > 0:
-            return self._run.ask(int(room))
-        record = self._record
-        cause = "the grid" if record.unused == set() else f"max_evals={record.limits.max_evals}"
-        raise RuntimeError(
-            f"no point is left to ask: {cause} is used up, with {len(record.told)} evaluations told "
-            f"and {record.out} pending"
-        )
 
     def _refuse_overwritten(self, strangers: set[bytes]) -> None:
         """An objective that writes into its argument would have its value recorded at the wrong point."""
-        pending = self._record.pending
+        pending = self._session.record.pending
         self._lent = {id: x for id, x in self._lent.items() if id in pending}
         for id, x in self._lent.items() if strangers else ():
             with contextlib.suppress(TypeError, ValueError):  # it may no longer be a point at all
@@ -594,28 +443,32 @@ class VRPOptimizer:
             "Give the objective a copy; or, to move a point on purpose, pass the original as asked="
         )
 
-    def _without_reseeded(self, evaluations: list[Told]) -> list[Told]:
-        new = []
-        for told in evaluations:
-            if self._seeded[_content(told)] > 0:
-                self._seeded[_content(told)] -= 1
-            else:
-                new.append(told)
-        return new
-
     def _pending_ids(self, argument: str, points: Any) -> list[int]:
         keys, _ = self._space.read(argument, points)
-        ids = self._record.match(keys)
+        ids = self._session.record.match(keys)
         if None in ids:
             raise ValueError(
                 f"{argument} must be pending, but {self._space.present(keys[ids.index(None)])} is not"
             )
         return [id for id in ids if id is not None]
 
-    def _check_pending(self, id: int) -> None:
-        if id not in self._record.pending:
-            raise ValueError(f"no point with the id {id!r} is pending")
+
+def session_of(optimizer: VRPOptimizer) -> Session:
+    """The run by id, for the driver and the commands."""
+    return optimizer._session
 
 
-def _content(told: Told) -> tuple[bytes, str]:
-    return told.key, repr((told.fun, told.constraints))  # as text, NaN equals NaN
+def history_of(session: Session) -> History:
+    with session.lock:
+        return History(session.problem, session.record)
+
+
+def result_of(session: Session, ending: Status | None = None) -> OptimizeResult:
+    """`ending` is why the driver stopped, should the run itself not be over."""
+    with session.lock:
+        status, search = session.status, session.run.search
+        if ending is not None and (status is Status.RUNNING or session.record.out):
+            status = ending
+        return make_result(
+            session.problem, session.record, session.stopping, status, search.estimate(), search.finding
+        )

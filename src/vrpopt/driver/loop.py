@@ -22,8 +22,9 @@ from vrpopt.driver.setbacks import Pause, Setbacks
 from vrpopt.driver.signals import SignalGate
 from vrpopt.driver.workers import Processes, adapted
 from vrpopt.history import Evaluation
-from vrpopt.optimizer import VRPOptimizer
+from vrpopt.optimizer import VRPOptimizer, history_of, result_of, session_of
 from vrpopt.problem.arguments import as_count
+from vrpopt.run.session import Session
 from vrpopt.run.stopping import Status
 
 OnError: TypeAlias = Literal["raise", "fail"]
@@ -41,7 +42,7 @@ class Executor(Protocol):
 
 
 def drive(
-    optimizer: VRPOptimizer,
+    optimizer: VRPOptimizer | Session,
     evaluate: Callable[[int, Point], Outcome],
     *,
     workers: int = 1,
@@ -70,12 +71,13 @@ def drive(
         on_setback: Called with a sentence on what the cluster has done, and what follows from it.
     """
     check_options(workers, executor, on_error)
+    session = optimizer if isinstance(optimizer, Session) else session_of(optimizer)
     with contextlib.ExitStack() as stack:
         if executor is None and workers > 1:
             executor = stack.enter_context(contextlib.closing(Processes(int(workers))))
         executor = stack.enter_context(adapted(executor, on_setback))
         setbacks = Setbacks(on_setback)
-        return _Loop(optimizer, evaluate, workers, executor, on_error, on_start, on_result, setbacks).run()
+        return _Loop(session, evaluate, workers, executor, on_error, on_start, on_result, setbacks).run()
 
 
 def check_options(workers: Any, executor: Any, on_error: Any) -> None:
@@ -88,7 +90,7 @@ def check_options(workers: Any, executor: Any, on_error: Any) -> None:
 
 @dataclass
 class _Loop:
-    optimizer: VRPOptimizer
+    session: Session
     evaluate: Callable[[int, Point], Outcome]
     workers: int
     executor: Executor | None
@@ -124,7 +126,7 @@ class _Loop:
             )
         if self._error is not None:
             raise self._error
-        return self.optimizer._result(self._ending)
+        return result_of(self.session, self._ending)
 
     @property
     def _is_ending(self) -> bool:
@@ -133,8 +135,8 @@ class _Loop:
     def _fill(self) -> bool:
         """Start evaluations until all workers are busy. Returns whether any was started."""
         started = False
-        while len(self._running) < self.workers and not (self._is_ending or self.optimizer.done):
-            if self._running and self.optimizer._awaits_results():
+        while len(self._running) < self.workers and not (self._is_ending or self.session.done):
+            if self._running and self.session.awaits_results:
                 break
             self._attempt(self._start)
             started = True
@@ -149,7 +151,8 @@ class _Loop:
 
     def _start(self) -> None:
         with self._gate:
-            id, x = self.optimizer._ask_numbered()
+            (id,) = self.session.ask()
+            x = self.session.point(id)
         if self.executor is None:
             self._notify(self.on_start, id)
             self._record(id, partial(self.evaluate, id, x))
@@ -193,7 +196,7 @@ class _Loop:
             elif self._is_ending:
                 del self._running[id]
             else:
-                self._running[id] = self._submit(id, self.optimizer._pending_by_id()[id])
+                self._running[id] = self._submit(id, self.session.point(id))
         except Exception:
             self._running.pop(id, None)
             raise
@@ -214,16 +217,14 @@ class _Loop:
         with self._gate:
             self._running.pop(id, None)
             try:
-                self.optimizer._tell_numbered(
-                    id, outcome.value, outcome.constraints, outcome.x, outcome.notes
-                )
+                self.session.tell(id, outcome.value, outcome.constraints, outcome.x, outcome.notes)
             except OSError as error:
-                x = self.optimizer._pending_by_id()[id]
+                x = self.session.point(id)
                 error.add_note(f"This evaluation could not be saved: {outcome.value!r} at {x!r}")
                 raise
         self._draws.check(outcome.drawn)
         if self.on_result is not None:
-            self._notify(self.on_result, self.optimizer.history[-1])
+            self._notify(self.on_result, history_of(self.session)[-1])
 
     def _is_failure(self, error: Exception) -> bool:
         """Whether to hold an exception against the point, or to raise it."""

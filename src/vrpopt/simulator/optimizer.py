@@ -14,6 +14,7 @@ from vrpopt.core.formula import Formula, Term
 from vrpopt.problem.combination import Combination, ValueOnly, read_outputs
 from vrpopt.run.checkpoint import Checkpoint
 from vrpopt.run.checkpoint.journal import Contents, check_same, read_checkpoint
+from vrpopt.run.session import Session
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.expressions.evaluation import evaluate_number
 from vrpopt.simulator.expressions.terms import compile_link, largest_of, split_terms
@@ -24,14 +25,7 @@ from vrpopt.simulator.vectors import Array
 
 
 class StudyOptimizer(VRPOptimizer):
-    """It is told an evaluation's objective, and takes the outputs from the notes that `judge` has made.
-
-    Which outputs are modelled depends on the lengths of the vectors. These are known after the first
-    evaluation, and one may later turn out to vary. The stored outputs are then converted.
-    """
-
-    _study: Study
-    _layout: Layout
+    _session: _StudySession
 
     @classmethod
     def begin(cls, study: Study, checkpoint: Checkpoint | None = None) -> StudyOptimizer:
@@ -68,63 +62,71 @@ class StudyOptimizer(VRPOptimizer):
                 # Another process may have converted the outputs while this one waited for its turn.
                 if rows == (rows := stored_rows()):
                     raise
-        optimizer._study, optimizer._layout = study, layout
+        optimizer._session.__class__ = _StudySession
+        optimizer._session.study, optimizer._session.layout = study, layout
         return optimizer
 
     def tell(self, x: Any, y: Any, constraints: Any = None, *, notes: Any = None, asked: Any = None) -> None:
         """One evaluation at a time."""
-        with self._lock:
-            y, notes = self._outputs_of(y, notes)
+        with self._session.lock:
+            y, notes = self._session.outputs_of(y, notes)
             super().tell(x, y, constraints, notes=notes, asked=asked)
 
-    def _tell_numbered(
-        self, id: int, y: Any, constraints: Any = None, x: Any = None, notes: Any = None
-    ) -> None:
-        with self._lock:
-            y, notes = self._outputs_of(y, notes)
-            super()._tell_numbered(id, y, constraints, x, notes)
 
-    def _outputs_of(self, value: float | None, notes: Any) -> tuple[Any, dict[str, Any] | None]:
+class _StudySession(Session):
+    """It is told an evaluation's objective, and takes the outputs from the notes that `judge` has made.
+
+    Which outputs are modelled depends on the lengths of the vectors. These are known after the first
+    evaluation, and one may later turn out to vary. The stored outputs are then converted.
+    """
+
+    study: Study
+    layout: Layout
+
+    def tell(self, id: int, y: Any, constraints: Any = None, x: Any = None, notes: Any = None) -> None:
+        with self.lock:
+            y, notes = self.outputs_of(y, notes)
+            super().tell(id, y, constraints, x, notes)
+
+    def outputs_of(self, value: float | None, notes: Any) -> tuple[Any, dict[str, Any] | None]:
         """What to tell in place of the value, and the notes that are to be stored."""
         notes = dict(notes or {})
         modelled = notes.pop(MODELLED, {})
-        if value is None or self._run.problem.combination is None:
+        if value is None or self.run.problem.combination is None:
             return value, notes or None
         if "rows" in notes:
             self._adapt(notes["rows"])
-        outputs = self._layout.flatten({**notes.get("outputs", {}), **modelled})
+        outputs = self.layout.flatten({**notes.get("outputs", {}), **modelled})
         return ValueOnly(value) if outputs is None else outputs, notes or None
 
     def _adapt(self, rows: Rows) -> None:
         """Make the layout fit an evaluation with these lengths, as well as all stored ones."""
-        old, record, run = self._layout, self._record, self._run
+        old, record, run = self.layout, self.record, self.run
         if record.output_shape is not None:
             rows = {name: count if old.rows.get(name) == count else None for name, count in rows.items()}
         if {name: count for name, count in rows.items() if count is not None} == old.rows:
             return
-        new = Layout(self._study.goal, self._study.variables, rows)
+        new = Layout(self.study.goal, self.study.variables, rows)
         if new.places == old.places:
-            self._layout = new
+            self.layout = new
             return
 
         def converted(event: Event) -> Event:
             if not isinstance(event, Told) or event.outputs is None or event.failed:
                 return event
-            outputs = new.flatten(old.reduce(self._space.present(event.key), event.outputs))
+            outputs = new.flatten(old.reduce(self.problem.space.present(event.key), event.outputs))
             # The notes say which layout the outputs have, even if the evaluation that caused it is lost.
             notes = (event.notes or {}) | {"rows": dict(rows)}
             return dataclasses.replace(event, outputs=read_outputs("outputs", outputs, None), notes=notes)
 
         events = list(map(converted, record.events))
         if run.journal is not None and record.output_shape is not None:
-            run.journal.create(run.problem.identity(), self._fingerprint, events)
+            run.journal.create(run.problem.identity(), self.fingerprint, events)
         # The run is played again with the new formula. Where the method would now ask otherwise, it restarts.
-        problem, lock = (
-            dataclasses.replace(run.problem, combination=_combination(self._study, new)),
-            self._lock,
-        )
-        self._continue(problem, Contents({}, self._fingerprint, events), self._session() | {"attributes": {}})
-        self._run.journal, self._lock, self._layout = run.journal, lock, new
+        problem = dataclasses.replace(run.problem, combination=_combination(self.study, new))
+        twin = Session.restored(problem, Contents({}, self.fingerprint, events), self.transient_state())
+        vars(self).update(vars(twin), lock=self.lock, layout=new)
+        self.run.journal = run.journal
 
 
 def _common_rows(events: Iterable[Event]) -> Rows:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from vrpopt import VRPOptimizer
 from vrpopt.core.outcome import Outcome
+from vrpopt.optimizer import session_of
 from vrpopt.simulator.earlier import tell_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.attempt import failed, judge, numbers_among
@@ -30,15 +31,15 @@ def ask(study: Study, count: int) -> tuple[list[Point], str]:
     with _open(study) as optimizer:
         asked: dict[int, Point] = {}
         while len(asked) < count and not optimizer.done:
-            number, x = optimizer._ask_numbered()
-            asked[number] = x
+            (number,) = session_of(optimizer).ask()
+            asked[number] = session_of(optimizer).point(number)
         reason = optimizer.result.message if len(asked) < count else ""
     return [{NUMBER_NAME: number, **x} for number, x in asked.items()], reason
 
 
 def pending(study: Study) -> list[Point]:
     with _open(study) as optimizer:
-        return [{NUMBER_NAME: number, **x} for number, x in optimizer._pending_by_id().items()]
+        return [{NUMBER_NAME: number, **x} for number, x in session_of(optimizer).pending.items()]
 
 
 def tell(study: Study, pairs: Sequence[str], failure: str | None, results: Path | None = None) -> Outcome:
@@ -58,7 +59,7 @@ def tell(study: Study, pairs: Sequence[str], failure: str | None, results: Path 
             if number is None:
                 optimizer.tell(outcome.x, outcome.value, outcome.constraints, notes=outcome.notes)
             else:
-                optimizer._tell_numbered(
+                session_of(optimizer).tell(
                     int(number), outcome.value, outcome.constraints, outcome.x, outcome.notes
                 )
         except ValueError as error:
@@ -72,7 +73,7 @@ def give_up(study: Study, pairs: Sequence[str]) -> None:
         raise StudyError(f"say which one to give up, as {NUMBER_NAME}=NUMBER")
     with _open(study) as optimizer:
         _pending_point(optimizer, number)
-        optimizer._abandon_numbered(int(number))
+        session_of(optimizer).abandon(int(number))
 
 
 def _open(study: Study) -> VRPOptimizer:
@@ -152,7 +153,7 @@ def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, float | None]:
 
 
 def _pending_point(optimizer: VRPOptimizer, number: float) -> Point:
-    for pending_number, x in optimizer._pending_by_id().items():
+    for pending_number, x in session_of(optimizer).pending.items():
         if pending_number == number:
             return x
     told = any(evaluation.id == number for evaluation in optimizer.history)

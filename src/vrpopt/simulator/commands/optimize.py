@@ -9,6 +9,7 @@ from vrpopt import Status, VRPOptimizer
 from vrpopt.cluster.errors import ClusterError
 from vrpopt.driver import drive
 from vrpopt.history import Evaluation, History
+from vrpopt.optimizer import session_of
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.execution.clusters import open_executor
@@ -45,12 +46,12 @@ def optimize(
             raise StopIteration
 
     def collect() -> None:
-        pending = optimizer._pending_by_id()
+        pending = session_of(optimizer).pending
         for number in jobs.numbers():
             if number not in pending:
                 jobs.forget(number)
             elif found := jobs.outcome(number, pending[number]):
-                optimizer._tell_numbered(number, found.value, found.constraints, found.x, found.notes)
+                session_of(optimizer).tell(number, found.value, found.constraints, found.x, found.notes)
                 record(optimizer.history[-1])
 
     collect()

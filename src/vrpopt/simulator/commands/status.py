@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt import Status, VRPOptimizer
 from vrpopt.history import cause_of
+from vrpopt.optimizer import session_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import standings
 from vrpopt.report.fit import describe_error, errors_of, goodness
@@ -33,7 +34,7 @@ def summarize(
         message = "A run is under way."
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
-    is_measured = optimizer._record.limits.measure_hess and "fit" not in workspace.description()
+    is_measured = session_of(optimizer).record.limits.measure_hess and "fit" not in workspace.description()
     summary = {
         "title": subject.title,
         "active": active,
