@@ -55,7 +55,7 @@ STUDIES = {
     .replace("{{x}} - 1;", "({{x}} - 1)^2 + ({{y}} - 2)^2;"),
     "study": STUDY,
     "fit": _CURVE.replace("GOAL", '[fit]\ny = { along = "t", data = "readings.csv", sigma = 0.02 }'),
-    "tidy": _CURVE.replace("GOAL", '[objective]\nminimize = "sum((y - 2 * exp(-t / 2))^2)"')
+    "tidy": _CURVE.replace("GOAL", '[objective]\nminimize = "(y[0] - 2)^2 + (sum(y) / y[0] - 2.3328755)^2"')
     + 'keep = "failed-and-best"\n',
 }
 
