@@ -147,7 +147,8 @@ def least_squares(
 
 
 def _residuals(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], x: Array) -> Array:
-    residuals = np.atleast_1d(as_array("the value of fun", fun(x, *args, **kwargs)))
+    value = fun(x, *args, **kwargs)
+    residuals = np.atleast_1d(value if np.ma.isMaskedArray(value) else as_array("the value of fun", value))
     if residuals.ndim != 1:
         raise ValueError(f"fun must return at most a 1-D array, not one of shape {residuals.shape}")
     return residuals

@@ -138,4 +138,6 @@ class Objective:
 
 
 def _has_failed(value: Any) -> bool:
+    if np.ma.is_masked(value) and value.count():  # A fit leaves those entries out.
+        value = value.compressed()
     return not np.isfinite(as_array("the value of fun", value)).all()

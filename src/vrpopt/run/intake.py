@@ -10,10 +10,12 @@ import numpy as np
 
 from vrpopt.core.events import Held, Told, decode_array, encode_array, has_failed, json_numbers
 from vrpopt.core.protocol import Array
-from vrpopt.problem.arguments import as_notes, as_number
+from vrpopt.problem.arguments import as_array, as_notes, as_number
 from vrpopt.problem.combination import Shape, ValueOnly, read_outputs
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
+
+_MASKED = "masked residuals"  # the note in which the first success keeps their places
 
 
 class Intake:
@@ -23,12 +25,14 @@ class Intake:
         self._problem, self._record = problem, record
 
     def evaluation(self, id: int | None, key: bytes, y: Any, constraints: Any, notes: Any) -> Told:
+        if notes is not None:
+            notes = as_notes(notes)
+        if self._problem.is_fit and not isinstance(y, ValueOnly):
+            y, notes = self._unmask(y, notes)
         if self._problem.combination is None:
             fun, outputs = y if type(y) is float else as_number("y", y), None
         else:
             fun, outputs = self._combine(key, y)
-        if notes is not None:
-            notes = as_notes(notes)
         known = self._problem.constraints
         if constraints is None and not known.equalities:
             return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs)
@@ -63,6 +67,20 @@ class Intake:
     def released(self, held: Held) -> Told:
         key, constraints = self._record.pending[held.id], list(map(float, held.constraints))
         return self.evaluation(held.id, key, decode_array(held.outputs), constraints, held.notes)
+
+    def _unmask(self, y: Any, notes: dict[str, Any] | None) -> tuple[Any, dict[str, Any] | None]:
+        """A fit counts masked residuals as 0. They must stay the same, or masking would pass for a gain."""
+        masked = np.flatnonzero(y.mask).tolist() if np.ma.is_masked(y) and y.count() else []
+        y = y.filled(0) if masked else y
+        first = next((told for told in self._record.told if not (told.failed or told.outputs is None)), None)
+        if first is None or first.outputs is None:
+            return y, (notes or {}) | {_MASKED: masked} if masked else notes
+        if places := masked + (first.notes or {}).get(_MASKED, []):
+            outputs = as_array("y", y)
+            if outputs.shape == first.outputs.shape and (outputs != first.outputs).flat[places].any():
+                cause = "other residuals are masked than in the first evaluation that succeeded"
+                return None, {"error": cause} | (notes or {})
+        return y, notes
 
     def _combine(self, key: bytes, y: Any) -> tuple[float, Array | None]:
         combination = self._problem.combination

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+import reprlib
 import time
 
 import numpy as np
@@ -141,7 +142,7 @@ class Stopping:
             if self._has_diverged(record.best):
                 return Status.DIVERGED
         failures = len(record.told) - max(record.last_success, self.forgiven)
-        if failures >= _failure_patience(n, record.successes > 0):
+        if failures >= _failure_patience(n, record.successes > 0) or (failures > 2 * n and self._gaps()):
             return Status.ALL_FAILED
 
         if record.unused is not None and not record.unused and not record.waiting:
@@ -164,6 +165,15 @@ class Stopping:
         if record.successes and not record.feasible and status not in (Status.MAX_EVALS, Status.MAX_TIME):
             return Status.INFEASIBLE
         return status
+
+    def _gaps(self) -> list[int]:
+        """The outputs that are not finite, if they are the same in every evaluation and others are finite."""
+        told = self._record.told[self.forgiven :]
+        if self._record.successes or not told or any(each.outputs is None for each in told):
+            return []
+        first, *others = (np.isfinite(np.asarray(each.outputs)) for each in told)
+        is_fixed = first.any() and all(np.array_equal(first, other) for other in others)
+        return np.flatnonzero(~first).tolist() if is_fixed else []
 
     def _has_searched_plateau(self, n: int) -> bool:
         if self._problem.is_global:
@@ -197,7 +207,12 @@ class Stopping:
         record, message = self._record, _MESSAGES[status]
         if status is Status.ALL_FAILED:
             count = len(record.told) - record.last_success
-            if record.successes:
+            if gaps := self._gaps():
+                message = (
+                    f"The outputs at {reprlib.repr(gaps)} were NaN or infinite each time, so all {count} "
+                    "evaluations failed. Leave them out, or start where they are finite."
+                )
+            elif record.successes:
                 message = message.format(failures=f"The last {count} evaluations", place="the best point")
             else:
                 failures = f"All {count} evaluations" if count > 1 else "The only evaluation"
