@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from vrpopt import CheckpointError, VRPOptimizer
+from vrpopt.core import locks
 from vrpopt.history import Evaluation
 from vrpopt.run.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.execution import locks
 from vrpopt.simulator.execution.jobs import Jobs, write_whole
 from vrpopt.simulator.optimizer import StudyOptimizer
 from vrpopt.simulator.results import CSV_ENCODING, write_csv

@@ -14,8 +14,9 @@ from pathlib import Path
 import psutil
 import pytest
 
+from vrpopt.core import locks
 from vrpopt.simulator.errors import Stopped
-from vrpopt.simulator.execution import launch, locks, processes
+from vrpopt.simulator.execution import launch, processes
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.study.definition import read_study

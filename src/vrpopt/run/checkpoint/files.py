@@ -3,43 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
-import sys
-import threading
 import time
-import warnings
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-_RETRY_SECONDS = 0.02
+from vrpopt.core import locks
+
 _REPLACE_TRIES = 100  # Windows refuses to replace a file for as long as someone reads it
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-
-    def _sync_folder(folder: Path) -> None:
-        """Windows has no call for this."""
-
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        # Unlike flock, this lock works on NFS and does not live on in a forked worker.
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-    def _sync_folder(folder: Path) -> None:
-        with contextlib.suppress(OSError):  # some network file systems refuse
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
 
 
 class CheckpointError(ValueError):
@@ -71,46 +44,20 @@ def beside(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 
 
-# A POSIX lock does not exclude its own process, and ends when that closes any descriptor of the file.
-_held: set[tuple[int, Path]] = set()
-_held_guard = threading.Lock()
-
-
 class WriterLock:
     """The right to write a checkpoint. It ends with `release`, with this object, or with the process."""
 
     def __init__(self, path: Path, wait: float) -> None:
-        deadline = time.monotonic() + wait
-        self._holder = (os.getpid(), path)
-        while not self._acquire(path):
-            if time.monotonic() >= deadline:
-                here = self._holder in _held
-                writer = "another optimizer in this process; call its close()" if here else "another process"
-                raise CheckpointBusyError(
-                    f"{path} is being written by {writer}. To look at it meanwhile, use VRPOptimizer.load."
-                )
-            time.sleep(_RETRY_SECONDS)
-
-    def _acquire(self, path: Path) -> bool:
-        with _held_guard:
-            if self._holder in _held:
-                return False
-            descriptor = os.open(beside(path, ".lock"), os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                _lock(descriptor)
-            except OSError as error:
-                if error.errno in (errno.EACCES, errno.EAGAIN):
-                    os.close(descriptor)
-                    return False
-                warnings.warn(f"{path} cannot be locked ({error}); start only one run on it", stacklevel=2)
-            _held.add(self._holder)
-        self.release = weakref.finalize(self, _unlock, self._holder, descriptor)
-        return True
-
-
-def _unlock(holder: tuple[int, Path], descriptor: int) -> None:
-    os.close(descriptor)
-    _held.discard(holder)
+        file, deadline = beside(path, ".lock"), time.monotonic() + wait
+        stack = contextlib.ExitStack()
+        self.release = weakref.finalize(self, stack.close)
+        if not stack.enter_context(locks.hold(file, lambda: time.monotonic() < deadline, record=True)):
+            self.release()
+            here = locks.turn_of(file).locked()
+            writer = "another optimizer in this process; call its close()" if here else "another process"
+            raise CheckpointBusyError(
+                f"{path} is being written by {writer}. To look at it meanwhile, use VRPOptimizer.load."
+            )
 
 
 @contextlib.contextmanager
@@ -129,7 +76,16 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             except PermissionError:
                 if not tries_left:
                     raise
-                time.sleep(_RETRY_SECONDS)
+                time.sleep(locks.RETRY_SECONDS)
         _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows and some network file systems refuse.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

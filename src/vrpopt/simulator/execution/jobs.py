@@ -18,9 +18,10 @@ from functools import cached_property
 from pathlib import Path
 
 from vrpopt.cluster.slurm import VISIBLE_SECONDS
+from vrpopt.core import locks
 from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import Stopped
-from vrpopt.simulator.execution import locks, processes, shared_files
+from vrpopt.simulator.execution import processes, shared_files
 from vrpopt.simulator.execution.shared_files import write_whole
 from vrpopt.simulator.formats.templates import Point
 
