@@ -9,20 +9,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from vrpopt.simulator.errors import EvaluationFailed, StudyError, excerpt, is_disk_full
 from vrpopt.simulator.execution import processes
 from vrpopt.simulator.execution.launch import error_output, run_commands
 from vrpopt.simulator.formats import text
-from vrpopt.simulator.formats.outputs import Output, Reading
+from vrpopt.simulator.formats.outputs import Output, Reading, VectorReading
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
 from vrpopt.simulator.formats.templates import Field, Point, Template, round_to_fields
 
-if TYPE_CHECKING:
-    from vrpopt.simulator.formats.vector_outputs import VectorReading
-
-Readings: TypeAlias = "dict[str, Reading | VectorReading | EvaluationFailed]"
+Readings: TypeAlias = dict[str, Reading | VectorReading | EvaluationFailed]
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ class Simulation:
     @cached_property
     def _environment(self) -> dict[str, str]:
         """That of the worker, in which this is first used."""
-        return {**os.environ, **self.environment}
+        return {**os.environ, **(self.convention.environment if self.convention else {}), **self.environment}
 
     def as_written(self, asked: Point) -> Point:
         """The point that the simulator gets, once its formats have rounded it."""
@@ -140,7 +137,7 @@ class Simulation:
             (folder / self.convention.file).write_text(content, encoding="utf-8")
 
     def _check_reported_failure(self, folder: Path) -> None:
-        if self.convention and self.convention.reports_failure:
+        if self.convention and self.convention.is_dakota:
             results = folder / self.convention.results
             if results.is_file() and re.match(r"(?i)\s*fail", content := next(text.windows(results)).text):
                 raise EvaluationFailed(

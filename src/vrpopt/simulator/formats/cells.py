@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from vrpopt.simulator.formats.dates import MOMENT
 from vrpopt.simulator.formats.numerals import NUMBER_CELL
-from vrpopt.simulator.formats.tables import from_text_cell
 from vrpopt.simulator.names import find_name
 
 BLANKS = " "
-_DELIMITERS = (";", "\t", "|", ",", BLANKS)  # Of those that fit equally well, the first is taken.
+DELIMITERS = (";", "\t", "|", ",", BLANKS)  # Of those that fit equally well, the first is taken.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Fortran leaves no blank before a negative number that fills its field.
 _TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]])?')
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _LISTED = re.compile(r"\(([^()]*,[^()]*)\)")
+_GAP = re.compile(r"|--?|[–—?]|n/?a|n\.a\.|nan|-?inf|none|null|missing|#(?!\d).*", re.IGNORECASE)
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    if delimiter == BLANKS:
-        return line.split()
     if '"' not in line:
-        return [cell.strip() for cell in line.split(delimiter)]
+        return line.split() if delimiter == BLANKS else list(map(str.strip, line.split(delimiter)))
+    if delimiter == BLANKS:
+        return [word.strip('"') for word in line.split()]
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error as error:
@@ -41,6 +42,16 @@ def is_value(cell: str) -> bool:
     return bool(NUMBER_CELL.fullmatch(cell) or MOMENT.fullmatch(cell))
 
 
+def is_gap(cell: str) -> bool:
+    """Whether a cell says that there is no value, as a spreadsheet's "#DIV/0!" does."""
+    return bool(_GAP.fullmatch(cell))
+
+
+def from_text_cell(cell: str) -> str:
+    """A cell without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
+
+
 def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     """That of a heading which it splits like the rows, or else the one that makes values of the most text."""
 
@@ -54,42 +65,45 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     texts = [line for line in lines if re.match(r"\s*\"?[^\W\d]", line)]
     # Below a heading without a comma, lines such as "0,5" are one column.
     single = texts and all(
-        line in texts or re.fullmatch(r"\s*(?:\S?\d+(?:,\d+)?)?\s*", line) for line in lines
+        line in texts or re.fullmatch(r"\s*(?:[+\-−]?\d[\d.]*(?:,\d+(?:[eE][+-]?\d+)?)?)?\s*", line)
+        for line in lines
     )
-    no_comma = decimal == "," or (single and "," not in texts[-1])
-    present = [
-        d for d in _DELIMITERS[:-1] if any(d in line for line in lines) and not (d == "," and no_comma)
-    ]
-    if decimal == "," and any('",' in line for line in lines):
-        present.append(",")
+    no_comma = (decimal == "," and not any('"' in line for line in lines)) or (
+        single and "," not in texts[-1]
+    )
+    present = [d for d in DELIMITERS[:-1] if any(d in line for line in lines) and not (d == "," and no_comma)]
     return max([*present, BLANKS], key=fitness)
 
 
 def headings(line: str, delimiter: str, row: Sequence[str]) -> Iterator[list[str]]:
-    """The ways to read a line as one heading for each cell of `row`."""
+    """The ways to read a line as the headings of `row`. Only a delimiter may give another number of them."""
     bare = line.strip("\r\n\f").lstrip("#%!")
     width = len(row) - (len(row) > 1 and not row[-1])  # Some programs end each row with a separator.
-    ways = [
+    if delimiter != BLANKS and delimiter in bare:
+        names = [from_text_cell(cell).removeprefix("#").strip() for cell in split(bare, delimiter)]
+        # Empty cells at the end of a row may be left out, but an aligned table's double tabs are no cells.
+        if delimiter != "\t" or "" not in row[:width] or len(names) == len(row):
+            yield names
+    for names in (
         bare.split(),
         [word.strip('"') for word in _WORD_AND_UNIT.findall(bare)],
         re.split(r"\s{2,}|\t", bare.strip()),
         [name.strip() for name in bare.rpartition(":")[2].split(",")],
-    ]
-    if delimiter != BLANKS and delimiter in bare:
-        names = [from_text_cell(cell) for cell in split(bare, delimiter)]
-        # Empty cells at the end of a row may be left out, but an aligned table's double tabs are no cells.
-        if delimiter != "\t" or "" not in row[:width] or len(names) == len(row):
+    ):
+        for index, cell in enumerate(row):
+            if cell.endswith(",") and len(names) < width:  # SPICE prints "1.5, -2" below one heading.
+                names.insert(index + 1, "")
+        if len(names) == width:
             yield names
-    yield from (names for names in ways if len(names) == width)
     # CalculiX lists the last columns in its label: "displacements (vx,vy,vz) for set TIP".
     if listed := _LISTED.search(bare):
         names = [name.strip() for name in listed[1].split(",")]
         unnamed = max((i + 1 for i, cell in enumerate(row) if is_value(cell)), default=0) - len(names)
         if unnamed >= 0:
-            yield [""] * unnamed + names
+            yield [""] * unnamed + names + [""] * (width - unnamed - len(names))
 
 
-def headings_by_place(line: str, row: str) -> list[str] | None:
+def headings_by_place(line: str, row: str) -> Iterator[list[str]]:
     """For an aligned table: the words of `line` that stand above each cell of `row`, and above no other."""
     spans = [cell.span() for cell in re.finditer(r"\S+", row)]
     phrases = list(re.finditer(r"\S+(?: \S+)*", line))
@@ -98,14 +112,19 @@ def headings_by_place(line: str, row: str) -> list[str] | None:
         below = [i for i, (start, end) in enumerate(spans) if start < phrase.end() and phrase.start() < end]
         if len(below) == 1:
             names[below[0]] = phrase[0]
-    return names if len(phrases) > 1 and "\t" not in row and not _TOUCHING.search(row) else None
+    if len(phrases) > 1 and "\t" not in row and not _TOUCHING.search(row):
+        yield names
 
 
-def find_heading(wanted: str, names: Sequence[str]) -> int | None:
-    """Where `wanted` is, if need be in another letter case or without the unit in its brackets."""
-    for spellings in (list(names), [_UNIT.sub("", name) for name in names]):
+def find_heading(wanted: str, names: Sequence[str], others: Collection[object], *, units: bool) -> int | None:
+    """Where `wanted` is, if need be in another letter case or, with `units`, without the one in its brackets.
+
+    A heading that is spelled just like one of `others` is not taken for it.
+    """
+    names = ["" if name != wanted and name in others else name for name in names]
+    for spellings in (names, [_UNIT.sub("", name) for name in names] * units):
         if found := find_name(wanted, set(spellings)):
             if spellings.count(found) > 1:
-                raise ValueError(f"{spellings.count(found)} columns are named {wanted!r}. Choose by number.")
+                raise ValueError(f"{spellings.count(found)} columns are named {wanted!r}")
             return spellings.index(found)
     return None

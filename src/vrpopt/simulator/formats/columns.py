@@ -5,111 +5,54 @@ from __future__ import annotations
 import contextlib
 import itertools
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from vrpopt.simulator.errors import excerpt
-from vrpopt.simulator.formats import dates
-from vrpopt.simulator.formats.blocks import Block, Column, Record, Shape, Span, TableFinder, TextLine
-from vrpopt.simulator.formats.cells import split_carefully
+from vrpopt.simulator.formats import dates, tables
+from vrpopt.simulator.formats.blocks import Row, Span
+from vrpopt.simulator.formats.cells import is_gap
 from vrpopt.simulator.formats.dates import Kind
-from vrpopt.simulator.formats.tables import is_gap
-from vrpopt.simulator.vectors import Array, Spool
-
-_BATCH_ROWS = 4096  # So many rows are held as text at a time.
-_ROWS_FOR_A_FORMAT = 5  # Fewer plain numbers can have equally many digits by chance.
-
-
-@dataclass
-class Columns:
-    """What has been read of one table. A gap is NaN."""
-
-    vectors: list[Spool]
-    first: TextLine
-    last: TextLine
-    may_be_cut: bool = False  # whether the file ends within what may be a longer number
-    summary_lines: list[int] = field(default_factory=list)
+from vrpopt.simulator.formats.numerals import EITHER_WAY
+from vrpopt.simulator.formats.tables import Table
+from vrpopt.simulator.vectors import Array
 
 
 def read_columns(
-    path: Path, block: Block, columns: Sequence[Column], order: str | None = None, *, has_gaps: bool = False
-) -> Columns:
-    """Raises ValueError for what is amiss in the table that is meant. `order` is that of day and month."""
-    finder = TableFinder(path, block, columns, has_gaps)
-    outcome: Columns | ValueError = ValueError("there is no table")
-    while finder.advance():
-        try:
-            outcome = _read_table(finder, columns, order, has_gaps)
-        except ValueError as error:
-            outcome = error
-        if block.first:
-            break
-    if isinstance(outcome, ValueError):
-        raise outcome
-    return outcome
+    table: Table, order: str | None, gaps: Collection[str] | None = None
+) -> Iterator[tuple[list[Row], list[Array], list[Kind]]]:
+    """Some rows at a time, with the values and the kind of each column. `order` is that of day and month.
 
-
-def _read_table(finder: TableFinder, columns: Sequence[Column], order: str | None, has_gaps: bool) -> Columns:
-    shape = finder.shape()
-    parsers = [_CellParser(shape, i, c, order, has_gaps) for i, c in zip(shape.indices, columns, strict=True)]
-    records = finder.records(shape)
-    table = None
-    tail: list[Record] = []
-    while batch := list(itertools.islice(records, _BATCH_ROWS)):
-        table = table or Columns([Spool() for _ in parsers], batch[0][0], batch[0][0])
-        for vector, parser in zip(table.vectors, parsers, strict=True):
-            vector.extend(parser.parse(batch))
-            vector.kind = parser.kind or Kind.NUMBERS
-        tail = [*tail[-_BATCH_ROWS:], *batch]
-    if table is None:
-        raise ValueError("the table has no rows")
-    table.last, table.summary_lines = tail[-1][0], finder.summary_lines
-    table.may_be_cut = finder.ends_in_fragment
-    if not table.last.text.endswith("\n"):
-        table.may_be_cut = not _has_fixed_format(
-            [split_carefully(line.text, shape.delimiter) for line, _ in tail]
-        )
-    return table
-
-
-def _has_fixed_format(rows: Sequence[list[str]]) -> bool:
-    """Only that shows that the number at the very end of a file has all its digits."""
-    formats = {(len(row), re.sub(r"[\d+-]", "0", re.sub(r"^[+-]?\d*(?=[.,])", "", row[-1]))) for row in rows}
-    has_exponent = re.search(r"\d[eEdD][+-]?\d", rows[0][-1])
-    return len(formats) == 1 and len(rows) >= (2 if has_exponent else _ROWS_FOR_A_FORMAT)
+    With `gaps`, a cell that says that it has no value, or holds one of these texts, gives NaN.
+    """
+    parsers = [_CellParser(table, place, order, gaps) for place in range(len(table.indices))]
+    rows = table.rows()
+    while batch := list(itertools.islice(rows, tables.BATCH_ROWS)):
+        yield batch, [each.parse(batch) for each in parsers], [each.kind or Kind.NUMBERS for each in parsers]
 
 
 class _CellParser:
     """The cells of one column hold numbers, or all hold dates."""
 
-    def __init__(self, shape: Shape, index: int, column: Column, order: str | None, has_gaps: bool) -> None:
-        self._notation, self._index, self._order, self._has_gaps = shape.notation, index, order, has_gaps
+    def __init__(self, table: Table, place: int, order: str | None, gaps: Collection[str] | None) -> None:
+        self._table, self._index, self._order, self._gaps = table, table.indices[place], order, gaps
+        column = table.columns[place]
         self._name = (
-            f"characters {column.first} to {column.last}"
-            if isinstance(column, Span)
-            else f"column {column!r}"
+            "characters {} to {}".format(*column) if isinstance(column, Span) else f"column {column!r}"
         )
         self.kind: Kind | None = None
 
-    def parse(self, batch: Sequence[Record]) -> Array:
-        cells = [row[self._index] for _, row in batch]
-        if self._notation.is_plain and self.kind in (None, Kind.NUMBERS) and "_" not in "".join(cells):
+    def parse(self, batch: Sequence[Row]) -> Array:
+        cells = [row.cells[self._index] for row in batch]
+        content = "\n".join(cells)
+        is_plain = not EITHER_WAY.search(content) or self._table.has_decimal_mark(self._index, ".")
+        if is_plain and self.kind in (None, Kind.NUMBERS) and "_" not in content:
             with contextlib.suppress(ValueError):
                 if np.isfinite(values := np.array(list(map(float, cells)))).all():
                     self.kind = Kind.NUMBERS
                     return values
-        cells = [self._with_its_neighbour(row) for _, row in batch]
-        self._order = self._order or dates.proven_order(cells)
-        values = np.empty(len(cells))
-        for i, cell in enumerate(cells):
-            try:
-                values[i] = np.nan if self._has_gaps and is_gap(cell) else self._value(cell)
-            except ValueError as error:
-                raise ValueError(f"line {batch[i][0].number}, {self._name}: {error}") from None
-        return values
+        return np.array(list(map(self._value, batch)))
 
     def _with_its_neighbour(self, row: list[str]) -> str:
         """A date, its time and its AM or PM may stand in cells of their own."""
@@ -122,13 +65,23 @@ class _CellParser:
             end += 1
         return " ".join(row[start : end + 1])
 
-    def _value(self, cell: str) -> float:
-        is_moment = self.kind not in (None, Kind.NUMBERS)
-        if is_moment or (dates.MOMENT.fullmatch(cell) and not re.fullmatch(r"\d+(?:\.\d{3})+", cell)):
-            value, kind = dates.parse_moment(cell, self._order)
-        else:
-            value, kind = self._notation.read(cell), Kind.NUMBERS
-        if self.kind not in (None, kind):
-            raise ValueError(f"{excerpt(cell)!r} stands among {self.kind.value}")
+    def _value(self, row: Row) -> float:
+        cell = self._with_its_neighbour(row.cells)
+        if self._gaps is not None and (is_gap(cell) or cell in self._gaps):
+            return np.nan
+        try:
+            is_moment = self.kind not in (None, Kind.NUMBERS)
+            if is_moment or (dates.MOMENT.fullmatch(cell) and not re.fullmatch(r"\d+(?:\.\d{3})+", cell)):
+                if not is_moment and self._order is None:
+                    self._order = dates.proven_order(
+                        self._with_its_neighbour(r.cells) for r in self._table.rows()
+                    )
+                value, kind = dates.parse_moment(cell, self._order)
+            else:
+                value, kind = self._table.number(row, self._index), Kind.NUMBERS
+            if self.kind not in (None, kind):
+                raise ValueError(f"{excerpt(cell)!r} stands among {self.kind.value}")
+        except ValueError as error:
+            raise ValueError(f"{row.place}, {self._name}: {error}") from None
         self.kind = kind
         return value

@@ -20,12 +20,9 @@ _DATE = (
 )
 _TIME = r"(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?"
 _ZONE = r"(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)"
-DATE, TIME = re.compile(_DATE, re.IGNORECASE), re.compile(_TIME, re.IGNORECASE)
-MOMENT = re.compile(
-    rf"(?=.)(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})?"
-    rf"(?:(?:^|[t_]|,?\s+){_TIME}\s*{_ZONE}?)?",
-    re.IGNORECASE,
-)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+DATE, TIME = re.compile(f"{_WEEKDAY}(?:{_DATE})", re.IGNORECASE), re.compile(_TIME, re.IGNORECASE)
+MOMENT = re.compile(rf"(?i)(?=.){_WEEKDAY}(?P<date>{_DATE})?(?:(?:^|[t_]|,?\s+){_TIME}\s*{_ZONE}?)?")
 _EPOCH = datetime.date(1970, 1, 1)
 _LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 
@@ -43,7 +40,7 @@ def proven_order(cells: Iterable[str]) -> str | None:
     """The order of day and month, if these dates can all be read in only one."""
     orders = set()
     for cell in cells:
-        if parts := re.match(r"(\d{1,2})\W+(\d{1,2})\W+\d{4}", cell):
+        if parts := re.match(r"\D*(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+\d{4}", cell):
             orders |= {order for order, day in (("dmy", parts[1]), ("mdy", parts[2])) if int(day) > 12}
     return orders.pop() if len(orders) == 1 else None
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 from vrpopt.simulator.errors import excerpt
 
@@ -28,10 +26,13 @@ TOKEN = re.compile(
 _THOUSANDS = r"[+\-−]?[1-9]\d{0,2}(?:%s\d{3})+"
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _SPACED = re.compile(_THOUSANDS % r"[ \u00a0\u202f\u2009'’]" + r"(?:[.,]\d+)?")
-_EITHER_WAY = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")
-_WITH_DECIMAL_MARK = {
-    ".": re.compile(rf"[+\-−]?\d*\.\d+{_EXPONENT}|{_THOUSANDS % ','}(?:\.\d+)?"),
-    ",": re.compile(rf"[+\-−]?\d*,\d+{_EXPONENT}|{_THOUSANDS % '[.]'}(?:,\d+)?"),
+# These patterns match a whole cell, also among others that are joined by line ends.
+EITHER_WAY = re.compile(r"^[+\-−]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}$", re.MULTILINE)
+PROVES_MARK = {
+    mark: re.compile(
+        rf"(?m)^(?!{EITHER_WAY.pattern})(?:[+\-−]?\d*[{mark}]\d+{_EXPONENT}|{groups}(?:[{mark}]\d+)?)$"
+    )
+    for mark, groups in [(".", _THOUSANDS % ","), (",", _THOUSANDS % "[.]")]
 }
 # A whole cell that stands for a number, in any notation, readable or not.
 NUMBER_CELL = re.compile(
@@ -43,66 +44,38 @@ NUMBER_CELL = re.compile(
 
 def parse_number(text: str) -> float:
     """The finite number that `text` spells. The ValueError otherwise says what it is instead."""
+    return float(_checked(text))
+
+
+def plain_spelling(cell: str, mark: str | None) -> str:
+    """A table's number as Python spells it. A decimal `mark` settles a cell such as "1,234"."""
+    if _SPACED.fullmatch(cell):
+        cell = re.sub(r"[^\d.,+\-−]", "", cell).replace(",", ".")
+    elif doubtful := EITHER_WAY.fullmatch(cell):
+        cell = cell.replace(doubtful["mark"], "." if mark in (None, doubtful["mark"]) else "")
+    elif "," in cell or cell.count(".") > 1:
+        if PROVES_MARK[","].fullmatch(cell):
+            cell = cell.replace(".", "").replace(",", ".")
+        elif PROVES_MARK["."].fullmatch(cell):
+            cell = cell.replace(",", "")
+    return _checked(cell)
+
+
+def _checked(text: str) -> str:
     text = text.strip().replace("−", "-")
     if match := _NUMBER.fullmatch(text):
         exponent = match["exponent"] or match["bare_exponent"] or "0"
-        value = float(f"{match['mantissa'] or match['fraction']}e{exponent}")
-        if math.isfinite(value):
-            return value
+        spelling = f"{match['mantissa'] or match['fraction']}e{exponent}"
+        if math.isfinite(float(spelling)):
+            return spelling
     if not text:
         raise ValueError("the value is missing")
     if match or re.match(_NOT_FINITE, text, re.IGNORECASE):
         raise ValueError(f"{excerpt(text)!r} is not finite")
     if "**" in text:
         raise ValueError("asterisks stand where the number did not fit its field")
+    if text.endswith(",") and _NUMBER.fullmatch(text[:-1]):
+        raise ValueError(f"{text!r} begins a complex number. Print its parts or its size as columns.")
     if re.fullmatch(r"[+-]?[\d.]*\d,\d.*", text):
         raise ValueError(f"the comma in {excerpt(text)!r} may be a decimal mark or a separator")
     raise ValueError(f"{excerpt(text)!r} is not a number")
-
-
-@dataclass(frozen=True)
-class Notation:
-    """How the cells of one table spell their numbers."""
-
-    seen: frozenset[str]  # the decimal marks of the cells that leave no doubt
-    usual: frozenset[str] = frozenset(".")  # those that go without saying, if none is seen
-    is_stated: bool = False
-
-    @classmethod
-    def of(cls, sample: Iterable[str], delimiter: str | None, stated: str | None = None) -> Notation:
-        if stated:
-            return cls(frozenset(stated), is_stated=True)
-        seen = frozenset(
-            mark
-            for cell in map(str.strip, sample)
-            for mark, pattern in _WITH_DECIMAL_MARK.items()
-            if pattern.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
-        )
-        return cls(seen, frozenset(".," if delimiter == ";" else "."))
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether a point is always a decimal point."""
-        return "," not in self.seen
-
-    def read(self, cell: str) -> float:
-        if _SPACED.fullmatch(cell):
-            return parse_number(re.sub(r"[^\d.,+\-−]", "", cell).replace(",", "."))
-        marks = [mark for mark, pattern in _WITH_DECIMAL_MARK.items() if pattern.fullmatch(cell)]
-        if len(marks) == 2:
-            marks = [self._decimal_mark_in(cell)]
-        if marks == [","]:
-            return parse_number(cell.replace(".", "").replace(",", "."))
-        return parse_number(cell.replace(",", "") if marks else cell)
-
-    def _decimal_mark_in(self, cell: str) -> str:
-        """The decimal mark by which to read a cell such as "1,234", if the table leaves no doubt."""
-        own = "," if "," in cell else "."
-        if self.is_stated:
-            return min(self.seen)
-        if self.seen == {own} or (not self.seen and own in self.usual):
-            return own
-        raise ValueError(
-            f"the mark in {cell!r} may be decimal or set off thousands. "
-            "Save the file with decimal points and no thousands separators."
-        )

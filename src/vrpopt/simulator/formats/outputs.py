@@ -7,22 +7,24 @@ value is a failure, and never makes way for another number nearby.
 from __future__ import annotations
 
 import collections
+import contextlib
 import itertools
 import json
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
+
+import numpy as np
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.blocks import Block, Content, NoHeadingError
 from vrpopt.simulator.formats.numerals import TOKEN, parse_number
-from vrpopt.simulator.formats.tables import CsvTable
+from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.names import find_name, suggest
-
-if TYPE_CHECKING:
-    from vrpopt.simulator.formats.vector_outputs import VectorReading
+from vrpopt.simulator.vectors import Spool, chunks
 
 MAX_JSON_BYTES = 32 * text.MEGABYTE  # parsed whole, which takes up to thirty times this in memory
 
@@ -31,8 +33,12 @@ _WORD_START = r"(?<![\w.+\-−*])"
 _FREE_TOKEN = re.compile(_WORD_START + f"(?:{TOKEN.pattern})", re.IGNORECASE)
 _TOKEN_OR_GAP = re.compile(rf"{_FREE_TOKEN.pattern}|(?<=[=:]){_BLANK}*$", re.IGNORECASE | re.MULTILINE)
 _LABEL_TO_VALUE = re.compile(r"\s*(?:=>|->|[=:,;|])?\s*[\"'(\[]?\s*")
-# In a Dakota result, a value begins a word. Any other word is a label, and brackets hold derivatives.
-_DAKOTA_VALUE = re.compile(rf"\[+[^\[\]]*\]|(?<![^\s=:,;])(?P<value>{TOKEN.pattern})", re.IGNORECASE)
+# In a Dakota result, the word after a value is its label, whatever it holds, and brackets hold derivatives.
+_DAKOTA_VALUE = re.compile(
+    rf"\[+[^\[\]]*\]|(?<![^\s=:,;])(?:(?P<value>{TOKEN.pattern})"
+    rf"(?:{_BLANK}+(?!{TOKEN.pattern})[^\s\[,;](?:[^\s\[]|\[\S*\])*)?)",
+    re.IGNORECASE,
+)
 _COMPLAINT = re.compile(
     r"\b(?:err(?:or|ors|no)?|fail(?:ed|ure)?|fatal|abort(?:ed)?|exception|warning)\b", re.IGNORECASE
 )
@@ -46,6 +52,14 @@ class Reading:
     value: float
     line: str
     line_number: int | None = None  # not counted beyond the first window of a large file
+    notes: Sequence[str] = ()  # on the lines of a table that are left out
+
+
+@dataclass(frozen=True)
+class VectorReading:
+    value: Spool
+    sources: tuple[tuple[int | None, str], ...]  # the number and text of its first and last line
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -125,7 +139,8 @@ def numbers_in(path: Path, has_labels: bool, *, whole: bool = False) -> Iterator
     window = next(text.windows(path))
     tokens = _FREE_TOKEN.finditer(window.text)
     if has_labels:
-        tokens = (token for token in _DAKOTA_VALUE.finditer(window.text) if token["value"])
+        values = (entry.span("value") for entry in _DAKOTA_VALUE.finditer(window.text) if entry["value"])
+        tokens = filter(None, (TOKEN.match(window.text, *span) for span in values))
     for count, token in enumerate(tokens):
         if token.start() in window.trusted:
             place = Place(window, token)
@@ -164,7 +179,7 @@ class AfterLabel:
             hint = f", but there is {other[0]!r}, and letter case matters" if other else ""
             raise ValueError(f"there is no label {self.label!r}{hint}")
         content, start = place.window.text, place.match.end()
-        for _ in range(self.below):
+        for _ in range(min(self.below, len(content))):
             start = min(_end_of_line(content, start) + 1, len(content))
         end = _end_of_line(content, start)
         if self.characters:
@@ -208,18 +223,16 @@ class RegexMatch:
 class CsvColumn:
     name: str
     first: bool = False
+    block: Block = Block(content=Content.RECORDS)  # noqa: RUF009
 
     def read(self, path: Path) -> Reading:
-        table = CsvTable(path, [self.name])
-        index = table.column(self.name)
-        row = next(table.rows(), None) if self.first else table.last_row()
-        if row is None:
-            raise ValueError("there is no row below the header")
-        try:
-            value = table.number(row.cell(index))
-        except ValueError as error:
-            raise ValueError(f"{row.place}, column {self.name!r}: {error}") from None
-        return Reading(value, excerpt(table.delimiter.join(row.cells)), row.line)
+        table = Table(path, [self.name], self.block)
+        for row in table.rows() if self.first else collections.deque(table.rows(), maxlen=1):
+            try:
+                return Reading(table.number(row, table.indices[0]), excerpt(row.text), row.line, table.notes)
+            except ValueError as error:
+                raise ValueError(f"{row.place}, column {self.name!r}: {error}") from None
+        raise ValueError("there is no row below the header")
 
 
 @dataclass(frozen=True)
@@ -247,9 +260,13 @@ class Named:
         if next(text.windows(path)).text.lstrip().startswith("{"):
             return JsonKey(self.name).read(path)
         try:
-            return CsvColumn(self.name).read(path)
-        except ValueError:
+            return CsvColumn(self.name, block=Block(content=Content.RECORDS, is_saved=True)).read(path)
+        except NoHeadingError:
             return AfterLabel(self.name).read(path)
+        except ValueError:
+            with contextlib.suppress(ValueError):  # A line such as "mass,2.5" looks like headings.
+                return AfterLabel(self.name).read(path)
+            raise
 
 
 _REPEATED = object()
@@ -322,6 +339,12 @@ class Output:
         if isinstance(reading, Reading):
             if reading.value in failure_values:
                 raise EvaluationFailed(f"failure value in {name}", f"{self.file}: {reading.line}")
-        elif row := reading.first_row_among(failure_values):
+        elif failure_values and (row := _first_row_among(reading.value, failure_values)):
             raise EvaluationFailed(f"failure value in {name}", f"{self.file}: it stands in row {row}")
         return reading
+
+
+def _first_row_among(vector: Spool, values: Collection[float]) -> int | None:
+    """Counted from 1."""
+    hits = itertools.chain.from_iterable(np.isin(chunk, list(values)).tolist() for chunk in chunks(vector))
+    return next(itertools.compress(itertools.count(1), hits), None)

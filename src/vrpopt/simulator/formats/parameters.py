@@ -73,14 +73,16 @@ class Convention:
     results: str = STDOUT
     arguments: tuple[str, ...] = ()  # appended to every step of the command
     objective_first: bool = False
-    reports_failure: bool = False  # by results that begin with "fail"
-    has_labels: bool = False  # whether a word may follow each value in the results
+    is_dakota: bool = False  # Its results may have labels, or begin with "fail".
+
+    @property
+    def environment(self) -> dict[str, str]:
+        files = {"DAKOTA_PARAMETERS_FILE": self.file, "DAKOTA_RESULTS_FILE": self.results}
+        return files if self.is_dakota else {}
 
 
 _DAKOTA_FILES = ("params.in", "results.out")
-_DAKOTA = Convention(
-    _dakota, *_DAKOTA_FILES, _DAKOTA_FILES, objective_first=True, reports_failure=True, has_labels=True
-)
+_DAKOTA = Convention(_dakota, *_DAKOTA_FILES, _DAKOTA_FILES, objective_first=True, is_dakota=True)
 CONVENTIONS = {
     "json": Convention(_json, "parameters.json"),
     "dakota": _DAKOTA,

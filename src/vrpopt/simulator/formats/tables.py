@@ -1,168 +1,178 @@
-"""CSV files as programs and spreadsheets save them, read row by row."""
+"""The one reader of tables, for measurements, outputs and earlier results, in text files and workbooks."""
 
 from __future__ import annotations
 
-import collections
-import csv
 import itertools
+import math
 import re
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from vrpopt.simulator.formats import text
-from vrpopt.simulator.formats.numerals import Notation
-from vrpopt.simulator.names import fold, suggest
+from vrpopt.simulator.errors import excerpt
+from vrpopt.simulator.formats import cells, text, workbooks
+from vrpopt.simulator.formats.blocks import Block, Column, Content, Row, Scanner, Shape
+from vrpopt.simulator.formats.numerals import EITHER_WAY, PROVES_MARK, plain_spelling
+from vrpopt.simulator.formats.summaries import find_summaries, statistics_of
+from vrpopt.simulator.names import suggest
 
-HEAD_ROWS = 200  # searched for the header, and for signs of the decimal mark
-MAX_LINE_LENGTH = text.MEGABYTE
-# The semicolon comes first so that, in a file of one column, "0,5" stays one cell.
-_DELIMITERS = ";\t|,"
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_SUMMARY = re.compile(
-    r"(?:(?:grand|sub)[ -]?)?(?:totals?|sums?|means?|averages?|avg|median|min|max|minimum|maximum|count"
-    r"|std|st(?:d|andard)?\.? ?dev(?:iation)?"
-    r"|summe|gesamt|mittel(?:wert)?|somme|moyenne|totale|totaal|suma|∑|Σ)"
-    r"\.?(?: \(.*\))? ?[:=]?",
-    re.IGNORECASE,
-)
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_NO_VALUE = frozenset(
-    ["", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "inf", "-inf", "none", "null", "missing"]
-)
+BATCH_ROWS = 4096  # So many rows are held as text at a time.
 
 
-def is_summary(cells: Iterable[str]) -> bool:
-    """Whether a row begins with a label such as "Total"."""
-    return bool(_SUMMARY.fullmatch(next(filter(None, map(str.strip, cells)), "")))
+class Table:
+    """The table of a file that fits `block` and has `columns`. What is amiss raises ValueError.
+
+    Attributes:
+        indices: The cell of each of `columns` in a row.
+        notes: Sentences for the user on the lines that are left out, or that might have been.
+    """
+
+    def __init__(
+        self, path: Path, columns: Sequence[Column], block: Block, most_rows: float = math.inf
+    ) -> None:
+        self._path, self.columns, self._block = path, columns, block
+        self._sheet = workbooks.read_sheet(path, block.sheet) if workbooks.is_workbook(path) else None
+        if block.sheet and self._sheet is None:
+            raise ValueError("`sheet` needs a workbook, and this is a text file")
+        scanner = self._scan_from(1)
+        for shape in scanner.shapes():
+            fault = None
+            try:
+                if isinstance(shape, ValueError):
+                    raise shape
+                self._shape, labelled = shape, self._survey(scanner.rows(shape), shape, most_rows)
+            except ValueError as error:
+                fault = error  # It does no harm unless this is the table that is meant.
+            if block.first:
+                break
+        if fault:
+            raise fault
+        self.indices, self._summaries = self._shape.indices, set[int]()
+        self._verdicts: dict[tuple[int, str], bool] = {}
+        self.notes = [f"{_list_lines(scanner.skipped)} left out."] if scanner.skipped else []
+        if labelled:
+            self._judge(labelled)
+
+    def _scan_from(self, line: int) -> Scanner:
+        lines = enumerate(text.read_lines(self._path) if self._sheet is None else self._sheet, 1)
+        delimiter = None if self._sheet is None else workbooks.DELIMITER
+        return Scanner(itertools.islice(lines, line - 1, None), self._block, self.columns, delimiter)
+
+    def _survey(self, rows: Iterator[Row], shape: Shape, most_rows: float) -> dict[int, Row]:
+        """Learn which decimal marks are used. Returns the rows that are labelled like summaries."""
+        self._marks, labelled, count = set[str](), dict[int, Row](), 0
+        while batch := list(itertools.islice(rows, BATCH_ROWS)):
+            content = "\n".join([cell for row in batch for cell in row.cells[shape.has_row_names :]])
+            for mark in {".", ","} - self._marks:
+                if PROVES_MARK[mark].search(content):
+                    self._marks.add(mark)
+            labelled |= {
+                i: r
+                for i, r in enumerate(batch, count)
+                if not r.cells[0].isdigit() and statistics_of(r.cells)
+            }
+            if (count := count + len(batch)) > most_rows:
+                raise ValueError(f"there are more rows than the limit of {most_rows:,}")
+        return labelled
+
+    def _judge(self, labelled: dict[int, Row]) -> None:
+        plain = next((row for row in self.rows() if not statistics_of(row.cells)), None)
+        found = find_summaries(
+            (row.cells for row in self.rows()),
+            {i: row.cells for i, row in labelled.items()},
+            self._block.decimal,
+        )
+        for i, row in labelled.items():
+            place, label = next((place, cell) for place, cell in enumerate(row.cells) if cell)
+            if i in found:
+                self._summaries.add(row.line)
+                self.notes.append(f"{row.place} is a summary, and is left out.")
+            elif plain and cells.is_value(plain.cells[place]) and self._block.content is not Content.RECORDS:
+                raise ValueError(
+                    f"{row.place} begins with {label!r}, but does not sum up the other rows. "
+                    f'Remove it, or end the table with until = "{label}".'
+                )
+            else:
+                self.notes.append(f"{row.place} does not sum up the other rows, and is read as one of them.")
+
+    def rows(self) -> Iterator[Row]:
+        """They are read anew each time, and all have the same number of cells."""
+        rows = self._scan_from(self._shape.start).rows(self._shape)
+        return (row for row in rows if row.line not in self._summaries) if self._summaries else rows
+
+    def find_column(self, name: str, others: Collection[str] = ()) -> int | None:
+        """Where `name` is, in another letter case if need be, unless one of `others` is spelled so."""
+        return cells.find_heading(name, self._shape.names, {*others, *self.columns}, units=False)
+
+    def column(self, name: str, others: Collection[str] = ()) -> int:
+        if (index := self.find_column(name, others)) is None:
+            raise ValueError(f"there is no column {name!r}. {suggest(name, self._shape.names)}")
+        return index
+
+    def number(self, row: Row, index: int, within: tuple[float, float] = (-math.inf, math.inf)) -> float:
+        """A cell such as "1.200" is refused where the file suggests 1200, or only that lies `within`."""
+        cell, stated = row.cell(index), self._block.decimal
+        value = float(plain_spelling(cell, stated))
+        if not stated and (doubtful := EITHER_WAY.fullmatch(cell)):
+            other, (low, high) = float(cell.replace(doubtful["mark"], "")), within
+            is_outside = low <= other <= high and not low <= value <= high and not self._marks
+            if is_outside or not self.has_decimal_mark(index, doubtful["mark"]):
+                raise ValueError(
+                    f"{excerpt(cell)!r} may mean {value:g} or {other:g}. Say which with `decimal`, "
+                    "or save the file with decimal points and no thousands separators."
+                )
+        return value
+
+    def has_decimal_mark(self, index: int, mark: str) -> bool:
+        """Whether `mark` is decimal in the column's cells such as "1.200", and does not set off thousands."""
+        if self._block.decimal or self._marks:
+            return {mark} == ({self._block.decimal} if self._block.decimal else self._marks)
+        if (index, mark) not in self._verdicts:
+            wholes = (re.fullmatch(r"[+\-−]?(\d+)", row.cells[index]) for row in self.rows())
+            digits = max((len(whole[1]) for whole in wholes if whole), default=0)
+            delimiter = self._shape.delimiter
+            # Thousands are suggested by "925" in the same column, by a person's spreadsheet, and by
+            # semicolons, which go with decimal commas. "1750" in the same column rules them out.
+            signs = bool(digits) + self._block.is_saved + (delimiter == ";")
+            is_usual = (delimiter == "," or signs < 2) if mark == "." else (delimiter == ";" and not digits)
+            self._verdicts[index, mark] = is_usual or digits > len("925")
+        return self._verdicts[index, mark]
 
 
-def is_gap(cell: str) -> bool:
-    """Whether a cell says that there is no value, as a spreadsheet's "#DIV/0!" does."""
-    return cell.lower() in _NO_VALUE or cell.startswith("#")
-
-
-def is_comment(line: str) -> bool:
-    # "#N/A" and "#DIV/0!" are a spreadsheet's values, not comments.
-    return line.startswith("#") and not re.match(r"#[A-Z/0]+[!?A](?:$|[,;|\t])", line)
-
-
-def read_lines(path: Path) -> Iterator[str]:
-    """The lines of a text file of any size and encoding, each with its end."""
-    with path.open("rb") as binary:
-        start = binary.read(text.SNIFF_BYTES)
-    if start.startswith(_WORKBOOK_SIGNATURES):
-        raise ValueError("this is a workbook or an archive. Save it as CSV.")
-    with path.open(encoding=text.detect_encoding(start), errors=text.WESTERN) as file:
-        while line := file.readline(MAX_LINE_LENGTH):
-            if len(line) == MAX_LINE_LENGTH:
-                raise ValueError(f"a line is longer than the limit of {MAX_LINE_LENGTH} characters")
-            line = _COLOUR.sub("", line) if "\x1b" in line else line
-            yield line.strip(text.BYTE_ORDER_MARK + text.END_OF_FILE_MARK)
+def read_records(
+    path: Path, headings: Sequence[str], decimal: str | None = None, sheet: str | None = None
+) -> Table:
+    """A person's table that has these headings, and in which every line below them is a row."""
+    return Table(path, headings, Block(decimal=decimal, sheet=sheet, content=Content.RECORDS, is_saved=True))
 
 
 def as_text_cell(content: str) -> str:
     """`content` in a form that no spreadsheet takes for a formula."""
-    return "'" + content if content.startswith(_FORMULA_STARTS) else content
+    return "'" + content if content.startswith(cells.FORMULA_STARTS) else content
 
 
-def from_text_cell(cell: str) -> str:
-    cell = cell.strip()
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+def _list_lines(lines: list[int]) -> str:
+    return (
+        f"line {lines[0]} is no row, and is"
+        if len(lines) == 1
+        else f"lines {excerpt(', '.join(map(str, lines)))} are no rows, and are"
+    )
 
 
-@dataclass(frozen=True)
-class Row:
-    line: int | None  # not counted at the end of a large file
-    cells: list[str]
+# The rest serves earlier.py until it calls `read_records`, whose table leaves out units and summaries, has
+# `notes` on them, and takes a variable's bounds in `number(row, index, within)`. `is_gap` is in cells.py.
+is_gap = cells.is_gap
 
-    @property
-    def place(self) -> str:
-        return f"line {self.line}" if self.line else "the last row"
 
-    def cell(self, index: int) -> str:
-        return from_text_cell(self.cells[index]) if index < len(self.cells) else ""
+def is_summary(row: Sequence[str]) -> bool:
+    return bool(statistics_of(row))
 
 
 class CsvTable:
-    """A CSV file whose header is the row that holds most of `wanted`. What is amiss raises ValueError."""
+    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
+        self._table = table = read_records(path, wanted[:1])
+        table._summaries = set()
+        self.rows, self.find_column, self.column = table.rows, table.find_column, table.column
 
-    def __init__(self, path: Path, wanted: Collection[str]) -> None:
-        self._path = path
-        self._wanted = wanted
-        self.delimiter, self._header = self._find_header()
-        self._names = [from_text_cell(cell).removeprefix("#").strip() for cell in self._header.cells]
-        sample = (cell for row in itertools.islice(self._body(), HEAD_ROWS) for cell in row.cells)
-        self.number = Notation.of(sample, self.delimiter).read
-
-    def find_column(self, name: str) -> int | None:
-        """Where `name` is, in another letter case if need be, unless that spelling is wanted for itself."""
-        found = [i for i, heading in enumerate(self._names) if heading == name] or [
-            i
-            for i, heading in enumerate(self._names)
-            if fold(heading) == fold(name) and heading not in self._wanted
-        ]
-        if len(found) > 1:
-            raise ValueError(f"{self._header.place} has {len(found)} columns named {name!r}")
-        return found[0] if found else None
-
-    def column(self, name: str) -> int:
-        index = self.find_column(name)
-        if index is None:
-            raise ValueError(f"there is no column {name!r}. {suggest(name, self._names)}")
-        return index
-
-    def rows(self) -> Iterator[Row]:
-        """The rows below the header, without blank ones, comments and repeats of the header."""
-        return map(self._checked, self._body())
-
-    def last_row(self) -> Row | None:
-        tail = next(text.windows(self._path, backwards=True))
-        lines = tail.text.split("\n")[1:]
-        # The end of a large file can be read by itself, unless a quoted cell runs over several lines.
-        if not tail.starts_file and not any(line.count('"') % 2 for line in lines):
-            for row in collections.deque(filter(self._is_data, _parse(lines, self.delimiter)), maxlen=1):
-                return self._checked(Row(None, row.cells))
-        return next(map(self._checked, collections.deque(self._body(), maxlen=1)), None)
-
-    def _find_header(self) -> tuple[str, Row]:
-        folded = {fold(name) for name in self._wanted}
-
-        def fitness(candidate: tuple[str, Row]) -> tuple[int, int]:
-            cells = [fold(from_text_cell(cell).removeprefix("#")) for cell in candidate[1].cells]
-            return len(folded.intersection(cells)), sum(map(bool, cells))
-
-        candidates = [
-            (delimiter, row)
-            for delimiter in _DELIMITERS
-            for row in itertools.islice(_parse(read_lines(self._path), delimiter), HEAD_ROWS)
-        ]
-        if not candidates:
-            raise ValueError("the file is empty")
-        return max(candidates, key=fitness)
-
-    def _body(self) -> Iterator[Row]:
-        rows = _parse(read_lines(self._path), self.delimiter)
-        return filter(self._is_data, itertools.dropwhile(lambda row: row != self._header, rows))
-
-    def _is_data(self, row: Row) -> bool:
-        return row.cells != self._header.cells and not is_comment(row.cells[0])
-
-    def _checked(self, row: Row) -> Row:
-        if any(cell.strip() for cell in row.cells[len(self._names) :]):
-            raise ValueError(
-                f"{row.place} has more cells than the header. Are commas its separator and its decimal mark?"
-            )
-        return row
-
-
-def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if "".join(cells).strip():
-                yield Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}") from None
+    def number(self, cell: str) -> float:
+        self._table._verdicts |= {(0, mark): mark == "." for mark in ".,"}
+        return self._table.number(Row(0, cell, [cell]), 0)

@@ -63,6 +63,18 @@ def decode(data: bytes) -> str:
     return tidy(data.decode(detect_encoding(data), WESTERN))
 
 
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a file of any size, each with its end, and without a terminal's colours."""
+    with path.open("rb") as binary:
+        encoding = detect_encoding(binary.read(SNIFF_BYTES))
+    with path.open(encoding=encoding, errors=WESTERN) as file:
+        while line := file.readline(WINDOW_BYTES):
+            if len(line) == WINDOW_BYTES:
+                raise ValueError(f"a line is longer than the limit of {WINDOW_BYTES} characters")
+            line = re.sub(r"\x1b\[[\d;]*m", "", line) if "\x1b" in line else line
+            yield line.strip(BYTE_ORDER_MARK + END_OF_FILE_MARK)
+
+
 def read_verbatim(path: Path, limit: int) -> tuple[str, str]:
     """The text and encoding of a user's file, from which `encode_verbatim` gives back the same bytes."""
     try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,23 +13,12 @@ import numpy as np
 
 from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.formats import outputs
-from vrpopt.simulator.formats.blocks import Block, Column
+from vrpopt.simulator.formats.blocks import Block, Column, Row
 from vrpopt.simulator.formats.columns import read_columns
 from vrpopt.simulator.formats.numerals import parse_number
-from vrpopt.simulator.vectors import CHUNK_ROWS, Spool, chunks
-
-
-@dataclass(frozen=True)
-class VectorReading:
-    value: Spool
-    sources: tuple[tuple[int | None, str], ...]  # the number and text of its first and last line
-
-    def first_row_among(self, values: Collection[float]) -> int | None:
-        """Counted from 1."""
-        for index, chunk in enumerate(chunks(self.value) if values else ()):
-            for row in np.flatnonzero(np.isin(chunk, list(values)))[:1]:
-                return index * CHUNK_ROWS + int(row) + 1
-        return None
+from vrpopt.simulator.formats.outputs import VectorReading
+from vrpopt.simulator.formats.tables import Table
+from vrpopt.simulator.vectors import Spool
 
 
 @dataclass(frozen=True)
@@ -38,21 +27,14 @@ class TableColumn:
     block: Block
     rows: int | None = None  # how many there must be
     order: str | None = None  # of day and month
-    is_saved: bool = (
-        False  # whether a person hands the file over, whose editor may leave out the last line end
-    )
 
     def read(self, path: Path) -> VectorReading:
-        table = read_columns(path, self.block, [self.column], self.order)
-        (vector,) = table.vectors
+        table, vector, ends = Table(path, [self.column], self.block), Spool(), list[Row]()
+        for rows, (values,), (vector.kind,) in read_columns(table, self.order):
+            vector.extend(values)
+            ends = [(ends or rows)[0], rows[-1]]
         _check_rows(len(vector), self.rows)
-        if table.may_be_cut and not (self.is_saved or self.rows):
-            raise ValueError(
-                f"the table seems cut short at row {len(vector)}: the file stops within a line. "
-                "If the program always ends so, say how many `rows` it writes."
-            )
-        ends = (table.first, table.last)
-        return VectorReading(vector, tuple((line.number, excerpt(line.text)) for line in ends))
+        return VectorReading(vector, tuple((row.line, excerpt(row.text)) for row in ends), table.notes)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def read_simulation(
 ) -> Simulation:
     """`home` is the study's folder."""
     parameters, convention = section.choice("parameters", CONVENTIONS), read_convention(section)
-    if "analysis_components" in section and not (convention and convention.has_labels):
+    if "analysis_components" in section and not (convention and convention.is_dakota):
         raise section.error("analysis_components", 'needs parameters = "dakota" or "aprepro"')
     parse = functools.partial(Template, variables=variables, definitions=definitions)
     sources = {key: _read_files(section, key, home) for key in ("templates", "copy", "link")}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betainc
 
 from vrpopt.problem.losses import Loss
 from vrpopt.simulator.errors import EvaluationFailed
@@ -14,6 +15,8 @@ from vrpopt.simulator.expressions.evaluation import evaluate
 from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.formats.dates import Kind, show
 from vrpopt.simulator.vectors import Array, OutsideError, interpolate
+
+_BY_CHANCE = 0.05  # Of a few residuals one often outweighs the rest. It is named if that is rarer than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Curve:
         sigma: In the units of `measured`; None if the study gives none.
         origin: For dated places and a simulation that counts seconds, the moment at which it has 0.
         source: The data's file and lines, for a person to read.
+        lines: Where each measurement stands in that file; 0 for a single reading.
     """
 
     name: str
@@ -39,6 +43,7 @@ class Curve:
     loss: Loss
     rows: int
     source: str
+    lines: Array
     origin: float | None = None
 
     @property
@@ -78,6 +83,8 @@ class Curve:
 
     def _simulated(self, values: Mapping[str, Any]) -> Array:
         output = evaluate(self.output.tree, values)
+        if not self.output.tree.is_vector:
+            return np.array([output], dtype=float)
         if self.along is None:
             if len(output) != self.rows:
                 raise ValueError(
@@ -137,6 +144,19 @@ class Fit:
         if not self.is_robust:
             return residuals
         return np.concatenate([curve.loss.soften(own) for curve, own in self.parts(residuals)])
+
+    def outlier(self, residuals: Array) -> str | None:
+        """A sentence that names the measurement whose residual outweighs all others together, if one does."""
+        losses = np.square(self.softened(residuals) / (np.abs(residuals).max() or 1.0))
+        count, share = len(losses), float(losses.max() / (losses.sum() or 1.0))
+        # Under normal noise, one square's share of the sum has a beta distribution.
+        if count < 2 or share <= 0.5 or count * betainc((count - 1) / 2, 0.5, 1 - share) > _BY_CHANCE:
+            return None
+        curve, own = max(self.parts(losses), key=lambda part: part[1].max())
+        line, value = curve.lines[own.argmax()], f"{curve.measured[own.argmax()]:.10g}"
+        place = f", in line {line:.0f} of its data," if line else ""
+        advice = f"If it stands for no reading, add missing = [{value}]." if line else "Check its sigma."
+        return f"The measurement {value} of {curve.name}{place} makes {share:.0%} of the misfit. {advice}"
 
     def misfit(self, residuals: Array) -> float:
         with np.errstate(over="ignore"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,11 @@ from vrpopt.problem.combination import MAX_OUTPUTS
 from vrpopt.problem.losses import LOSSES, Loss
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats import dates
-from vrpopt.simulator.formats.blocks import Column, Span
-from vrpopt.simulator.formats.columns import Columns, read_columns
+from vrpopt.simulator.formats.blocks import Column, Content, Span
+from vrpopt.simulator.formats.columns import read_columns
 from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.formats.numerals import NUMBER_CELL, parse_number
+from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.study.coupling import existing_path
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.fit import Curve, Fit
@@ -24,101 +26,137 @@ from vrpopt.simulator.study.readers import BLOCK_KEYS, read_block, read_column
 from vrpopt.simulator.vectors import Array
 from vrpopt.text.layout import counted
 
-_KEYS = (
-    "output",
-    "along",
-    "data",
-    "column",
-    "at",
-    "sigma",
-    "log",
-    "loss",
-    "loss_scale",
-    "origin",
-    *BLOCK_KEYS,
-)
+_SHARED_KEYS = ("output", "sigma", "log", "loss", "loss_scale")
+_DATA_KEYS = ("along", "data", "column", "at", "missing", "origin", *BLOCK_KEYS)
 _MOST_MEASUREMENTS = MAX_OUTPUTS // 2  # The rest is left for the constraints.
+
+
+class _Data(NamedTuple):
+    """What an entry has measured, without the gaps."""
+
+    columns: dict[str, Array]  # by the key that names each
+    lines: Array  # where each measurement stands in its file
+    rows: int
+    kind: Kind
+    source: str
 
 
 def read_fit(table: Section, home: Path, scope: Scope) -> Fit:
     if not table.content:
         raise table.error("", 'it needs a curve, such as I = { along = "V", data = "measured.csv" }')
-    fit = Fit(tuple(_read_curve(name, table.section(name, _KEYS), home, scope) for name in table.content))
+    keys = (*_SHARED_KEYS, *_DATA_KEYS, "value")
+    fit = Fit(tuple(_read_curve(name, table.section(name, keys), home, scope) for name in table.content))
     if fit.size > _MOST_MEASUREMENTS:
         raise table.error("", f"it has {fit.size:,} measurements, and the limit is {_MOST_MEASUREMENTS:,}")
     return fit
 
 
 def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
-    output = _read_vector(section, "output", section.text("output") or f"`{name}`", scope)
-    along = _read_vector(section, "along", section.text("along") or "", scope) if "along" in section else None
-    for key in ("at", "origin"):
-        if key in section and along is None:
-            raise section.error(key, "needs `along`, the output that holds the simulation's places")
-    if "data" not in section:
-        raise section.error("", "`data` is missing: name the file of measurements")
-    path = existing_path(section, "data", home, section.text("data") or "")
+    if ("data" in section) == ("value" in section):
+        raise section.error("", "give either `data`, a file of measurements, or `value`, a single reading")
     floor, share, sigma_column = _read_sigma(section)
-    wanted = {
-        "column": read_column(section, "column") or (2 if along else 1),
-        "at": along and (read_column(section, "at") or 1),
-        "sigma": sigma_column,
-    }
-    columns = {key: column for key, column in wanted.items() if column}
-    table = _read_table(section, path, list(columns.values()))
-    data = {key: vector[:] for key, vector in zip(columns, table.vectors, strict=True)}
-    kinds = {key: vector.kind for key, vector in zip(columns, table.vectors, strict=True)}
-    rows, kind = len(data["column"]), kinds.pop("at", Kind.NUMBERS)
-    for key in kinds:
-        if kinds[key] is not Kind.NUMBERS:
-            raise section.error(key, f"in {path.name}, this column holds {kinds[key].value}")
-
-    kept = np.isfinite(list(data.values())).all(axis=0)
-    if not kept.any():
-        raise section.error("data", f"no row of {path.name} has a value in all the columns that are used")
-    measured, places = data["column"][kept], data.get("at", np.arange(1.0, rows + 1))[kept]
+    data = (
+        _read_data(section, home, sigma_column) if "data" in section else _read_value(section, sigma_column)
+    )
+    output = _read_output(section, "output", section.text("output") or f"`{name}`", scope)
+    along = _read_output(section, "along", section.text("along") or "", scope) if "along" in section else None
+    measured, places, kind = data.columns["column"], data.columns["at"], data.kind
     sigma = None
     if "sigma" in section:
-        listed = data["sigma"][kept] if sigma_column else np.zeros(len(measured))
+        listed = data.columns.get("sigma", np.zeros(len(measured)))
         sigma = np.hypot(np.hypot(floor, share * measured), listed)
         advice = ' Add a least value, as in sigma = ["2%", 0.01].' if share else ""
         _refuse(section, "sigma", (sigma <= 0) | (listed < 0), places, kind, f"it is not above 0.{advice}")
     if section.flag("log"):
         _refuse(section, "log", measured == 0, places, kind, "the measured value is 0.")
     origin = _read_origin(section, kind) if "origin" in section else None
-
-    left_out = [counted(rows - len(measured), "row") + " with a gap"] * (rows > len(measured))
-    left_out += [f"the summary in line {line}" for line in table.summary_lines]
-    source = f"{path.name}, lines {table.first.number} to {table.last.number}"
-    source += f", without {' and '.join(left_out)}" * bool(left_out)
     loss = Loss(
         section.choice("loss", LOSSES) or "linear", section.number("loss_scale", positive=True) or 1.0
     )
+    log, rows, source = section.flag("log"), data.rows, data.source
     return Curve(
-        name, output, along, places, kind, measured, sigma, section.flag("log"), loss, rows, source, origin
+        name, output, along, places, kind, measured, sigma, log, loss, rows, source, data.lines, origin
     )
 
 
-def _read_vector(section: Section, key: str, source: str, scope: Scope) -> Expression:
+def _read_output(section: Section, key: str, source: str, scope: Scope) -> Expression:
     with section.blame(key):
         # A name with blanks or signs needs no backticks where it stands alone.
         expression = Expression(f"`{source}`" if source in scope.names else source, scope)
-        scope.require_vector(expression.tree, f"{source} must be")
+        if "data" in section:
+            scope.require_vector(expression.tree, f"{source} must be")
+        elif expression.tree.is_vector:
+            raise ValueError(f"{source} is a vector. Make it one number, as with max() or interp().")
     return expression
 
 
-def _read_table(section: Section, path: Path, columns: list[Column]) -> Columns:
-    if len(set(columns)) < len(columns):
-        raise section.error("", "`column`, `at` and `sigma` must name different columns")
-    if len({isinstance(column, Span) for column in columns}) > 1:
+def _read_value(section: Section, sigma_column: Column | None) -> _Data:
+    for key in (*_DATA_KEYS, "sigma") if sigma_column else _DATA_KEYS:
+        if key in section:
+            raise section.error(key, "needs `data`, and does not go with a single `value`")
+    value = np.array([section.number("value")])
+    if not np.isfinite(value).all():
+        raise section.error("value", "must be finite")
+    return _Data({"column": value, "at": np.ones(1)}, np.zeros(1), 1, Kind.NUMBERS, "the study file")
+
+
+def _read_data(section: Section, home: Path, sigma_column: Column | None) -> _Data:
+    for key in ("at", "origin"):
+        if key in section and "along" not in section:
+            raise section.error(key, "needs `along`, the output that holds the simulation's places")
+    path = existing_path(section, "data", home, section.text("data") or "")
+    has_places = "along" in section
+    named = {
+        "column": read_column(section, "column") or 1 + has_places,
+        "at": has_places and (read_column(section, "at") or 1),
+        "sigma": sigma_column,
+    }
+    wanted = {key: column for key, column in named.items() if column}
+    if len({isinstance(column, Span) for column in wanted.values()}) > 1:
         raise section.error("", "give all columns of a table of fixed width as [first, last]")
+    texts, numbers = _read_missing(section)
     try:
-        order = section.choice("dates", dates.ORDERS)
-        return read_columns(path, read_block(section), columns, order, has_gaps=True)
+        block = read_block(section, Content.MEASUREMENTS)
+        table = Table(path, list(wanted.values()), block, MAX_OUTPUTS)
+        if len(set(table.indices)) < len(wanted):
+            raise section.error("", "`column`, `at` and `sigma` must name different columns")
+        parts, kinds = [np.empty((len(wanted) + 1, 0))], {}
+        for batch, values, found in read_columns(table, section.choice("dates", dates.ORDERS), texts):
+            parts.append(np.array([[row.line for row in batch], *values]))
+            kinds = dict(zip(wanted, found, strict=True))
     except OSError as error:
         raise section.error("data", f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:
         raise section.error("data", f"in {path.name}, {error}") from None
+    kind = kinds.pop("at", Kind.NUMBERS)
+    for key in kinds:
+        if kinds[key] is not Kind.NUMBERS:
+            raise section.error(key, f"in {path.name}, this column holds {kinds[key].value}")
+
+    lines, *cells = np.hstack(parts)
+    columns = {"at": np.arange(1.0, len(lines) + 1)} | dict(zip(wanted, cells, strict=True))
+    # A place is no reading, so a time of 0 stays where 0 marks a missing value.
+    is_marked = np.isin([columns[key] for key in kinds], numbers).any(axis=0)
+    kept = np.isfinite(cells).all(axis=0) & ~is_marked
+    if not kept.any():
+        raise section.error("data", f"no row of {path.name} has a value in all the columns that are used")
+    source = f"{path.name}, lines {lines[0]:.0f} to {lines[-1]:.0f}"
+    source += f", without {counted(int((~kept).sum()), 'row')} with a gap" * (not kept.all())
+    source = "; ".join([source, *(note.removesuffix(".") for note in table.notes)])
+    return _Data(
+        {key: column[kept] for key, column in columns.items()}, lines[kept], len(lines), kind, source
+    )
+
+
+def _read_missing(section: Section) -> tuple[set[str], list[float]]:
+    """The texts and the numbers that stand for no reading."""
+    texts, numbers = set(), []
+    for item in section.items("missing"):
+        if isinstance(value := item.content["missing"], str) and not re.fullmatch(r"[-+.\d]*\d", value):
+            texts.add(value.strip())
+        else:
+            numbers += item.numbers("missing")
+    return texts, numbers
 
 
 def _read_sigma(section: Section) -> tuple[float, float, Column | None]:

@@ -6,8 +6,8 @@ import dataclasses
 import re
 from collections.abc import Collection
 
-from vrpopt.simulator.formats import dates, outputs
-from vrpopt.simulator.formats.blocks import Block, Column, Span
+from vrpopt.simulator.formats import dates, outputs, text
+from vrpopt.simulator.formats.blocks import Block, Column, Content, Span
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import STDOUT, Convention
 from vrpopt.simulator.formats.vector_outputs import JsonArray, NumberRange, TableColumn
@@ -15,7 +15,7 @@ from vrpopt.simulator.study.document import Section
 
 DEFAULT_OUTPUT = "value"
 TOLD_FILE = "results.txt"  # Under this name a told file is kept, if the study gives it none.
-BLOCK_KEYS = ("after", "until", "occurrence", "decimal", "dates")
+BLOCK_KEYS = ("after", "until", "occurrence", "decimal", "dates", "sheet")
 
 # The key that chooses a reader, and those that may go with it besides `file` and `unit`.
 _READER_KEYS = {
@@ -23,7 +23,7 @@ _READER_KEYS = {
     "after": ("occurrence", "below", "position", "characters", "decimal"),
     "regex": ("occurrence", "decimal"),
     "json": ("rows",),
-    "csv": ("occurrence",),
+    "csv": ("occurrence", "decimal", "sheet"),
     "position": ("decimal", "rows"),
 }
 _OUTPUT_KEYS = tuple(
@@ -37,7 +37,7 @@ def read_outputs(table: Section, convention: Convention | None) -> dict[str, Out
     if not table.content:
         reader: outputs.Reader = outputs.LastNumber()
         if convention and convention.objective_first:
-            reader = outputs.NthNumber(1, has_labels=convention.has_labels)
+            reader = outputs.NthNumber(1, has_labels=convention.is_dakota)
         return {DEFAULT_OUTPUT: Output(results, reader, {})}
     declared = {}
     for name in table.content:
@@ -45,7 +45,7 @@ def read_outputs(table: Section, convention: Convention | None) -> dict[str, Out
         if not section.content.keys() - {"unit"}:
             raise section.error("", f"say how to read it, with one of: {', '.join(_READER_KEYS)}, file")
         file = (section.text("file") or results).replace("\\", "/")
-        has_labels = bool(convention and convention.has_labels and file == results)
+        has_labels = bool(convention and convention.is_dakota and file == results)
         declared[name] = _output(section, file, _read_reader(section, has_labels))
     return declared
 
@@ -59,8 +59,8 @@ def read_told_outputs(table: Section) -> dict[str, Output]:
             section = table.section(name, _OUTPUT_KEYS)
             is_read = section.content.keys() - {"unit"}
             reader = _read_reader(section, has_labels=False) if is_read else declared[name].reader
-            if isinstance(reader, TableColumn):
-                reader = dataclasses.replace(reader, is_saved=True)
+            if isinstance(reader, TableColumn | outputs.CsvColumn):
+                reader = dataclasses.replace(reader, block=dataclasses.replace(reader.block, is_saved=True))
             declared[name] = _output(section, section.text("file") or TOLD_FILE, reader)
     return declared
 
@@ -76,7 +76,7 @@ def as_vector(output: Output) -> Output | None:
         case outputs.JsonKey(key):
             return dataclasses.replace(output, reader=JsonArray(key))
         case outputs.Named(name):
-            return dataclasses.replace(output, reader=TableColumn(name, Block(), is_saved=True))
+            return dataclasses.replace(output, reader=TableColumn(name, Block(is_saved=True)))
     return None
 
 
@@ -96,9 +96,12 @@ def response_names(declared: dict[str, Output]) -> list[str]:
     return names
 
 
-def read_block(section: Section) -> Block:
+def read_block(section: Section, content: Content = Content.LISTING) -> Block:
     first = section.choice("occurrence", ("first", "last")) == "first"
-    return Block(section.text("after"), section.text("until"), first, section.choice("decimal", (".", ",")))
+    decimal, is_saved = section.choice("decimal", (".", ",")), content is Content.MEASUREMENTS
+    return Block(
+        section.text("after"), section.text("until"), first, decimal, section.text("sheet"), content, is_saved
+    )
 
 
 def read_column(section: Section, key: str) -> Column | None:
@@ -123,8 +126,11 @@ def _read_reader(section: Section, has_labels: bool) -> outputs.Reader:
     first = section.choice("occurrence", ("first", "last")) == "first"
     decimal = section.choice("decimal", (".", ",")) or "."
     if kind == "position" and isinstance(section.content["position"], list):
-        return NumberRange(*_read_range(section, "position"), decimal, has_labels=has_labels)
+        start, end = _read_range(section, "position")
+        _refuse_too_many(section, "position", end)
+        return NumberRange(start, end, decimal, has_labels=has_labels)
     if kind == "position" and str(section.content["position"]).lower() == "all":
+        _refuse_too_many(section, "rows", rows or 0)
         return NumberRange(decimal=decimal, rows=rows, has_labels=has_labels)
     position = section.count("position", least=1)
     if label := section.text("after"):
@@ -146,8 +152,13 @@ def _read_reader(section: Section, has_labels: bool) -> outputs.Reader:
     if rows:
         raise section.error("rows", 'needs a vector, such as position = "all"')
     if heading := section.text("csv"):
-        return outputs.CsvColumn(heading, first)
+        return outputs.CsvColumn(heading, first, read_block(section, Content.RECORDS))
     return outputs.NthNumber(position, decimal, has_labels) if position else outputs.LastNumber(decimal)
+
+
+def _refuse_too_many(section: Section, key: str, count: int) -> None:
+    if count > (most := text.WINDOW_BYTES // 2):  # Each number takes a digit and a blank.
+        raise section.error(key, f"`position` reads at most {most:,} numbers. For more, read a `column`.")
 
 
 def _refuse_strays(section: Section, kind: str, allowed: Collection[str]) -> None:

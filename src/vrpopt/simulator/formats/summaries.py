@@ -1,0 +1,71 @@
+"""Rows that sum up the others. A label such as "max" proves nothing, since it may name a load case."""
+
+from __future__ import annotations
+
+import decimal
+import functools
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from vrpopt.simulator.formats.numerals import plain_spelling
+from vrpopt.simulator.vectors import Array
+
+_STATISTICS: dict[str, tuple[Callable[[Array], Any], ...]] = {
+    r"totals?|sums?|summe|gesamt|somme|totale|totaal|suma|∑|Σ": (np.sum,),
+    r"means?|averages?|avg|mittel(?:wert)?|moyenne": (np.mean,),
+    r"std|st(?:d|andard)?\.? ?dev(?:iation)?": (np.std, functools.partial(np.std, ddof=1)),
+    r"median": (np.median,),
+    r"min(?:imum)?": (np.min,),
+    r"max(?:imum)?": (np.max,),
+    r"count": (len,),
+}
+_LABEL = re.compile(rf"(?i)(?:(?:grand|sub)[ -]?)?(?:({')|('.join(_STATISTICS)}))\.?(?: \(.*\))? ?[:=]?")
+
+
+def statistics_of(cells: Sequence[str]) -> tuple[Callable[[Array], Any], ...]:
+    """What the row's label may stand for, if it begins with that of a summary."""
+    label = _LABEL.fullmatch(next(filter(None, cells), ""))
+    return list(_STATISTICS.values())[label.lastindex - 1] if label and label.lastindex else ()
+
+
+def find_summaries(
+    rows: Iterable[Sequence[str]], labelled: dict[int, list[str]], mark: str | None
+) -> set[int]:
+    """Which of the `labelled` rows hold what their label says: of all others, or of those next to them."""
+    numbers = np.fromiter((_number(cell, mark) for row in rows for cell in row), (float, 2))
+    numbers = numbers.reshape(-1, len(labelled[min(labelled)]), 2)
+    cuts, found = [-1, *labelled, len(numbers)], set()
+    others = np.delete(numbers, list(labelled), axis=0)
+    for before, (row, cells), after in zip(cuts, labelled.items(), cuts[2:], strict=False):
+        groups = numbers[before + 1 : row], numbers[row + 1 : after], others
+        if any(_sums_up(numbers[row], group, each) for group in groups for each in statistics_of(cells)):
+            found.add(row)
+    # If "min" names a case, so does "max", even where it happens to equal another row.
+    doubtful = {row for row, cells in labelled.items() if np.sum not in statistics_of(cells)}
+    return found if doubtful <= found else found - doubtful
+
+
+def _sums_up(row: Array, others: Array, statistic: Callable[[Array], Any]) -> bool:
+    is_sum, verdicts = statistic is np.sum, []
+    for (value, digit), column in zip(row, others.swapaxes(0, 1), strict=True):
+        values, digits = column[np.isfinite(column[:, 0])].T
+        if len(values) > (not is_sum) and math.isfinite(value):
+            # The rows are printed rounded, and so is the result. In a sum, the errors add up.
+            slack = max(digit, digits.min()) * math.sqrt(len(values) - 0.5 if is_sum else 0.5)
+            verdicts.append(math.isclose(statistic(values), value, abs_tol=slack))
+            if verdicts[-1] and is_sum and len(values) > 1 and abs(value) > slack:
+                return True  # This is no chance, and a row of totals may hold a mean or a share elsewhere.
+    return bool(verdicts) and all(verdicts)
+
+
+def _number(cell: str, mark: str | None) -> tuple[float, float]:
+    """The cell's value, and that of a unit in its last digit."""
+    try:
+        number = decimal.Decimal(plain_spelling(cell, mark))
+        return float(number), 10.0 ** int(number.as_tuple().exponent)
+    except (ValueError, ArithmeticError):
+        return math.nan, math.nan
