@@ -13,6 +13,7 @@ from vrpopt.core.events import (
     Measured,
     Measuring,
     Rescaled,
+    Reserved,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -135,6 +136,8 @@ class Record:
     def _note(self, event: Event) -> None:
         if isinstance(event, Abandoned) and event.id in self.pending:
             self.abandoned.add(self._settle(event.id))
+        elif isinstance(event, Reserved):
+            self.next_id = max(self.next_id, event.next_id)
         elif isinstance(event, Started):
             self.started = event
         elif isinstance(event, StoppingCriteria):

@@ -54,6 +54,13 @@ class Abandoned:
 
 
 @dataclass(slots=True)
+class Reserved:
+    """Lower ids have been given to evaluations that this run has not asked for."""
+
+    next_id: int
+
+
+@dataclass(slots=True)
 class Started:
     """The method begins, from the evaluations so far."""
 
@@ -123,6 +130,7 @@ Event: TypeAlias = (
     | Told
     | Held
     | Abandoned
+    | Reserved
     | Started
     | StoppingCriteria
     | Converged
@@ -138,6 +146,7 @@ _KINDS: dict[str, type[Event]] = {
     "tell": Told,
     "held": Held,
     "abandon": Abandoned,
+    "reserved": Reserved,
     "start": Started,
     "limits": StoppingCriteria,
     "converged": Converged,

@@ -172,7 +172,7 @@ class Session:
             if run.journal is not None and run.journal.is_open and run.journal.path == log:
                 run.flush(snapshot=True)
                 return
-            state = run.search.state()
+            state = run.search.state
             with contextlib.closing(Journal(log)) as journal:
                 events = [*self.record.events, Saved(self.record.waiting)]
                 journal.create(self.problem.identity(), self.fingerprint, events)

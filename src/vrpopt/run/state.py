@@ -135,7 +135,7 @@ class Run:
         assert self.journal is not None
         self.journal.write(self.record.events)
         if snapshot and self._search is not None:
-            self.journal.snapshot(self._search.state())
+            self.journal.snapshot(self._search.state)
 
     def close(self) -> None:
         if self.journal is not None and self.journal.is_open:

@@ -207,7 +207,7 @@ def test_another_problem_is_refused(path, change, difference):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b'{"type": "vrpopt checkpoint", "format": 3}\n', "format 3, which is newer"),
+        (b'{"type": "vrpopt checkpoint", "format": 4}\n', "format 4, which is newer"),
         (b"x,y\n1,2\n", "not a vrpopt checkpoint"),
         (b"[1, 2]", "not a vrpopt checkpoint"),
         (b"\x80\x04\x95\xff", "not a vrpopt checkpoint"),

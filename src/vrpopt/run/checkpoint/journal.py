@@ -10,7 +10,7 @@ import reprlib
 import time
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ from vrpopt.run.checkpoint.files import (
 )
 from vrpopt.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _SIGNATURE = "vrpopt checkpoint"
 
 # Between snapshots there is at least this much time, and this many times what the last one took. So they
@@ -197,12 +197,13 @@ class Journal:
     def snapshot_due(self) -> bool:
         return time.monotonic() >= self._next_snapshot
 
-    def snapshot(self, search: State) -> None:
+    def snapshot(self, state: Callable[[], State]) -> None:
         """Cache the state that the search has after all the events written."""
         began = time.monotonic()
         position = {"events": self._written, "bytes": self._size, "crc32": self._crc}
-        with contextlib.suppress(OSError):  # a full disk is reported when the log cannot be written
-            write_cache(self.path, {"release": __version__, **position, "search": search})
+        # A run can do without its cache. A full disk is reported when the log cannot be written.
+        with contextlib.suppress(OSError, MemoryError):
+            write_cache(self.path, {"release": __version__, **position, "search": state()})
         now = time.monotonic()
         self._next_snapshot = now + max(_SNAPSHOT_SECONDS, _SNAPSHOT_COST_RATIO * (now - began))
 
