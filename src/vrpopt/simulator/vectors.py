@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -30,11 +30,12 @@ class Vector(Protocol):
 class Spool:
     """A vector that grows at its end, and moves to a temporary file once it is long."""
 
-    def __init__(self) -> None:
+    def __init__(self, values: ArrayLike = ()) -> None:
         self._file = tempfile.SpooledTemporaryFile(CHUNK_ROWS * _ENTRY_BYTES)  # noqa: SIM115
         self._length = 0
         self.kind = Kind.NUMBERS
         weakref.finalize(self, self._file.close)
+        self.extend(np.asarray(values, dtype=float))
 
     def extend(self, values: Array) -> None:
         self._file.seek(self._length * _ENTRY_BYTES)
@@ -53,6 +54,14 @@ class Spool:
 def chunks(vector: Vector, overlap: int = 0) -> Iterator[Array]:
     for start in range(0, max(len(vector) - overlap, 1), CHUNK_ROWS):
         yield vector[start : start + CHUNK_ROWS + overlap]
+
+
+def first_row_among(vector: Vector, values: Collection[float]) -> int | None:
+    """Counted from 1."""
+    for index, chunk in enumerate(chunks(vector)):
+        for row in np.flatnonzero(np.isin(chunk, list(values))):
+            return index * CHUNK_ROWS + int(row) + 1
+    return None
 
 
 def block_extremes(vector: Vector, extreme: np.ufunc, most_blocks: int) -> Array:

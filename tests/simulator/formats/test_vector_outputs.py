@@ -7,7 +7,7 @@ import pytest
 from vrpopt.simulator import vectors
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats import tables
-from vrpopt.simulator.formats.blocks import Block, Span
+from vrpopt.simulator.formats.heads import Block
 from vrpopt.simulator.formats.outputs import LastNumber, NthNumber
 from vrpopt.simulator.formats.vector_outputs import JsonArray, NumberRange, TableColumn
 
@@ -43,6 +43,9 @@ Index   v-sweep         i(v1)
 0\t0.000000e+00\t9.000000e+00\t
 Total analysis time (seconds) = 0.001
 """
+COMPLEX = "Index   frequency       v(out)\n" + "".join(
+    f"{i}\t{f:e}\t9.999605e-01,\t-6.28294e-03\t\n" for i, f in enumerate([1.5, -2, 3.25])
+)
 STEPS = "".join(
     f"""
  stresses (elem, integ.pnt.,sxx,syy) for set ALL and time  0.{step}000000E+01
@@ -118,7 +121,7 @@ PAGED = (
         (column("AXIAL", after="ROD STRESSES"), PAGED),
         (column(1, after="A", first=True), "A\n1.5\n-2\n3.25\nB\n9\nA\n9\n"),
         (column(2, after="BEGIN", until="END"), "BEGIN\n0 1.5\nrestarting\n1 -2\n2 3.25\nEND\n3 9\n"),
-        (column(Span(5, 9)), "  ID    Y\n10001.500 7\n1001-2.00 7\n10023.250 7\n"),
+        (column((5, 9)), "  ID    Y\n10001.500 7\n1001-2.00 7\n10023.250 7\n"),
         (column(2, rows=3), "0 1.5\n1 -2\n2 3.25"),
         (column(2), "0 1.5\n1 -2\n2 3.25"),
         (column(2), "J1 1.5\nJ2 -2\nJ3 3.25\nDone"),
@@ -127,6 +130,11 @@ PAGED = (
         (JsonArray("[*]"), "[1.5, -2, 3.25]"),
         (NumberRange(), "1.5 -2 3.25\n"),
         (NumberRange(2, 4, has_labels=True), "7 mass[1]\n1.5 r(1)\n-2 r(2)\n3.25 r-3\n[ 9 9 ]\n"),
+        (NumberRange(has_labels=True), "1.5 f:1\n-2 c=2\n3.25 r(1,2) [ 9 9 ]\n"),
+        (NumberRange(has_labels=True), "f=1.5 c=-2\nd: 3.25\n"),
+        (NumberRange(decimal=","), "1,5 -2 3,25\n"),
+        (column("frequency"), COMPLEX),
+        (column((11, 16)), "JUNCTION    1.50\nJ2         -2.00\nOUTFALL     3.25\n"),
     ],
 )
 def test_a_vector_is_read_whole(read, reader, content):
@@ -162,6 +170,7 @@ def test_encodings(read, encoding):
         (column("y"), "t,y\n0,1.5\n1,2,5\n", "separator"),
         (column("y"), "t,y\n", "no row"),
         (column("yy"), "t,y\n0,1\n", "no column 'yy'. Did you mean 'y'"),
+        (column("v(out)"), COMPLEX, "complex number"),
         (column("y"), "y,y\n0,1\n", "2 columns"),
         (column(3), "0 1\n", "no column 3"),
         (column(1), "A\n1\n2\nB\n3\n", "several tables"),

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -44,11 +46,88 @@ def test_the_misfit(bench, keys, misfit):
         ("", "t,y\n01/02/2024,1\n03/02/2024,2\n", 'dates = "dmy" or "mdy"'),
         ('loss = "hubber"', DATA, "Did you mean 'huber'"),
         ("origin = 2024-01-01", DATA, "same kind"),
+        ("value = 1", DATA, "either `data`"),
+        ("sigma = { column = 2 }", DATA, "different columns"),
+        ("missing = [2, 4]", DATA, "no row of data.csv has a value"),
     ],
 )
 def test_faulty_data_is_refused_with_its_cause(bench, keys, data, message):
     with pytest.raises(StudyError, match=message):
         study(bench, keys, data)
+
+
+@pytest.mark.parametrize(
+    ("keys", "cell"),
+    [
+        ("missing = [-9999]", "-9999"),
+        ("missing = -9999", "-9.999e3"),
+        ('missing = ["bdl", "-9999"]', "-9999.0"),
+        ('missing = ["<0.5", 1]', "<0.5"),  # The place 1 is no reading, and stays.
+    ],
+)
+def test_a_marked_reading_is_left_out(bench, keys, cell):
+    fitted = study(bench, keys, DATA.replace("n/a", cell))
+    assert fitted.goal(SIMULATED)[0] == 1 + 25
+    assert fitted.fit.curves[0].source == "data.csv, lines 2 to 4, without 1 row with a gap"
+
+
+def test_a_default_column_yields_to_no_heading_unasked(bench):
+    bench.write("data.csv", "Y,T\n2,1\n4,3\n")
+    bench.write("study.toml", 'variables.x = 1\nfit.Y = { along = "T", data = "data.csv" }')
+    with pytest.raises(StudyError, match=r"'Y' is not column 2\. Choose with `column`"):
+        read_study(bench.study)
+
+
+def test_a_residual_that_outweighs_all_others_is_named_with_its_line(bench):
+    noise = np.random.default_rng(0).normal(size=(1000, 12))
+    data = "t,y\n0,n/a\n" + "".join(f"{t},{-9999 if t == 7 else t}\n" for t in range(12))
+    fit = study(bench, data=data).fit
+    message = fit.outlier(noise[0] + 20 * (fit.curves[0].measured < 0))
+    assert re.match(r"The measurement -9999 of curve, in line 10 .* missing = \[-9999\]", message)
+    assert fit.outlier(np.zeros(12)) is None
+    assert sum(fit.outlier(residuals) is not None for residuals in noise) < 75  # The rule allows 5%.
+    assert study(bench, 'loss = "arctan"', data).fit.outlier(noise[0] + 20 * np.eye(12)[7]) is None
+
+
+@pytest.mark.parametrize("curve", ['v = { data = "v.csv", sigma = 1e6 }'])
+def test_single_readings_are_fitted(bench, curve):
+    bench.write("v.csv", "0\n0\n")
+    bench.shell_study(
+        "awk -v x=$1 -v y=$2 "
+        """'BEGIN { printf "level = %.15g\\nflow = %.15g\\nv\\n1\\n2", x + y, x - y }'""",
+        more=f"""
+        [outputs]
+        level = {{ after = "level" }}
+        flow = {{ after = "flow" }}
+        {'v = { column = "v" }' * bool(curve)}
+        [fit]
+        level = {{ value = 3, sigma = 0.1 }}
+        twice = {{ output = "2 * flow", value = 2, sigma = "10%" }}
+        {curve}
+        """,
+    )
+    bench.edit("study.toml", 'method = "store"', "max_evals = 100")
+    assert bench("check").code == bench("run").code == 0
+    status = bench.status()
+    assert list(status["best"]["variables"].values()) == pytest.approx([2, 1], abs=1e-3)
+    assert list(status["fit"]["errors"].values()) == pytest.approx([0.1 / np.sqrt(2)] * 2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("a = { value = 1, along = 'v' }", "along: needs `data`"),
+        ("a = { value = 1, sigma = 's' }", "sigma: needs `data`"),
+        ("a = { value = inf }", "finite"),
+        ("v = { value = 1 }", "is a vector"),
+        ("a = { sigma = 1 }", "either `data`"),
+    ],
+)
+def test_a_faulty_reading_is_refused(bench, entry, message):
+    outputs = "outputs = { a = { after = 'a' }, v = { column = 1 } }"
+    bench.write("study.toml", f"variables.x = 1\n{outputs}\nfit.{entry}")
+    with pytest.raises(StudyError, match=message):
+        read_study(bench.study)
 
 
 def test_nothing_is_extrapolated(bench):
@@ -135,3 +214,13 @@ def test_a_json_array_is_a_vector_where_one_is_needed(bench):
     out = bench("check").out
     assert "s has 3 rows: 1 ... 3" in out
     assert "minimize: 14.0" in out
+
+
+def test_a_dakota_driver_finds_its_files_in_the_environment(bench):
+    script = 'grep -q variables "$DAKOTA_PARAMETERS_FILE" && echo "1.5 f:1 2.5 c=2" > "$DAKOTA_RESULTS_FILE"'
+    more = "[outputs]\nv = { position = 'all' }\n[objective]\nminimize = 'sum(v)'"
+    bench.shell_study(script, simulator='parameters = "dakota"', more=more)
+    assert "v has 2 rows: 1.5 ... 2.5" in bench("check").out
+    for huge in ("[1, 2000000000]", "'all', rows = 2000000000"):
+        bench.shell_study(script, simulator='parameters = "dakota"', more=more.replace("'all'", huge))
+        assert "reads at most" in bench("check").err

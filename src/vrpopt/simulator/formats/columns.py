@@ -11,7 +11,7 @@ import numpy as np
 
 from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.formats import dates, tables
-from vrpopt.simulator.formats.blocks import Row, Span
+from vrpopt.simulator.formats.blocks import Row
 from vrpopt.simulator.formats.cells import is_gap
 from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.formats.numerals import EITHER_WAY
@@ -37,10 +37,7 @@ class _CellParser:
 
     def __init__(self, table: Table, place: int, order: str | None, gaps: Collection[str] | None) -> None:
         self._table, self._index, self._order, self._gaps = table, table.indices[place], order, gaps
-        column = table.columns[place]
-        self._name = (
-            "characters {} to {}".format(*column) if isinstance(column, Span) else f"column {column!r}"
-        )
+        self._name = f"column {table.columns[place]!r}"
         self.kind: Kind | None = None
 
     def parse(self, batch: Sequence[Row]) -> Array:
@@ -73,9 +70,8 @@ class _CellParser:
             is_moment = self.kind not in (None, Kind.NUMBERS)
             if is_moment or (dates.MOMENT.fullmatch(cell) and not re.fullmatch(r"\d+(?:\.\d{3})+", cell)):
                 if not is_moment and self._order is None:
-                    self._order = dates.proven_order(
-                        self._with_its_neighbour(r.cells) for r in self._table.rows()
-                    )
+                    every = (self._with_its_neighbour(each.cells) for each in self._table.rows())
+                    self._order = dates.proven_order(every)
                 value, kind = dates.parse_moment(cell, self._order)
             else:
                 value, kind = self._table.number(row, self._index), Kind.NUMBERS

@@ -38,10 +38,8 @@ class Kind(enum.Enum):
 
 def proven_order(cells: Iterable[str]) -> str | None:
     """The order of day and month, if these dates can all be read in only one."""
-    orders = set()
-    for cell in cells:
-        if parts := re.match(r"\D*(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+\d{4}", cell):
-            orders |= {order for order, day in (("dmy", parts[1]), ("mdy", parts[2])) if int(day) > 12}
+    found = filter(None, (re.match(r"\D*(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+\d{4}", cell) for cell in cells))
+    orders = {order for parts in found for order, day in [("dmy", 1), ("mdy", 2)] if int(parts[day]) > 12}
     return orders.pop() if len(orders) == 1 else None
 
 

@@ -42,9 +42,9 @@ NUMBER_CELL = re.compile(
 )
 
 
-def parse_number(text: str) -> float:
+def parse_number(text: str, decimal: str = ".") -> float:
     """The finite number that `text` spells. The ValueError otherwise says what it is instead."""
-    return float(_checked(text))
+    return float(_checked(text if decimal == "." else text.translate(str.maketrans(",.", ".,"))))
 
 
 def plain_spelling(cell: str, mark: str | None) -> str:

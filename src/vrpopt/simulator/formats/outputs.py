@@ -7,41 +7,32 @@ value is a failure, and never makes way for another number nearby.
 from __future__ import annotations
 
 import collections
-import contextlib
 import itertools
 import json
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-import numpy as np
-
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.formats import text
-from vrpopt.simulator.formats.blocks import Block, Content, NoHeadingError
+from vrpopt.simulator.formats.heads import Block, Content, NoTableError
 from vrpopt.simulator.formats.numerals import TOKEN, parse_number
 from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.names import find_name, suggest
-from vrpopt.simulator.vectors import Spool, chunks
+from vrpopt.simulator.vectors import Spool, first_row_among
 
 MAX_JSON_BYTES = 32 * text.MEGABYTE  # parsed whole, which takes up to thirty times this in memory
 
 _BLANK = r"[^\S\n]"
-_WORD_START = r"(?<![\w.+\-−*])"
-_FREE_TOKEN = re.compile(_WORD_START + f"(?:{TOKEN.pattern})", re.IGNORECASE)
+_FREE_TOKEN = re.compile(rf"(?<![\w.+\-−*])(?:{TOKEN.pattern})", re.IGNORECASE)
 _TOKEN_OR_GAP = re.compile(rf"{_FREE_TOKEN.pattern}|(?<=[=:]){_BLANK}*$", re.IGNORECASE | re.MULTILINE)
 _LABEL_TO_VALUE = re.compile(r"\s*(?:=>|->|[=:,;|])?\s*[\"'(\[]?\s*")
 # In a Dakota result, the word after a value is its label, whatever it holds, and brackets hold derivatives.
-_DAKOTA_VALUE = re.compile(
-    rf"\[+[^\[\]]*\]|(?<![^\s=:,;])(?:(?P<value>{TOKEN.pattern})"
-    rf"(?:{_BLANK}+(?!{TOKEN.pattern})[^\s\[,;](?:[^\s\[]|\[\S*\])*)?)",
-    re.IGNORECASE,
-)
-_COMPLAINT = re.compile(
-    r"\b(?:err(?:or|ors|no)?|fail(?:ed|ure)?|fatal|abort(?:ed)?|exception|warning)\b", re.IGNORECASE
-)
+_LABELLED = rf"(?P<value>{TOKEN.pattern})(?(named)|(?:{_BLANK}+(?!{TOKEN.pattern})(?:[^\s\[]|\[\S*\])+)?)"
+_DAKOTA_VALUE = re.compile(rf"\[+[^\[\]]*\]|(?:(?P<named>[=:])|(?<![^\s,;])){_LABELLED}", re.IGNORECASE)
+_COMPLAINT = re.compile(r"(?i)\b(?:err(?:or|ors|no)?|fail(?:ed|ure)?|fatal|abort(?:ed)?|exception|warning)\b")
 # This is how a program states a misfit, and never a complaint.
 _STATED_ERROR = re.compile(r"error\s*[=:]\s*[+-]?\d*(?:\.\d|\d[eEdD])\S*\s*", re.IGNORECASE)
 _REST_OF_EXPONENT = re.compile(r"[eEdD][+-]?\d|[+-]\d{3}(?![\d.])")
@@ -52,14 +43,12 @@ class Reading:
     value: float
     line: str
     line_number: int | None = None  # not counted beyond the first window of a large file
-    notes: Sequence[str] = ()  # on the lines of a table that are left out
 
 
 @dataclass(frozen=True)
 class VectorReading:
     value: Spool
     sources: tuple[tuple[int | None, str], ...]  # the number and text of its first and last line
-    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -70,24 +59,21 @@ class Place:
     def read(self, offset: int, token: str, decimal: str) -> Reading:
         """The reading of `token`, which stands on the line of `offset`."""
         content = self.window.text
-        start = content.rfind("\n", 0, offset) + 1
-        line = excerpt(content[start : _end_of_line(content, offset)])
+        start, end = _line_at(content, offset)
+        line = excerpt(content[start:end])
         try:
-            value = parse_number(_with_point(token, decimal))
+            value = parse_number(token, decimal)
         except ValueError as error:
             raise ValueError(f"{error}, in the line {line!r}") from None
         return Reading(value, line, content.count("\n", 0, start) + 1 if self.window.starts_file else None)
 
-    def spelling(self, decimal: str) -> str:
-        return _with_point(_word(self.match), decimal)
-
     def reading(self, decimal: str) -> Reading:
-        return self.read(self.match.start(), _word(self.match), decimal)
+        return self.read(self.match.start(), word_of(self.match), decimal)
 
     def refuse_complaint(self) -> None:
         """A number that the study does not point to must not be part of a message such as "ERROR 13"."""
         content, offset = self.window.text, self.match.start()
-        start, end = content.rfind("\n", 0, offset) + 1, _end_of_line(content, offset)
+        start, end = _line_at(content, offset)
         for word in _COMPLAINT.finditer(content, start, offset):
             if not _STATED_ERROR.fullmatch(content, word.start(), end):
                 raise ValueError(
@@ -96,13 +82,9 @@ class Place:
                 )
 
 
-def _with_point(token: str, decimal: str) -> str:
-    return token if decimal == "." else token.translate({ord(","): ".", ord("."): ","})
-
-
-def _end_of_line(content: str, offset: int) -> int:
+def _line_at(content: str, offset: int) -> tuple[int, int]:
     end = content.find("\n", offset)
-    return len(content) if end < 0 else end
+    return content.rfind("\n", 0, offset) + 1, len(content) if end < 0 else end
 
 
 def _search(path: Path, matches: Callable[[str], Iterator[re.Match[str]]], first: bool) -> Place | None:
@@ -113,7 +95,7 @@ def _search(path: Path, matches: Callable[[str], Iterator[re.Match[str]]], first
     return None
 
 
-def _word(token: re.Match[str]) -> str:
+def word_of(token: re.Match[str]) -> str:
     """The token without the full stop that ends a sentence."""
     return token[0].removesuffix(".") if re.search(r"[.eEdD].*\d\.$", token[0]) else token[0]
 
@@ -133,9 +115,7 @@ class LastNumber:
 def numbers_in(path: Path, has_labels: bool, *, whole: bool = False) -> Iterator[Place]:
     """Those of the file's first window, which with `whole` must be all of it."""
     if whole and path.stat().st_size > text.WINDOW_BYTES:
-        raise ValueError(
-            f"it is larger than the limit of {text.WINDOW_BYTES // text.MEGABYTE} MB. Read a `column`."
-        )
+        raise ValueError(f"it is larger than the limit of {text.WINDOW_BYTES:,} bytes. Read a `column`.")
     window = next(text.windows(path))
     tokens = _FREE_TOKEN.finditer(window.text)
     if has_labels:
@@ -180,20 +160,19 @@ class AfterLabel:
             raise ValueError(f"there is no label {self.label!r}{hint}")
         content, start = place.window.text, place.match.end()
         for _ in range(min(self.below, len(content))):
-            start = min(_end_of_line(content, start) + 1, len(content))
-        end = _end_of_line(content, start)
-        if self.characters:
-            line = content[content.rfind("\n", 0, start) + 1 : end]
-            return place.read(start, line[self.characters[0] - 1 : self.characters[1]], self.decimal)
-        return place.read(start, self._token(content[start:end]), self.decimal)
+            start = min(_line_at(content, start)[1] + 1, len(content))
+        left, right = _line_at(content, start)
+        return place.read(start, self._token(content[left:right], content[start:right]), self.decimal)
 
-    def _token(self, rest: str) -> str:
+    def _token(self, line: str, rest: str) -> str:
+        if self.characters:
+            return line[self.characters[0] - 1 : self.characters[1]]
         if self.position:
-            tokens = [_word(token) for token in _FREE_TOKEN.finditer(rest)]
+            tokens = [word_of(token) for token in _FREE_TOKEN.finditer(rest)]
             return tokens[self.position - 1] if self.position <= len(tokens) else ""
         rest = _LABEL_TO_VALUE.sub("", rest, count=1)
         token = TOKEN.match(rest)
-        return _word(token) if token else rest
+        return word_of(token) if token else rest
 
     def _matches(self, content: str, flags: int = 0) -> Iterator[re.Match[str]]:
         return text.find_label(self.label, content, flags)
@@ -213,9 +192,7 @@ class RegexMatch:
         match, group = place.match, pattern.groups
         reading = place.read(max(match.start(group), match.start()), match[group] or "", self.decimal)
         if _REST_OF_EXPONENT.match(place.window.text, match.end(group)):
-            raise ValueError(
-                f"the pattern cuts the exponent off {match[group]!r}, in the line {reading.line!r}"
-            )
+            raise ValueError(f"the pattern cuts the exponent off {match[group]!r}, in {reading.line!r}")
         return reading
 
 
@@ -227,9 +204,9 @@ class CsvColumn:
 
     def read(self, path: Path) -> Reading:
         table = Table(path, [self.name], self.block)
-        for row in table.rows() if self.first else collections.deque(table.rows(), maxlen=1):
+        for row in table.rows(from_end=not self.first):
             try:
-                return Reading(table.number(row, table.indices[0]), excerpt(row.text), row.line, table.notes)
+                return Reading(table.number(row, table.indices[0]), table.quote(row), row.line)
             except ValueError as error:
                 raise ValueError(f"{row.place}, column {self.name!r}: {error}") from None
         raise ValueError("there is no row below the header")
@@ -241,13 +218,11 @@ class JsonKey:
 
     def read(self, path: Path) -> Reading:
         node = follow(load_json(path), self.key)
-        if isinstance(node, list) and len(node) == 1:
-            node = node[0]
+        node = node[0] if isinstance(node, list) and len(node) == 1 else node
         if isinstance(node, dict | list):
             advice = f' For all its items, write "{self.key}[*]".' * isinstance(node, list)
             raise ValueError(f"{self.key!r} holds a list or an object, not a number.{advice}")
-        spelling = node if isinstance(node, str) else json.dumps(node)
-        return Reading(parse_number(spelling), f"{self.key}: {spelling}")
+        return Reading(parse_number(spell(node)), f"{self.key}: {spell(node)}")
 
 
 @dataclass(frozen=True)
@@ -261,12 +236,11 @@ class Named:
             return JsonKey(self.name).read(path)
         try:
             return CsvColumn(self.name, block=Block(content=Content.RECORDS, is_saved=True)).read(path)
-        except NoHeadingError:
-            return AfterLabel(self.name).read(path)
-        except ValueError:
-            with contextlib.suppress(ValueError):  # A line such as "mass,2.5" looks like headings.
+        except ValueError as fault:
+            try:  # A line such as "mass,2.5" looks like headings.
                 return AfterLabel(self.name).read(path)
-            raise
+            except ValueError as error:
+                raise (error if isinstance(fault, NoTableError) else fault) from None
 
 
 _REPEATED = object()
@@ -274,22 +248,18 @@ _REPEATED = object()
 
 def follow(node: Any, key: str) -> Any:
     """What a path such as "runs[-1].drag" leads to."""
-    steps = [step for step in re.split(r"[.\[\]]", key) if step]
-    for step in [key] if isinstance(node, dict) and key in node else steps:
-        node = _descend(node, step)
+    for step in [key] if isinstance(node, dict) and key in node else re.findall(r"[^.\[\]]+", key):
+        if isinstance(node, list) and re.fullmatch(r"-?\d+", step) and -len(node) <= int(step) < len(node):
+            node = node[int(step)]
+        elif (name := find_name(step, keys := node if isinstance(node, dict) else {})) is None:
+            raise ValueError(f"there is no key {step!r}. {suggest(step, keys)}".strip())
+        elif (node := node[name]) is _REPEATED:
+            raise ValueError(f"the key {name!r} is there twice, with different values")
     return node
 
 
-def _descend(node: Any, step: str) -> Any:
-    if isinstance(node, list) and re.fullmatch(r"-?\d+", step) and -len(node) <= int(step) < len(node):
-        return node[int(step)]
-    keys = node if isinstance(node, dict) else {}
-    key = find_name(step, keys)
-    if key is None:
-        raise ValueError(f"there is no key {step!r}. {suggest(step, keys)}".strip())
-    if node[key] is _REPEATED:
-        raise ValueError(f"the key {key!r} is there twice, with different values")
-    return node[key]
+def spell(node: Any) -> str:
+    return node if isinstance(node, str) else json.dumps(node, default=str)
 
 
 def _mark_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -339,12 +309,6 @@ class Output:
         if isinstance(reading, Reading):
             if reading.value in failure_values:
                 raise EvaluationFailed(f"failure value in {name}", f"{self.file}: {reading.line}")
-        elif failure_values and (row := _first_row_among(reading.value, failure_values)):
+        elif failure_values and (row := first_row_among(reading.value, failure_values)):
             raise EvaluationFailed(f"failure value in {name}", f"{self.file}: it stands in row {row}")
         return reading
-
-
-def _first_row_among(vector: Spool, values: Collection[float]) -> int | None:
-    """Counted from 1."""
-    hits = itertools.chain.from_iterable(np.isin(chunk, list(values)).tolist() for chunk in chunks(vector))
-    return next(itertools.compress(itertools.count(1), hits), None)

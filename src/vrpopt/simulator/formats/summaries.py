@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import decimal
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -23,7 +24,9 @@ _STATISTICS: dict[str, tuple[Callable[[Array], Any], ...]] = {
     r"max(?:imum)?": (np.max,),
     r"count": (len,),
 }
-_LABEL = re.compile(rf"(?i)(?:(?:grand|sub)[ -]?)?(?:({')|('.join(_STATISTICS)}))\.?(?: \(.*\))? ?[:=]?")
+_LABEL = re.compile(
+    rf"(?i)(?=\D)(?:(?:grand|sub)[ -]?)?(?:({')|('.join(_STATISTICS)}))\.?(?: \(.*\))? ?[:=]?"
+)
 
 
 def statistics_of(cells: Sequence[str]) -> tuple[Callable[[Array], Any], ...]:
@@ -39,14 +42,14 @@ def find_summaries(
     numbers = np.fromiter((_number(cell, mark) for row in rows for cell in row), (float, 2))
     numbers = numbers.reshape(-1, len(labelled[min(labelled)]), 2)
     cuts, found = [-1, *labelled, len(numbers)], set()
-    others = np.delete(numbers, list(labelled), axis=0)
+    sums = {row for row, cells in labelled.items() if np.sum in statistics_of(cells)}
     for before, (row, cells), after in zip(cuts, labelled.items(), cuts[2:], strict=False):
-        groups = numbers[before + 1 : row], numbers[row + 1 : after], others
+        others = (np.delete(numbers, [row, *rest], axis=0) for rest in (labelled, sums))
+        groups = itertools.chain([numbers[before + 1 : row], numbers[row + 1 : after]], others)
         if any(_sums_up(numbers[row], group, each) for group in groups for each in statistics_of(cells)):
             found.add(row)
     # If "min" names a case, so does "max", even where it happens to equal another row.
-    doubtful = {row for row, cells in labelled.items() if np.sum not in statistics_of(cells)}
-    return found if doubtful <= found else found - doubtful
+    return found if labelled.keys() - sums <= found else found & sums
 
 
 def _sums_up(row: Array, others: Array, statistic: Callable[[Array], Any]) -> bool:

@@ -19,13 +19,6 @@ _OVERLAP_BYTES = 4 * 4 * MARGIN  # two margins of four-byte characters, twice ov
 SNIFF_BYTES = 4096
 _INSIDE_WORD = re.compile(r"\w\w")
 
-# The mark of UTF-32-LE begins with that of UTF-16-LE, so the order matters.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 BYTE_ORDER_MARK = "\ufeff"
 END_OF_FILE_MARK = "\x1a"  # from DOS, and still appended by `copy` on Windows
 
@@ -43,8 +36,9 @@ codecs.register_error(WESTERN, _as_western)
 
 def detect_encoding(head: bytes) -> str:
     """The encoding of a file that begins with `head`. UTF-8 also stands for the 8-bit code pages."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
+    # The mark of UTF-32-LE begins with that of UTF-16-LE, so the order matters.
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if head.startswith(BYTE_ORDER_MARK.encode(encoding)):
             return encoding
     head = head[:SNIFF_BYTES]
     even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
@@ -88,9 +82,7 @@ def read_verbatim(path: Path, limit: int) -> tuple[str, str]:
     try:
         return data.decode(encoding, "surrogateescape"), encoding
     except UnicodeDecodeError:
-        raise StudyError(
-            f"{path} begins as {encoding} text but does not go on so. Save it as UTF-8."
-        ) from None
+        raise StudyError(f"{path} is {encoding} text only in part. Save it as UTF-8.") from None
 
 
 def encode_verbatim(text: str, encoding: str) -> bytes:

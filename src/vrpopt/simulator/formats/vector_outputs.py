@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.formats import outputs
-from vrpopt.simulator.formats.blocks import Block, Column, Row
+from vrpopt.simulator.formats.blocks import Row
 from vrpopt.simulator.formats.columns import read_columns
+from vrpopt.simulator.formats.heads import Block, Column
 from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.formats.outputs import VectorReading
 from vrpopt.simulator.formats.tables import Table
@@ -34,7 +30,8 @@ class TableColumn:
             vector.extend(values)
             ends = [(ends or rows)[0], rows[-1]]
         _check_rows(len(vector), self.rows)
-        return VectorReading(vector, tuple((row.line, excerpt(row.text)) for row in ends), table.notes)
+        first, last = ends
+        return VectorReading(vector, ((first.line, excerpt(first.text)), (last.line, table.quote(last))))
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class JsonArray:
         if not isinstance(items, list) or not items:
             raise ValueError(f"{self.key!r} holds no array of numbers")
         _check_rows(len(items), self.rows)
-        spellings = [_spelling(outputs.follow(item, inner) if inner else item) for item in items]
+        spellings = [outputs.spell(outputs.follow(item, inner) if inner else item) for item in items]
         labels = {i: f"{outer}[{i}]{inner}: {spellings[i]}" for i in (0, len(items) - 1)}
         return VectorReading(_parse_all(spellings), tuple((None, label) for label in labels.values()))
 
@@ -70,8 +67,8 @@ class NumberRange:
         _check_rows(len(places), self.rows if self.last is None else self.last - self.first + 1)
         if not places:
             raise ValueError("there is no number")
-        ends = [place.reading(self.decimal) for place in (places[0], places[-1])]
-        vector = _parse_all([place.spelling(self.decimal) for place in places])
+        ends = (places[0].reading(self.decimal), places[-1].reading(self.decimal))
+        vector = _parse_all([outputs.word_of(place.match) for place in places], self.decimal)
         return VectorReading(vector, tuple((end.line_number, end.line) for end in ends))
 
 
@@ -81,17 +78,10 @@ def _check_rows(found: int, expected: int | None) -> None:
         raise ValueError(f"{cause}there are {found} values, and there should be {expected}")
 
 
-def _spelling(item: Any) -> str:
-    return item if isinstance(item, str) else json.dumps(item, default=str)
-
-
-def _parse_all(spellings: Sequence[str]) -> Spool:
-    values = np.empty(len(spellings))
-    for i, spelling in enumerate(spellings):
-        try:
-            values[i] = parse_number(spelling)
-        except ValueError as error:
-            raise ValueError(f"value {i + 1} of {len(values)}: {error}") from None
-    vector = Spool()
-    vector.extend(values)
-    return vector
+def _parse_all(spellings: list[str], decimal: str = ".") -> Spool:
+    values: list[float] = []
+    try:
+        values.extend(parse_number(spelling, decimal) for spelling in spellings)
+    except ValueError as error:
+        raise ValueError(f"value {len(values) + 1} of {len(spellings)}: {error}") from None
+    return Spool(values)

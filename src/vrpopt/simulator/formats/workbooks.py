@@ -13,31 +13,27 @@ from vrpopt.simulator.names import find_name, suggest
 DELIMITER = ";"  # It leaves the decimal mark open, as it is in a number that someone has stored as text.
 
 
-def is_workbook(path: Path) -> bool:
+def read_sheet(path: Path, sheet: str | None) -> list[str] | None:
+    """One line for each row, or None for a text file. Without `sheet`, only one may hold numbers."""
     with path.open("rb") as file:
-        return file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-
-def read_sheet(path: Path, sheet: str | None) -> list[str]:
-    """One line for each row. Without `sheet`, only one may hold anything."""
+        if file.read(4) not in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            return None
     try:
         from python_calamine import CalamineError, CalamineWorkbook
     except ImportError:
         raise ValueError("a workbook needs python-calamine: pip install 'vrpopt[sheets]'") from None
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            names = book.sheet_names
-            if sheet is None:
-                names = [name for name in names if book.get_sheet_by_name(name).start] or names[:1]
-                if len(names) > 1:
-                    raise ValueError(f"there are the sheets {', '.join(names)}. Say which with `sheet`.")
-            name = find_name(sheet or names[0], names)
-            if name is None:
-                raise ValueError(f"there is no sheet {sheet!r}. {suggest(sheet or '', names)}")
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            names = [find_name(sheet, book.sheet_names) or ""] if sheet else book.sheet_names
+            if not all(names):
+                raise ValueError(f"there is no sheet {sheet!r}. {suggest(sheet or '', book.sheet_names)}")
+            sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
     except CalamineError as error:
         raise ValueError(f"the workbook is damaged, or has a password: {error}") from None
-    lines = io.StringIO()
+    names = [name for name in names if any(float in map(type, row) for row in sheets[name])] or names
+    if len(names) > 1:
+        raise ValueError(f"there are the sheets {', '.join(names)}. Say which with `sheet`.")
+    lines, rows = io.StringIO(), sheets[names[0]]
     csv.writer(lines, delimiter=DELIMITER, lineterminator="\n").writerows(map(_spell, row) for row in rows)
     return lines.getvalue().splitlines(keepends=True)
 

@@ -14,9 +14,9 @@ from vrpopt.problem.combination import MAX_OUTPUTS
 from vrpopt.problem.losses import LOSSES, Loss
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats import dates
-from vrpopt.simulator.formats.blocks import Column, Content, Span
 from vrpopt.simulator.formats.columns import read_columns
 from vrpopt.simulator.formats.dates import Kind
+from vrpopt.simulator.formats.heads import Column, Content
 from vrpopt.simulator.formats.numerals import NUMBER_CELL, parse_number
 from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.study.coupling import existing_path
@@ -56,7 +56,9 @@ def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
         raise section.error("", "give either `data`, a file of measurements, or `value`, a single reading")
     floor, share, sigma_column = _read_sigma(section)
     data = (
-        _read_data(section, home, sigma_column) if "data" in section else _read_value(section, sigma_column)
+        _read_data(name, section, home, sigma_column)
+        if "data" in section
+        else _read_value(section, sigma_column)
     )
     output = _read_output(section, "output", section.text("output") or f"`{name}`", scope)
     along = _read_output(section, "along", section.text("along") or "", scope) if "along" in section else None
@@ -100,7 +102,7 @@ def _read_value(section: Section, sigma_column: Column | None) -> _Data:
     return _Data({"column": value, "at": np.ones(1)}, np.zeros(1), 1, Kind.NUMBERS, "the study file")
 
 
-def _read_data(section: Section, home: Path, sigma_column: Column | None) -> _Data:
+def _read_data(name: str, section: Section, home: Path, sigma_column: Column | None) -> _Data:
     for key in ("at", "origin"):
         if key in section and "along" not in section:
             raise section.error(key, "needs `along`, the output that holds the simulation's places")
@@ -112,7 +114,7 @@ def _read_data(section: Section, home: Path, sigma_column: Column | None) -> _Da
         "sigma": sigma_column,
     }
     wanted = {key: column for key, column in named.items() if column}
-    if len({isinstance(column, Span) for column in wanted.values()}) > 1:
+    if len({isinstance(column, tuple) for column in wanted.values()}) > 1:
         raise section.error("", "give all columns of a table of fixed width as [first, last]")
     texts, numbers = _read_missing(section)
     try:
@@ -120,6 +122,7 @@ def _read_data(section: Section, home: Path, sigma_column: Column | None) -> _Da
         table = Table(path, list(wanted.values()), block, MAX_OUTPUTS)
         if len(set(table.indices)) < len(wanted):
             raise section.error("", "`column`, `at` and `sigma` must name different columns")
+        _refuse_other_order(section, table, dict(zip(wanted, table.indices, strict=True)), name)
         parts, kinds = [np.empty((len(wanted) + 1, 0))], {}
         for batch, values, found in read_columns(table, section.choice("dates", dates.ORDERS), texts):
             parts.append(np.array([[row.line for row in batch], *values]))
@@ -146,6 +149,13 @@ def _read_data(section: Section, home: Path, sigma_column: Column | None) -> _Da
     return _Data(
         {key: column[kept] for key, column in columns.items()}, lines[kept], len(lines), kind, source
     )
+
+
+def _refuse_other_order(section: Section, table: Table, indices: dict[str, int], name: str) -> None:
+    """A column that is taken by default must not be another than the one with the output's own name."""
+    for key, heading in [("column", section.text("output") or name), ("at", section.text("along"))]:
+        if heading and key not in section and table.find_column(heading) not in (None, indices[key]):
+            raise ValueError(f"{heading!r} is not column {indices[key] + 1}. Choose with `{key}`.")
 
 
 def _read_missing(section: Section) -> tuple[set[str], list[float]]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection
 
 from vrpopt.simulator.formats import dates, outputs, text
-from vrpopt.simulator.formats.blocks import Block, Column, Content, Span
+from vrpopt.simulator.formats.heads import Block, Column, Content
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import STDOUT, Convention
 from vrpopt.simulator.formats.vector_outputs import JsonArray, NumberRange, TableColumn
@@ -108,7 +108,7 @@ def read_column(section: Section, key: str) -> Column | None:
     """A heading, a number, or the first and last character of a column of fixed width."""
     value = section.content.get(key)
     if isinstance(value, list):
-        return Span(*_read_range(section, key))
+        return _read_range(section, key)
     return section.text(key) if isinstance(value, str) else section.count(key, least=1)
 
 
