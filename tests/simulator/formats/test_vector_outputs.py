@@ -134,6 +134,7 @@ PAGED = (
         (NumberRange(has_labels=True), "f=1.5 c=-2\nd: 3.25\n"),
         (NumberRange(decimal=","), "1,5 -2 3,25\n"),
         (column("frequency"), COMPLEX),
+        (column(2, after="B"), "A\nJ1 1.5\nJ2 -2\nB\nJ1 1.5\nJ2 -2\nJ3 3.25\n"),
         (column((11, 16)), "JUNCTION    1.50\nJ2         -2.00\nOUTFALL     3.25\n"),
     ],
 )

@@ -179,10 +179,12 @@ class Scanner:
         form, is_spaced = shape.head.values, shape.head.delimiter == BLANKS
         is_comment = cells.COMMENT.match(text) and (form[:1] == (True,) or not re.match(r"\s*#\d", text))
         is_banner = is_apart and any(cells.is_banner(text, following) for _, following in self._peek(1))
-        if is_comment or is_banner or cells.RULE.fullmatch(text) or fold(text) in shape.header:
+        if is_comment or is_banner or cells.RULE.fullmatch(text):
             return []
         row = cells.split_carefully(text, shape.head.delimiter)
         values, width = values_in(row), len(form)
+        if fold(text) in shape.header and (values != form or (is_apart and not form[0])):
+            return []
         if self._block.content is Content.RECORDS:  # Blanks alone do not make cells of a sentence.
             fits = all(b or cells.is_gap(c) for a, b, c in zip(form, values, row, strict=False) if a)
             return row if fits or not is_spaced else [text.strip()]
