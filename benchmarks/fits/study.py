@@ -1,6 +1,7 @@
 """The fit of examples/ngspice_diode, against the release that can be told only the summed misfit."""
 
 import argparse
+import contextlib
 import dataclasses
 import importlib
 import statistics
@@ -12,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from vrpopt.simulator.execution.attempt import attempt
-from vrpopt.simulator.optimizer import StudyOptimizer
 from vrpopt.simulator.study.definition import Study, read_study
+from vrpopt.simulator.workspace import Workspace
 
 from ..harness.output import DOCS, table
 from ..peers import released
@@ -46,16 +47,21 @@ def misfits(study: Study, seed: int, baseline: released.Server | None) -> list[f
             for n, v in study.variables.items()
         }
         baseline.call("new", {name: Call(maker, module) for name, maker in makers.items()}, **options)
-    optimizer = baseline or StudyOptimizer.begin(dataclasses.replace(study, options=options))
     values: list[float] = []
     with tempfile.TemporaryDirectory() as folder:
-        while not optimizer.done:
-            x = optimizer.ask()
-            outcome = attempt(
-                study.simulation, study.goal, Path(folder, "run"), len(values), x, lambda: False
-            )
-            optimizer.tell(x, outcome.value, notes=None if baseline else outcome.notes)
-            values.append(np.inf if outcome.value is None else outcome.value)
+        workspace = Workspace(Path(folder, STUDY.name))
+        with contextlib.closing(workspace.open(dataclasses.replace(study, options=options))) as session:
+            while not (baseline or session).done:
+                number = len(values)
+                x = baseline.ask() if baseline else session.point(*session.ask())
+                outcome = attempt(
+                    study.simulation, study.goal, workspace.jobs.folder(number), number, x, lambda: False
+                )
+                if baseline:
+                    baseline.tell(x, outcome.value)
+                else:
+                    session.tell(number, outcome.value, x=outcome.x, notes=outcome.notes)
+                values.append(np.inf if outcome.value is None else outcome.value)
     return values
 
 

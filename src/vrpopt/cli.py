@@ -90,7 +90,7 @@ def _status(arguments: argparse.Namespace) -> Exit:
     elif arguments.csv:
         write_table(workspace, Path(arguments.csv))
     else:
-        summary = summarize(workspace, *workspace.read_with_study(), active=workspace.is_running())
+        summary = summarize(workspace, workspace.read(), active=workspace.is_running())
         print(json.dumps(summary, indent=2) if arguments.json else format_summary(summary))
     return Exit.OK
 
@@ -104,26 +104,24 @@ def _report(arguments: argparse.Namespace) -> Exit:
 
 def _ask(arguments: argparse.Namespace) -> Exit:
     study = read_study(arguments.study)
-    points, reason = (
-        (by_hand.pending(study), "") if arguments.pending else by_hand.ask(study, arguments.count)
+    points = (
+        by_hand.pending(study, _complain)
+        if arguments.pending
+        else by_hand.ask(study, arguments.count, _complain)
     )
     for point in points:
         pairs = (f"{name}={value!r}" for name, value in point.items())
         print(json.dumps(point) if arguments.json else " ".join(map(_quote, pairs)))
-    if reason:
-        _complain(reason)
     return Exit.OK if points or arguments.pending else Exit.NOTHING_TO_ASK
 
 
 def _tell(arguments: argparse.Namespace) -> Exit:
     study = read_study(arguments.study)
     if arguments.give_up:
-        by_hand.give_up(study, arguments.values)
+        by_hand.give_up(study, arguments.values, _complain)
         return Exit.OK
     failure = (arguments.cause or "reported failure") if arguments.failed or arguments.cause else None
-    outcome = by_hand.tell(study, arguments.values, failure, arguments.file)
-    if outcome.value is None and failure is None:
-        _complain("Recorded as failed: {error} {message}".format(**outcome.notes or {}).strip())
+    by_hand.tell(study, arguments.values, failure, arguments.file, _complain)
     return Exit.OK
 
 
@@ -150,7 +148,9 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
 
     changes = add("run", _run, "run the study, or resume it")
     changes.add_argument("--restart", action="store_true", help="set the results aside and begin anew")
-    changes.add_argument("--accept", action="store_true", help="go on although the simulator has changed")
+    changes.add_argument(
+        "--accept", action="store_true", help="keep the results after a change that is refused"
+    )
 
     form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print them as JSON")

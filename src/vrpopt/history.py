@@ -20,6 +20,8 @@ from vrpopt.record import Record
 from vrpopt.run.checkpoint.journal import Contents
 from vrpopt.run.pickles import upgrade_history
 
+NUMBER_NAME = "evaluation"  # what a study calls an evaluation's number
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -156,6 +158,11 @@ class History(Sequence[Evaluation]):
 def cause_of(evaluation: Evaluation) -> str:
     """Why an evaluation failed."""
     return str(evaluation.notes.get("error", "no value"))
+
+
+def number_of(evaluation: Evaluation | Told) -> int | None:
+    """Its id, or the number that a study has given to one that was not asked."""
+    return (evaluation.notes or {}).get(NUMBER_NAME) if evaluation.id is None else evaluation.id
 
 
 def problem_of(run: Any) -> Problem:

@@ -343,13 +343,8 @@ class VRPOptimizer:
         Raises:
             CheckpointError: The file is not a checkpoint, has a newer format, or had another `combine`.
         """
-        log = locate(path)
-        stored = read_checkpoint(log)
-        problem = Problem.rebuild(
-            stored.problem, stored.tuning, rebuild_method(stored.tuning.get("method")), combine
-        )
-        optimizer = cls.__new__(cls)
-        optimizer._adopt(Session.read(log, stored, problem))
+        log, optimizer = locate(path), cls.__new__(cls)
+        optimizer._adopt(Session.read(log, read_checkpoint(log), combine))
         return optimizer
 
     def close(self) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.history import problem_of
+from vrpopt.history import History, problem_of
 
 # A constraint that has taken at most two values at so many points is a flag, and measures no distance.
 _POINTS_FOR_A_FLAG = 4
@@ -63,3 +64,20 @@ def is_feasible(result: OptimizeResult) -> bool:
     """Whether there is a best point, which lies within the bounds and meets all constraints."""
     history = result.history
     return history.best is not None and history._rank(history._entries()[history.best])[:2] == (0, 0)
+
+
+def broken(history: History, index: int, description: Mapping[str, Any]) -> list[str]:
+    """The names of a study's constraints that an evaluation breaks."""
+    problem, told = history._problem, history._told[index]
+    constraints, x = problem.constraints, np.frombuffer(told.key)
+    excesses = [
+        abs(v) if equal else v for v, equal in zip(told.constraints, constraints.equalities, strict=True)
+    ]
+    misses = zip(
+        description["constraints"] + description["linear constraints"],
+        [*excesses, *constraints.excess(x)],
+        [*history._tolerances, *constraints.row_tolerances],
+        strict=True,
+    )
+    names = [name for (name, _), excess, tolerance in misses if excess > tolerance]
+    return list(dict.fromkeys(names + ["the bounds"] * bool(history._rank(told)[0])))

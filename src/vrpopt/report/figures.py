@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Literal
 from scipy.optimize import OptimizeResult
 
 from vrpopt.core.protocol import Array
-from vrpopt.history import problem_of
+from vrpopt.history import History, number_of, problem_of
 from vrpopt.problem.space import Space
 from vrpopt.report.subject import FittedCurve
 from vrpopt.text.markup import Html, tag
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Plot = Literal["progress", "paths", "spectrum", "correlations"]
@@ -39,9 +40,21 @@ def figure(plot: Plot, result: OptimizeResult, title: str, caption: str) -> Html
 
         heights = {"paths": 0.8 + min(0.7, max(0.3, 4 / max(n, 1))) * n, "correlations": _square(canvas, n)}
         canvas.set_figheight(heights.get(plot, 3.0))
-        getattr(plots, plot)(result, canvas.add_subplot())
+        axes = getattr(plots, plot)(result, canvas.add_subplot())
+        if plot != "correlations":
+            _number_axis(axes, result.history)
 
     return _figure(draw, title, caption)
+
+
+def _number_axis(axes: Axes, history: History) -> None:
+    """The plots count evaluations from 1 as they came in. Label them by their numbers, as the text does."""
+    places = {number_of(each): place for place, each in enumerate(history, 1)}
+    if numbers := [] if None in places else [number for number in places if number is not None]:
+        ticks = axes.xaxis.get_major_locator().tick_values(min(numbers), max(numbers))
+        shown = [round(tick) for tick in ticks if tick in places] or numbers[:1]
+        axes.set_xticks([places[number] for number in shown], list(map(str, shown)))
+        axes.set_xlabel("evaluation")
 
 
 def correlation_figure(space: Space, correlation: Array) -> Html | None:

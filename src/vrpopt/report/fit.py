@@ -100,6 +100,8 @@ def curves(subject: Subject) -> Iterator[Html | None]:
     if not subject.curves:
         return
     yield tag("h2", "Measured and fitted")
+    if subject.outlier:
+        yield tag("p", tag("strong", subject.outlier))
     sources = {curve.source for curve in subject.curves}
     if len(sources) == 1:
         yield tag("p", f"The measurements come from {min(sources)}.")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from scipy.optimize import OptimizeResult
 
-from vrpopt.history import Evaluation, cause_of, problem_of
+from vrpopt.history import Evaluation, cause_of, number_of, problem_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
 from vrpopt.report import fit
@@ -95,13 +95,15 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
 
     figures = {}
     if history.best is not None:
-        figures["Best objective"] = f"{result.fun:.7g}"
+        figures["Best objective" if is_feasible(result) else "Objective, not feasible"] = f"{result.fun:.7g}"
         feasible = (
             told for told in history._entries() if not told.failed and history._rank(told)[:2] == (0, 0)
         )
         if first := next(feasible, None):
             figures["First feasible value" if problem.constraints else "First value"] = f"{first.fun:.7g}"
-    figures |= {"Evaluations": str(result.nfev), "Failed": str(result.nfail)}
+    figures |= {"Evaluations": str(result.nfev + subject.set_aside), "Failed": str(result.nfail)}
+    if subject.set_aside:
+        figures["Set aside by a change"] = str(subject.set_aside)
     yield tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in figures.items()))
 
 
@@ -111,7 +113,9 @@ def _design(
     problem, history = problem_of(result), result.history
     space, best, x = problem.space, history[history.best], history.x[history.best]
     yield tag("h2", heading)
-    source = "a result from before this run" if best.id is None else f"evaluation {best.id}"
+    source = (
+        "a result from before this run" if (number := number_of(best)) is None else f"evaluation {number}"
+    )
     yield tag("p", f"These values come from {source}.", " Below each is its standard error." * bool(bars))
     if not is_feasible(result):
         yield tag("p", tag("strong", "It is not feasible."), " No design so far is, and this comes closest.")
@@ -236,7 +240,7 @@ def _failures(result: OptimizeResult) -> Iterator[Html]:
     ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
     for cause, group in ranked[:_MOST_CAUSES]:
         yield tag("h3", f"{len(group)} × {cause}")
-        if numbers := [str(evaluation.id) for evaluation in group if evaluation.id is not None]:
+        if numbers := [str(number) for number in map(number_of, group) if number is not None]:
             more = f" and {len(numbers) - _MOST_NUMBERS} more" if len(numbers) > _MOST_NUMBERS else ""
             listed = ", ".join(numbers[:_MOST_NUMBERS])
             yield tag("p", f"Evaluation{'s' * (len(numbers) > 1)} {listed}{more}", class_="aside")

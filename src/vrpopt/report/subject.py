@@ -48,6 +48,8 @@ class Subject:
     units: Mapping[str, str] = field(default_factory=dict)
     curves: Sequence[FittedCurve] = ()
     remark: str = ""  # on what the report lacks
+    outlier: str = ""  # on a measurement that outweighs all others
+    set_aside: int = 0  # the evaluations that do not apply to the study as it is now
 
     @property
     def error_basis(self) -> Literal["chi2", "squares"]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from vrpopt.core.events import Held, Saved, StoppingCriteria, Told
 from vrpopt.core.points import Point
+from vrpopt.methods import rebuild_method
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, check_same
@@ -60,8 +61,11 @@ class Session:
     ) -> Self:
         """Resume the run in `journal`, or begin one there. After an error the journal is closed."""
         try:
-            stored = journal.open(problem.identity(), options.fingerprint)
+            stored = journal.open()
             if stored is not None:
+                check_same(journal.path, stored.problem, problem.identity())
+                if options.fingerprint is not None:
+                    check_same(journal.path, stored.fingerprint, options.fingerprint)
                 reconcile_outputs(journal.path, stored, problem)
             run = Run(problem, rng, stored)
             run.set_limits(limits)
@@ -81,8 +85,10 @@ class Session:
         return session
 
     @classmethod
-    def read(cls, log: Path, stored: Contents, problem: Problem) -> Self:
+    def read(cls, log: Path, stored: Contents, combine: Any = None) -> Self:
         """A copy of the run in a checkpoint, which does not write to it."""
+        method = rebuild_method(stored.tuning.get("method"))
+        problem = Problem.rebuild(stored.problem, stored.tuning, method, combine)
         check_same(
             log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
         )

@@ -3,47 +3,61 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Callable, Iterable, Sequence
-from typing import IO
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import IO, Any
 
-from vrpopt.history import Evaluation, cause_of
+from vrpopt.history import NUMBER_NAME, History, cause_of, number_of
 from vrpopt.simulator.formats.tables import as_text_cell
-from vrpopt.simulator.study.definition import NUMBER_NAME
+from vrpopt.simulator.store.constants import constants_at
+from vrpopt.simulator.store.facts import Fact
+from vrpopt.simulator.study.fingerprint import reader_key
 
 CSV_ENCODING = "utf-8-sig"  # Without the mark, Excel assumes the local code page.
 OBJECTIVE, FAILURE, FOLDER = "objective", "failure", "folder"
+SET_ASIDE = "set aside"  # stands in place of a cause of failure
 
 
 def write_csv(
     file: IO[str],
-    history: Iterable[Evaluation],
-    variables: Sequence[str],
-    outputs: Sequence[str],
-    folder_of: Callable[[Evaluation], str] | None = None,
+    history: History,
+    facts: Mapping[int, Fact],
+    description: Mapping[str, Any],
+    name_folder: Callable[[Path | None], str],
 ) -> None:
-    """With `folder_of`, a last column says where each evaluation's files are."""
-    names = [*variables, *outputs]
-    extras = [
-        spare(name, names) for name in (OBJECTIVE, "seconds", FAILURE, "message", *[FOLDER] * bool(folder_of))
-    ]
+    """A row for each fact. With vectors, a last column says where they can be found."""
+    vectors, constants = description.get("vectors", {}), description.get("constants", {})
+    outputs = {name: each for name, each in description["outputs"].items() if name not in vectors}
+    unnumbered = (number for number, fact in facts.items() if fact.asked is None)
+    scored = {next(unnumbered) if (n := number_of(each)) is None else n: each for each in history}
+    defined = [name for each in scored.values() for name in each.notes.get("defined", ())]
+    names = list(dict.fromkeys([*(history.names or ()), *constants, *outputs, *defined]))
+    extras = [OBJECTIVE, "seconds", FAILURE, "message", *[FOLDER] * bool(vectors)]
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(as_text_cell, [NUMBER_NAME, *names, *extras]))
-    for evaluation in history:
-        notes = evaluation.notes
-        values = {**evaluation.x, **notes.get("outputs", {})}
-        writer.writerow(
-            [
-                evaluation.id,
-                *map(values.get, names),
-                None if evaluation.failed else evaluation.fun,
-                notes.get("seconds"),
-                as_text_cell(cause_of(evaluation)) if evaluation.failed else None,
-                as_text_cell(" | ".join(notes.get("message", "").splitlines())),
-                *([as_text_cell(folder_of(evaluation))] if folder_of else []),
-            ]
-        )
+    writer.writerow(map(as_text_cell, [NUMBER_NAME, *names, *(spare(name, names) for name in extras)]))
+    for number, fact in facts.items():
+        evaluation, cause = scored.get(number), SET_ASIDE
+        notes = evaluation.notes if evaluation else {}
+        values = {
+            entry.name: entry.value
+            for entry in fact.entries
+            if entry.name in outputs and entry.reader in (None, reader_key(entry.name, outputs[entry.name]))
+        }
+        values |= notes.get("outputs", {}) | notes.get("defined", {})
+        values |= constants_at(constants, number) | fact.x | (evaluation.x if evaluation else {})
+        if evaluation:
+            cause = cause_of(evaluation) if evaluation.failed else ""
+        row = [
+            number,
+            *map(values.get, names),
+            evaluation.fun if evaluation and not cause else None,
+            fact.seconds,
+            as_text_cell(cause),
+            as_text_cell(" | ".join(notes.get("message", "").splitlines())),
+        ]
+        writer.writerow(row + [as_text_cell(name_folder(fact.folder))] * bool(vectors))
 
 
-def spare(heading: str, taken: Sequence[str]) -> str:
+def spare(heading: str, taken: Collection[str]) -> str:
     """`heading`, changed if the user has a variable or an output of that name."""
     return spare(heading + "_", taken) if heading in taken else heading

@@ -9,17 +9,24 @@ import json
 import os
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
-from vrpopt import CheckpointError, VRPOptimizer
+from vrpopt import CheckpointError
 from vrpopt.core import locks
-from vrpopt.history import Evaluation
-from vrpopt.run.checkpoint import Checkpoint, CheckpointMismatchError, read_fingerprint
+from vrpopt.optimizer import history_of
+from vrpopt.run.checkpoint.files import replacing
+from vrpopt.run.checkpoint.journal import FORMAT, Contents, Journal, read_checkpoint, read_header
+from vrpopt.run.session import Session
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.execution.jobs import Jobs, write_whole
-from vrpopt.simulator.optimizer import StudyOptimizer
+from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.results import CSV_ENCODING, write_csv
+from vrpopt.simulator.store.constants import Constants, revised
+from vrpopt.simulator.store.facts import ARCHIVE, FACTS, Fact, FactLog
+from vrpopt.simulator.store.notes import common_rows, facts_in, next_id, numbered, rows_in
+from vrpopt.simulator.store.scoring import Scorer
+from vrpopt.simulator.store.session import StudySession, is_current
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study, read_study
 
@@ -32,6 +39,21 @@ class StudyChanged(StudyError):
     """The stored results do not belong to the study as it is now."""
 
 
+@dataclass(frozen=True)
+class Results:
+    """A study's results as they were last scored.
+
+    Attributes:
+        study: None if its file cannot be read, or has changed since.
+        edits: How it has changed.
+    """
+
+    session: Session
+    facts: dict[int, Fact]
+    study: Study | None
+    edits: list[str]
+
+
 class Workspace:
     def __init__(self, study_path: Path) -> None:
         self.study_path = study_path
@@ -39,7 +61,7 @@ class Workspace:
         self.checkpoint = self.root / CHECKPOINT
         self.log = self.root / "log.txt"
         self.jobs = Jobs(self.root)
-        self._simulator = self.root / SIMULATOR
+        self._moving = self.root / ARCHIVE / "moving"
         self._run_lock = self.root / "run.lock"
 
     def is_running(self) -> bool:
@@ -56,9 +78,14 @@ class Workspace:
         with locks.hold(self._run_lock, lambda: time.monotonic() < deadline) as held:
             if not held:
                 raise self._busy()
+            self._finish_archive()
             yield
 
-    def read(self) -> VRPOptimizer:
+    @property
+    def is_begun(self) -> bool:
+        return self.checkpoint.exists() or (self.root / FACTS).exists()
+
+    def read(self) -> Results:
         """The results so far, without disturbing a run."""
         if not self.checkpoint.exists():
             if not self.study_path.exists():
@@ -66,106 +93,120 @@ class Workspace:
             raise StudyError(
                 f"{self.study_path} has no results yet. Start with `vrpopt run` or `vrpopt ask`."
             )
-        return VRPOptimizer.load(self.checkpoint)
+        stored, edits = read_checkpoint(self.checkpoint), []
+        facts = read_facts(self.root)  # They are read last, so that they are never behind.
+        with contextlib.suppress(StudyError, OSError):
+            scorer = Scorer(read_study(self.study_path), stored.fingerprint.get("constants"))
+            if is_current(stored, scorer):
+                combination = scorer.problem(scorer.layout(common_rows(rows_in(stored.events)))).combination
+                return Results(Session.read(self.checkpoint, stored, combination), facts, scorer.study, [])
+            edits = scorer.edits_since(stored)
+        return Results(Session.read(self.checkpoint, stored), facts, None, edits)
 
-    def read_with_study(self) -> tuple[VRPOptimizer, Study | None]:
-        """The results so far, and the study if its file still fits them."""
-        with contextlib.suppress(StudyError, CheckpointMismatchError, OSError):
-            study = read_study(self.study_path)
-            if self.description() == json.loads(json.dumps(fingerprint.of_goal(study))):
-                return StudyOptimizer.read(study, self.checkpoint), study
-        return self.read(), None
-
-    def folder_of(self, evaluation: Evaluation) -> Path | None:
-        """Where its files are, if it has any."""
-        if "folder" in evaluation.notes:
-            folder = self.root / evaluation.notes["folder"]
-        elif evaluation.id is not None:
-            folder = self.jobs.folder(evaluation.id)
-        else:
-            return None
-        return folder if folder.is_dir() else None
-
-    def description(self) -> dict[str, Any]:
-        """The outputs, objective and constraints that the stored results belong to."""
-        return read_fingerprint(self.checkpoint)
-
-    def open(self, study: Study, *, by_hand: bool = False, accept: bool = False) -> VRPOptimizer:
-        """The optimizer, for writing. With `by_hand`, pending points stay with those who asked for them."""
-        self.root.mkdir(exist_ok=True)
-        checkpoint = Checkpoint(
-            self.checkpoint, fingerprint=fingerprint.of_goal(study), wait=QUEUE_SECONDS, reoffer=not by_hand
-        )
+    def open(self, study: Study, *, by_hand: bool = False, accept: bool = False) -> StudySession:
+        """The run, for writing. With `by_hand`, pending points stay with those who asked for them."""
+        self._finish_archive()
+        journal = Journal(self.checkpoint, QUEUE_SECONDS)
         try:
-            optimizer = StudyOptimizer.begin(study, checkpoint)
-        except CheckpointMismatchError as error:
-            raise self._changed(error.difference) from None
-        try:
-            self._compare_simulator(study, accept)
+            stored, log = journal.open(), FactLog(self.root)
+            scorer = Scorer(study, self._compare_simulator(study, stored, log, accept))
+            is_migrated = stored is not None and self._adopt(study, stored, log)
+            return StudySession(
+                scorer, log, journal, stored, by_hand=by_hand, accept=accept, is_migrated=is_migrated
+            )
         except BaseException:
-            optimizer.close()
+            journal.close()
             raise
-        return optimizer
 
     def export(self, file: IO[str], *, is_relative: bool = False) -> None:
-        """With `is_relative`, the evaluations' folders are named from this folder."""
-        history, description = self.read().history, self.description()
-        vectors = description.get("vectors", {})
+        """With `is_relative`, the evaluations' folders are named from the next archive."""
 
-        def name_folder(evaluation: Evaluation) -> str:
-            folder = self.folder_of(evaluation)
-            if folder is None or not is_relative:
-                return str(folder or "")
+        def name_folder(folder: Path | None) -> str:
+            folder = folder if folder and folder.is_dir() else self.root
             # Older archives stay where they are, while the rest moves into the next.
-            start = self.next_archive() if folder.is_relative_to(self.root / "archive") else self.root
-            return os.path.relpath(folder, start) if folder.is_relative_to(self.root) else str(folder)
+            start = self.next_archive() if folder.is_relative_to(self.root / ARCHIVE) else self.root
+            return os.path.relpath(folder, start) if is_relative else str(folder)
 
-        numbers = [name for name in description["outputs"] if name not in vectors]
-        write_csv(file, history, history.names or (), numbers, name_folder if vectors else None)
+        results = self.read()
+        write_csv(file, history_of(results.session), results.facts, results.session.fingerprint, name_folder)
 
     def next_archive(self) -> Path:
-        return next(p for n in itertools.count(1) if not (p := self.root / "archive" / str(n)).exists())
+        return next(p for n in itertools.count(1) if not (p := self.root / ARCHIVE / str(n)).exists())
 
     def archive(self) -> Path:
         """Set the results aside, so that the study begins anew."""
         self.jobs.stop_all()
-        target, table = self.next_archive(), io.StringIO()
-        with contextlib.suppress(CheckpointError):
+        table = io.StringIO()
+        with contextlib.suppress(CheckpointError, StudyError):
             self.export(table, is_relative=True)
-        target.mkdir(parents=True)
-        (target / ARCHIVED_TABLE).write_text(table.getvalue(), CSV_ENCODING, errors="replace")
-        # The checkpoint goes last: if this is cut short, no folder is left that a new study would overwrite.
-        for path in sorted(self.root.iterdir(), key=lambda path: path == self.checkpoint):
-            if path not in (target.parent, self._run_lock):
-                path.rename(target / path.name)
+        (self.root / ARCHIVED_TABLE).write_text(table.getvalue(), CSV_ENCODING, errors="replace")
+        self._moving.mkdir(parents=True)
+        target = self.next_archive()
+        self._finish_archive()
         return target
 
-    def _compare_simulator(self, study: Study, accept: bool) -> None:
-        if study.simulation is None:
-            return
-        now = fingerprint.of_simulator(study.simulation)
-        if self._simulator.exists() and not accept:
-            before = json.loads(self._simulator.read_bytes())
-            if changes := fingerprint.changes(before, now):
-                raise self._changed(
-                    f"the simulator has changed ({', '.join(changes[:5])})",
-                    "if the change leaves the results as they are, go on with `vrpopt run --accept`",
-                )
-        write_whole(self._simulator, json.dumps(now, indent=2))
+    def _finish_archive(self) -> None:
+        """Also one that was cut short, so that results never part from the record of their simulator."""
+        if self._moving.exists():
+            for path in self.root.iterdir():
+                if path not in (self._moving.parent, self._run_lock):
+                    path.rename(self._moving / path.name)
+            self._moving.rename(self.next_archive())
 
-    def _changed(self, reason: str, *more_ways: str) -> StudyChanged:
-        ways = [
-            "undo the change",
-            *more_ways,
-            f"begin anew with `vrpopt run --restart`, which moves the results to {self.root / 'archive'}. "
-            "If their outputs still hold, name the results.csv there as `earlier` in [run]",
-        ]
-        return StudyChanged(
-            f"the stored results do not fit {self.study_path}: {reason}.\nYou can:\n"
-            + "\n".join(f"  - {way}" for way in ways)
-        )
+    def _adopt(self, study: Study, stored: Contents, log: FactLog) -> bool:
+        """Add to the facts what only the checkpoint has, as all in an older format. Returns whether any."""
+
+        def kept(fact: Fact) -> Fact:
+            whole = fact.completed(study)[0]
+            return replace(whole, score=None) if len(whole.outputs(study)) == len(study.outputs) else whole
+
+        if lacking := numbered(stored.events).keys() - log.facts.keys():
+            log.add(kept(fact) for fact in facts_in(self.root, stored) if fact.number in lacking)
+        return bool(lacking) or stored.format < FORMAT
+
+    def _compare_simulator(
+        self, study: Study, stored: Contents | None, log: FactLog, accept: bool
+    ) -> Constants:
+        """Refuse another simulator, and note this one. Returns the constants that were or are variables."""
+        before, events = read_simulator(self.root), stored.events if stored else []
+        number = max(log.next_number, next_id(events), max(numbered(events), default=-1) + 1)
+        changes, found = fingerprint.compare(before, study)
+        if changes and number and not accept:
+            raise StudyChanged(
+                f"the stored results do not fit {self.study_path}: the simulator has changed "
+                f"({', '.join(changes[:5])}).\nYou can:\n  - undo the change\n"
+                "  - keep the results with `vrpopt run --accept`, if the change leaves them as they are\n"
+                f"  - begin anew with `vrpopt run --restart`, which moves them to {self.root / ARCHIVE}"
+            )
+        try:
+            variables = before.get("variables", study.variables)
+            constants = revised(before.get("constants", {}), study, variables, found, number)
+        except StudyError as error:
+            raise StudyChanged(f"{error} Or begin anew with `vrpopt run --restart`.") from None
+        now = fingerprint.of_simulator(study, study.simulation) if study.simulation else before
+        now = now | {"variables": list(study.variables), "constants": constants}
+        if now != before or (stored and stored.format < FORMAT):
+            with replacing(self.root / SIMULATOR) as file:
+                file.write(json.dumps(now, indent=2).encode())
+        return constants
 
     def _busy(self) -> StudyError:
         return StudyError(
             f"{self.study_path} is being run by another process. `vrpopt status` shows how far."
         )
+
+
+def read_simulator(root: Path) -> dict[str, Any]:
+    """What made the results under `root`, as far as that is known."""
+    known = json.loads((root / SIMULATOR).read_bytes()) if (root / SIMULATOR).exists() else {}
+    if "variables" not in known and (header := read_header(root / CHECKPOINT)):
+        known["variables"] = header.problem["names"]
+    return known
+
+
+def read_facts(root: Path) -> dict[int, Fact]:
+    """Those under `root`, in any format. This writes nothing."""
+    facts, header = FactLog(root).facts, read_header(root / CHECKPOINT)
+    if header and header.format < FORMAT:
+        return {fact.number: fact for fact in facts_in(root, read_checkpoint(root / CHECKPOINT))} | facts
+    return facts

@@ -138,8 +138,8 @@ def test_the_export_is_exact_and_text_stays_text(bench):
     assert exported == bench("status", "--csv", "-").out
     assert list(csv.reader(exported.splitlines())) == [
         ["evaluation", "heat", "time", "rise", "burn", "objective", "seconds", "failure", "message"],
-        ["", "100.00000000000001", "5.0", "-0.1", "0.0", "-0.1", "", "", ""],
-        ["", "200.0", "6.0", "", "", "", "", "'=1+1", ""],
+        ["0", "100.00000000000001", "5.0", "-0.1", "0.0", "-0.1", "", "", ""],
+        ["1", "200.0", "6.0", "", "", "", "", "'=1+1", ""],
     ]
     bench.study = bench.folder / "next.toml"
     bench.write("next.toml", STUDY + "earlier = 'all.csv'")

@@ -60,7 +60,9 @@ def test_failures_are_grouped_by_cause_and_mistakes_are_named(bench, no_plots):
     for x, cause in enumerate(["mesh", "licence", "mesh"]):
         bench("tell", f"x={x}", "--cause", cause)
     assert bench("report", "-o", str(bench.folder)).code == 0
-    assert "2 × mesh 1 × licence" in words((bench.folder / "study-report.html").read_text("utf-8"))
+    assert "2 × mesh Evaluations 0, 2 1 × licence Evaluation 1" in words(
+        (bench.folder / "study-report.html").read_text("utf-8")
+    )
     assert bench("report", "-o", str(bench.study)).code == 2
     assert "[variables]" in bench.study.read_text()
 

@@ -122,10 +122,8 @@ def test_a_changed_study_continues_or_is_refused_with_a_way_forward(bench):
 
     before = bench.history().fun
     bench.edit("study.toml", "2*value", "4*value")
-    reply = bench("run", "--accept")
-    assert (reply.code, "objective" in reply.err, "--restart" in reply.err) == (2, True, True)
-    bench.edit("study.toml", "[run]", "[run]\nearlier = 'study.vrpopt/archive/1/results.csv'")
-    assert bench("run", "--restart").code == 0
+    reply = bench("run")
+    assert (reply.code, "minimize 2 * value and is now minimize 4 * value" in reply.err) == (0, True)
     assert bench.history().fun.tolist() == (2 * before).tolist()
 
 

@@ -155,8 +155,9 @@ def test_changed_data_is_noticed_and_the_old_runs_can_be_used_again(bench):
     bench.write("data.csv", DATA.replace(",", ";").replace(".", ","))
     assert bench("ask").code == 0
     bench.write("data.csv", DATA.replace("3,4", "4,10"))
-    assert "fit.curve.data was" in bench("ask").err
     assert "has changed" in bench.status()["fit"]["message"]
+    assert "fit.curve.data has changed" in bench("ask").err
+    assert bench.history().fun.tolist() == [1 + 4]
 
     bench.write("next.toml", "run.earlier = 'old.csv'\n" + bench.study.read_text())
     bench.study, bench.results = bench.folder / "next.toml", bench.folder / "next.vrpopt"

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from vrpopt.simulator.study import layout
-from vrpopt.simulator.workspace import Workspace
 
 STUDY = """
 [variables]
@@ -93,5 +92,4 @@ def test_a_folder_of_the_first_format_goes_on_with_its_stored_outputs(bench):
         '"notes": {"outputs": {"a": 3.0, "b": -5.0}}}\n',
     )
     assert bench("tell", "x=2", "a=2", "b=1").code == bench("ask").code == 0
-    optimizer, _ = Workspace(bench.study).read_with_study()
-    assert optimizer.history.outputs.tolist() == [[3, -5], [2, 1]]
+    assert bench.history().outputs.tolist() == [[3, -5], [2, 1]]

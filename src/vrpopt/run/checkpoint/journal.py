@@ -65,6 +65,7 @@ class Contents:
     size: int = 0  # of the file without a torn last line
     crc: int = 0  # of the same bytes
     ends_line: bool = True  # whether they end in a line break
+    format: int = FORMAT
 
     @classmethod
     def decoded(
@@ -92,11 +93,16 @@ def locate(path: str | os.PathLike[str]) -> Path:
 
 def read_fingerprint(path: str | os.PathLike[str]) -> Any:
     """The fingerprint that a checkpoint was made with; None if it has none or does not exist yet."""
-    log = locate(path)
+    header = read_header(locate(path))
+    return header and header.fingerprint
+
+
+def read_header(log: Path) -> Contents | None:
+    """A checkpoint without its events; None if it does not exist yet."""
     if not _is_begun(log):
         return None
     with open(log, "rb") as file:
-        return _read_header(log, file.readline()).fingerprint
+        return _read_header(log, file.readline())
 
 
 def read_checkpoint(log: Path) -> Contents:
@@ -140,14 +146,11 @@ class Journal:
         self._separator = b""
         self._next_snapshot = time.monotonic() + _SNAPSHOT_SECONDS
 
-    def open(self, problem: dict[str, Any], fingerprint: Any) -> Contents | None:
+    def open(self) -> Contents | None:
         """What is there to resume, if anything. Writes nothing."""
         if not _is_begun(self.path):
             return None
         stored = read_checkpoint(self.path)
-        check_same(self.path, stored.problem, problem)
-        if fingerprint is not None:
-            check_same(self.path, stored.fingerprint, fingerprint)
         self._size, self._crc, self._written = stored.size, stored.crc, len(stored.events)
         self._torn = self.path.stat().st_size != self._size
         self._separator = b"" if stored.ends_line else b"\n"
@@ -161,6 +164,7 @@ class Journal:
                 line = _lines([record])
                 size, crc = size + file.write(line), zlib.crc32(line, crc)
         self._size, self._crc, self._written = size, crc, len(events)
+        self._torn, self._separator = False, b""
 
     def write(self, events: Sequence[Event], coming: Sequence[Event] = ()) -> None:
         """Put on disk what is new in the run's `events`, then `coming`, which the caller adds to them next.
@@ -233,7 +237,7 @@ def _read_header(log: Path, line: bytes) -> Contents:
         if header["type"] == _SIGNATURE:
             version = header["format"]
             if version <= FORMAT and header["problem"]["variables"]:
-                return Contents(header["problem"], header["fingerprint"])
+                return Contents(header["problem"], header["fingerprint"], format=version)
         else:
             version = FORMAT
     except (KeyError, TypeError, ValueError, RecursionError):

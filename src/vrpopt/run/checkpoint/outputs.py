@@ -7,7 +7,6 @@ import statistics
 from pathlib import Path
 
 from vrpopt.core.events import Told
-from vrpopt.problem.combination import read_outputs
 from vrpopt.problem.definition import Problem
 from vrpopt.run.checkpoint.files import CheckpointMismatchError
 from vrpopt.run.checkpoint.journal import Contents
@@ -17,7 +16,7 @@ _SAME_VALUE = 1e-9
 
 
 def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
-    """Refuse a combination that makes other values of the stored outputs, and add those held in notes."""
+    """Refuse a combination that makes other values of the stored outputs."""
     combination = problem.combination
     successes = [event for event in stored.events if isinstance(event, Told) and not event.failed]
     if combination is None or combination.value is None or not successes:
@@ -31,5 +30,3 @@ def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
                     log,
                     f"combine made {told.fun!r} of a stored evaluation's outputs, and now makes {value!r}",
                 )
-        elif combination.outputs_from and told.notes and "outputs" in told.notes:
-            told.outputs = read_outputs("notes", combination.outputs_from(told.notes["outputs"]), None)

@@ -2,91 +2,109 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
-from vrpopt import VRPOptimizer
-from vrpopt.core.outcome import Outcome
-from vrpopt.optimizer import session_of
-from vrpopt.simulator.earlier import tell_earlier
+from vrpopt.history import NUMBER_NAME, cause_of
+from vrpopt.optimizer import history_of, result_of
+from vrpopt.simulator.commands.status import describe_changes
+from vrpopt.simulator.earlier import take_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
-from vrpopt.simulator.execution.attempt import failed, judge, numbers_among
-from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.names import find_name, suggest
+from vrpopt.simulator.store.facts import Entry, Fact
+from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.coupling import is_inside
-from vrpopt.simulator.study.definition import KEEP_NONE, NUMBER_NAME, Study
+from vrpopt.simulator.study.definition import KEEP_NONE, Study
+from vrpopt.simulator.study.fingerprint import reader_key
 from vrpopt.simulator.workspace import Workspace
+
+Say: TypeAlias = Callable[[str], None]
 
 _NO_VALUE = re.compile(r"[+-]?(?:nan|inf|infinity)|\*+|", re.IGNORECASE)
 
 
-def ask(study: Study, count: int) -> tuple[list[Point], str]:
-    """Up to `count` new points, each with its number, and why there are no more if they are fewer."""
-    with _open(study) as optimizer:
-        asked: dict[int, Point] = {}
-        while len(asked) < count and not optimizer.done:
-            (number,) = session_of(optimizer).ask()
-            asked[number] = session_of(optimizer).point(number)
-        reason = optimizer.result.message if len(asked) < count else ""
-    return [{NUMBER_NAME: number, **x} for number, x in asked.items()], reason
+def ask(study: Study, count: int, say: Say) -> list[Point]:
+    """Up to `count` new points, each with its number."""
+    with _open(study, say) as session:
+        points: list[Point] = []
+        while len(points) < count and not session.done:
+            (number,) = session.ask()
+            points.append({NUMBER_NAME: number, **session.point(number)})
+        if len(points) < count:
+            say(result_of(session).message)
+    return points
 
 
-def pending(study: Study) -> list[Point]:
-    with _open(study) as optimizer:
-        return [{NUMBER_NAME: number, **x} for number, x in session_of(optimizer).pending.items()]
+def pending(study: Study, say: Say) -> list[Point]:
+    with _open(study, say) as session:
+        return [{NUMBER_NAME: number, **x} for number, x in session.pending.items()]
 
 
-def tell(study: Study, pairs: Sequence[str], failure: str | None, results: Path | None = None) -> Outcome:
+def tell(study: Study, pairs: Sequence[str], failure: str | None, results: Path | None, say: Say) -> None:
     """Record one evaluation, given as "name=number" texts and a file, with the cause if it has failed."""
     values = _read_pairs(study, pairs)
     number = values.pop(NUMBER_NAME, None)
     files = (
         _find_files(study, results, [name for name in study.outputs if name not in values]) if results else {}
     )
-    read = _read_files(study, files) if failure is None else {}
-    with _open(study) as optimizer:
-        asked = {} if number is None else _pending_point(optimizer, number)
-        outcome = _outcome(study, {**asked, **values, **read}, failure)
-        if files and study.keep != KEEP_NONE:
-            outcome = replace(outcome, notes={**(outcome.notes or {}), "folder": _keep_files(study, files)})
-        try:
-            if number is None:
-                optimizer.tell(outcome.x, outcome.value, outcome.constraints, notes=outcome.notes)
-            else:
-                session_of(optimizer).tell(
-                    int(number), outcome.value, outcome.constraints, outcome.x, outcome.notes
-                )
-        except ValueError as error:
-            raise StudyError(str(error)) from None
-    return outcome
+    x = {name: value for name, value in values.items() if name in study.variables and value is not None}
+    entries = [
+        Entry(name, None, value) for name, value in values.items() if name not in x and value is not None
+    ]
+    entries += _read_files(study, files) if failure is None else []
+    cause = failure or ("no value" if None in values.values() else None)
+    with _open(study, say) as session:
+        if number is None:
+            _check_point(study, x)
+            (number,) = session.record.match(
+                [session.scorer.key({name: x[name] for name in study.variables})]
+            )
+        asked = None if number is None else _asked_point(session, number)
+        if cause is None:
+            _check_outputs(study, [entry.name for entry in entries])
+        fact = Fact(
+            session.next_number if number is None else int(number),
+            {**(asked or {}), **x},
+            tuple(entries),
+            asked,
+            _keep_files(study, files) if files and study.keep != KEEP_NONE else None,
+            None if cause is None else (cause, ""),
+        )
+        session.add([fact])
+        if reason := session.set_aside.get(fact.number):
+            say(f"Recorded, and set aside as an evaluation {reason}.")
+        elif failure is None and (told := history_of(session)[-1]).failed:
+            say(f"Recorded as failed: {cause_of(told)} {told.notes['message']}".strip())
 
 
-def give_up(study: Study, pairs: Sequence[str]) -> None:
+def give_up(study: Study, pairs: Sequence[str], say: Say) -> None:
     number = _read_pairs(study, pairs).get(NUMBER_NAME)
     if number is None:
         raise StudyError(f"say which one to give up, as {NUMBER_NAME}=NUMBER")
-    with _open(study) as optimizer:
-        _pending_point(optimizer, number)
-        session_of(optimizer).abandon(int(number))
+    with _open(study, say) as session:
+        _asked_point(session, number)
+        session.abandon(*session.pending.keys() & {int(number)})
 
 
-def _open(study: Study) -> VRPOptimizer:
+@contextlib.contextmanager
+def _open(study: Study, say: Say) -> Iterator[StudySession]:
     workspace = Workspace(study.path)
     workspace.refuse_if_running()
-    optimizer = workspace.open(study, by_hand=True)
-    try:
-        for path in study.earlier:
-            tell_earlier(optimizer, study, path)
-    except BaseException:
-        optimizer.close()
-        raise
-    return optimizer
+    with contextlib.closing(workspace.open(study, by_hand=True)) as session:
+        lines, count = describe_changes(session), len(session.log.facts)
+        taken = take_earlier(session)
+        # The notes on a table would else come with every call.
+        for line in lines + (taken if len(session.log.facts) > count or not count else []):
+            say(line)
+        yield session
 
 
 def _find_files(study: Study, results: Path, names: Sequence[str]) -> dict[str, Path]:
@@ -102,13 +120,13 @@ def _find_files(study: Study, results: Path, names: Sequence[str]) -> dict[str, 
     return dict.fromkeys(names, results)
 
 
-def _read_files(study: Study, files: Mapping[str, Path]) -> dict[str, Value]:
-    read: dict[str, Value] = {}
+def _read_files(study: Study, files: Mapping[str, Path]) -> list[Entry]:
+    read = []
     for name, path in files.items():
+        output = replace(study.outputs[name], file=str(path))
         try:
-            read[name] = (
-                replace(study.outputs[name], file=str(path)).read(name, path, study.failure_values).value
-            )
+            value = output.read(name, path, study.failure_values).value
+            read.append(Entry(name, reader_key(name, output.definition), value))
         except EvaluationFailed as failure:
             raise StudyError(
                 f"{failure.cause}: {failure.message}\n"
@@ -117,15 +135,15 @@ def _read_files(study: Study, files: Mapping[str, Path]) -> dict[str, Value]:
     return read
 
 
-def _keep_files(study: Study, files: Mapping[str, Path]) -> str:
-    """Copy them, so that a restarted study can read them again. Returns their folder within the results."""
+def _keep_files(study: Study, files: Mapping[str, Path]) -> Path:
+    """Copy them, so that outputs which the study gets later can be read. Returns their folder."""
     root = Workspace(study.path).root
-    folder = next(name for n in itertools.count() if not (root / (name := f"told/{n:05d}")).exists())
-    (root / folder).mkdir(parents=True)
+    folder = next(path for n in itertools.count() if not (path := root / "told" / f"{n:05d}").exists())
+    folder.mkdir(parents=True)
     for file, source in {study.outputs[name].file: path for name, path in files.items()}.items():
         if is_inside(file) and source.is_file():
-            (root / folder / file).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, root / folder / file)
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, folder / file)
     return folder
 
 
@@ -152,27 +170,20 @@ def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, float | None]:
     return values
 
 
-def _pending_point(optimizer: VRPOptimizer, number: float) -> Point:
-    for pending_number, x in session_of(optimizer).pending.items():
-        if pending_number == number:
-            return x
-    told = any(evaluation.id == number for evaluation in optimizer.history)
-    problem = (
-        "has been told already" if told else "is not pending. `vrpopt ask --pending` lists those that are"
-    )
-    raise StudyError(f"evaluation {number:g} {problem}.")
+def _asked_point(session: StudySession, number: float) -> Point:
+    if number == int(number) and (asked := session.asked(int(number))):
+        return asked
+    if number in session.log.facts:
+        raise StudyError(f"evaluation {number:g} has been told already.")
+    raise StudyError(f"evaluation {number:g} is not pending. `vrpopt ask --pending` lists those that are.")
 
 
-def _outcome(study: Study, values: Mapping[str, Value | None], failure: str | None) -> Outcome:
-    if missing := [name for name in study.variables if name not in values]:
+def _check_point(study: Study, x: Point) -> None:
+    if missing := [name for name in study.variables if name not in x]:
         raise StudyError(f"give {NUMBER_NAME}=NUMBER as `vrpopt ask` printed it, or a value of {missing[0]}")
-    outputs = {name: value for name, value in values.items() if value is not None}
-    point = numbers_among({name: outputs.pop(name) for name in study.variables})
-    if failure is None and None in values.values():
-        failure = "no value"
-    if failure is not None:
-        return failed(point, EvaluationFailed(failure or "no value"), outputs=numbers_among(outputs))
-    if missing := [name for name in study.goal.names if name not in values]:
+
+
+def _check_outputs(study: Study, given: Sequence[str]) -> None:
+    if missing := [name for name in study.goal.names if name not in (*study.variables, *given)]:
         how = f"{missing[0]} with --file" if missing[0] in study.vectors else f"{missing[0]}=NUMBER"
         raise StudyError(f"give {how}, or --failed if there is none")
-    return judge(study.goal, point, outputs)

@@ -5,15 +5,21 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import sys
 import textwrap
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from numpy.random import default_rng
+
+from vrpopt.core.points import key_of
+from vrpopt.optimizer import result_of
 from vrpopt.problem.constraints import rivalry
 from vrpopt.report.constraints import standings
+from vrpopt.run.session import Session
 from vrpopt.simulator.commands.status import format_values
-from vrpopt.simulator.earlier import refuse_other_simulator, tell_earlier
+from vrpopt.simulator.earlier import EarlierResults, refuse_other_simulator
 from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.launch import error_output, show_command
@@ -23,24 +29,26 @@ from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.dates import show
 from vrpopt.simulator.formats.outputs import Reading
 from vrpopt.simulator.formats.templates import Point
-from vrpopt.simulator.optimizer import StudyOptimizer
-from vrpopt.simulator.study import fingerprint
+from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace
+from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace, read_simulator
 from vrpopt.text.layout import counted
 
 
 def check_study(study: Study, say: Callable[[str], None]) -> bool:
     """Run the start point, apart from the study's results, and say whether it gives a value."""
-    optimizer, workspace = StudyOptimizer.begin(study), Workspace(study.path)
-    point = optimizer.result.x  # Before any result this is the start, moved onto its grid.
-    for path in study.earlier:
-        if is_coming_archive(workspace, path):
+    workspace = Workspace(study.path)
+    scorer = Scorer(study, read_simulator(workspace.root).get("constants"))
+    space = scorer.plain_problem.space
+    point = space.present(key_of(space.start))
+    for table in study.earlier:
+        if is_coming_archive(workspace, path := table.path):
             refuse_other_simulator(study, workspace.root, path)
             say(f"{path} will hold the present results, once `vrpopt run --restart` has set them aside.")
         else:
-            count, notes = tell_earlier(optimizer, study, path)
-            say("\n".join([f"{path.name} holds {count} earlier results.", *notes]))
+            earlier = EarlierResults(scorer, table)
+            count = sum(1 for _ in earlier.news([], sys.maxsize))
+            say("\n".join([f"{path.name} holds {count} earlier results.", *earlier.notes]))
     if study.slurm is not None and study.simulation is not None:
         read_slurm_settings(study.slurm, study.path, study.simulation.timeout, study.simulation.retries)
     say(f"{study.path} is valid.")
@@ -62,7 +70,7 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         began = time.monotonic()
         readings = simulation.run(folder, point, 0, stop_requested=lambda: False)
         say(f"It took {time.monotonic() - began:.3g} s. Outputs:")
-        _show_goal(study, point, _show_readings(simulation, readings, folder, say), say)
+        _show_goal(scorer, point, _show_readings(simulation, readings, folder, say), say)
     except EvaluationFailed as failure:
         say(describe_failure(study, simulation, point, folder, failure))
         return False
@@ -148,7 +156,8 @@ def _show_readings(
     return outputs
 
 
-def _show_goal(study: Study, point: Point, outputs: dict[str, Value], say: Callable[[str], None]) -> None:
+def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Callable[[str], None]) -> None:
+    study = scorer.study
     goal, outcome = study.goal, judge(study.goal, point, outputs)
     notes = outcome.notes or {}
     if outcome.value is None:
@@ -162,9 +171,13 @@ def _show_goal(study: Study, point: Point, outputs: dict[str, Value], say: Calla
         )
         say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
     say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {outcome.value!r}")
-    optimizer = StudyOptimizer.begin(study)
-    optimizer.tell(point, outcome.value, outcome.constraints, notes=notes)
-    description = fingerprint.of_goal(study)
-    for each in standings(optimizer.result, description["constraints"], description["linear constraints"]):
+    session, description = (
+        Session.begin(scorer.plain_problem, default_rng(), scorer.limits),
+        scorer.description,
+    )
+    session.tell_all(
+        [session.intake.evaluation(None, scorer.key(point), outcome.value, outcome.constraints, None)]
+    )
+    for each in standings(result_of(session), description["constraints"], description["linear constraints"]):
         verdict = "met" if each.is_met else f"missed by {each.excess:.6g}"
         say(f"Constraint {each.name} ({each.condition}): {verdict}")

@@ -14,8 +14,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from vrpopt import VRPOptimizer
-from vrpopt.history import Evaluation, cause_of
+from vrpopt.history import Evaluation, cause_of, number_of
+from vrpopt.optimizer import history_of
+from vrpopt.report.constraints import broken
+from vrpopt.simulator.store.session import StudySession
 from vrpopt.text.markup import printable
 
 REFRESH_SECONDS = 1.0  # so that the clock moves while evaluations take hours
@@ -25,13 +27,11 @@ _USUAL_SIZE = os.terminal_size((80, 24))  # A terminal may not know its own.
 
 
 class Display:
-    def __init__(
-        self, optimizer: VRPOptimizer, log: Path, budget: int | None, max_time: float | None
-    ) -> None:
-        self._optimizer, history = optimizer, optimizer.history
+    def __init__(self, session: StudySession, log: Path) -> None:
+        self._session, history = session, history_of(session)
         self._log = log.open("a", encoding="utf-8", errors="replace", buffering=1)
-        self._budget, self._max_time = budget, max_time
-        self._began, self._done_before = time.monotonic(), len(history)
+        self._budget, self._max_time = session.scorer.limits.max_evals, session.scorer.limits.max_time
+        self._began, self._done_before = time.monotonic(), len(session.log.facts)
         self._failed = int(history.failed.sum())
         self._running = 0
         self._closed = threading.Event()
@@ -59,7 +59,12 @@ class Display:
         self._running = max(self._running - 1, 0)
         self._failed += evaluation.failed
         outcome = f"failed, {cause_of(evaluation)}" if evaluation.failed else f"{evaluation.fun:.10g}"
-        self.say(f"evaluation {evaluation.id}: {outcome} ({self._state()})", on_terminal=evaluation.failed)
+        if not evaluation.failed and (
+            names := broken(history_of(self._session), -1, self._session.fingerprint)
+        ):
+            outcome += f", but it breaks {', '.join(names)}"
+        line = f"evaluation {number_of(evaluation)}: {outcome} ({self._state()})"
+        self.say(line, on_terminal=evaluation.failed)
         self._refresh()
 
     def say(self, line: str, *, on_terminal: bool = True) -> None:
@@ -80,15 +85,20 @@ class Display:
         self._log.close()
 
     def _state(self) -> str:
-        history = self._optimizer.history
-        done = len(history)
+        history = history_of(self._session)
+        done = len(self._session.log.facts)
         parts = [
             f"{done}/{self._budget} done" if self._budget else f"{done} done",
             f"{self._running} running",
             f"{self._failed} failed",
         ]
         if history.best is not None:
-            parts.append(f"best {history[history.best].fun:.6g}")
+            names = broken(history, history.best, self._session.fingerprint)
+            parts.append(
+                f"none feasible, closest breaks {names[0]}"
+                if names
+                else f"best {history[history.best].fun:.6g}"
+            )
         elapsed = time.monotonic() - self._began
         limits = [] if self._max_time is None else [self._max_time - elapsed]
         if self._budget and done > self._done_before:
@@ -102,7 +112,7 @@ class Display:
             if not self._bars:
                 return
             # A line that reached the last column would wrap, and leave a copy behind at each refresh.
-            history, width = self._optimizer.history, _terminal_size().columns - 1
+            history, width = history_of(self._session), _terminal_size().columns - 1
             best = {} if history.best is None else history[history.best].x
             lines = [self._state(), *wrap_values(best, width, len(self._bars) - 1)]
             for bar, line in zip(self._bars, itertools.chain(lines, itertools.repeat(" ")), strict=False):

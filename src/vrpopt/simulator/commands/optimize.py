@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 import shutil
+from dataclasses import replace
 
-from vrpopt import Status, VRPOptimizer
+from vrpopt import Status
 from vrpopt.cluster.errors import ClusterError
 from vrpopt.driver import drive
-from vrpopt.history import Evaluation, History
-from vrpopt.optimizer import session_of
+from vrpopt.history import Evaluation, History, number_of
+from vrpopt.optimizer import history_of
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.execution.clusters import open_executor
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.simulation import Simulation
+from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.definition import KEEP_ALL, KEEP_NONE, Study
 from vrpopt.simulator.workspace import Workspace
 
@@ -28,34 +30,49 @@ def is_hopeless(history: History) -> bool:
 
 
 def optimize(
-    study: Study, simulation: Simulation, workspace: Workspace, optimizer: VRPOptimizer, display: Display
+    study: Study, simulation: Simulation, workspace: Workspace, session: StudySession, display: Display
 ) -> bool:
     """Whether it was interrupted."""
     jobs = workspace.jobs
-    folders = _Folders(study.keep, jobs, optimizer.history)
+    folders = _Folders(study.keep, jobs, history_of(session))
 
     def record(evaluation: Evaluation) -> None:
-        assert evaluation.id is not None
-        jobs.forget(evaluation.id)
-        folders.tidy(optimizer.history)
+        number = number_of(evaluation)
+        assert number is not None
+        jobs.forget(number)
+        folders.tidy(history_of(session))
         display.finished(evaluation)
 
     def on_result(evaluation: Evaluation) -> None:
         record(evaluation)
-        if is_hopeless(optimizer.history):
+        if is_hopeless(history_of(session)):
             raise StopIteration
 
     def collect() -> None:
-        pending = session_of(optimizer).pending
         for number in jobs.numbers():
-            if number not in pending:
+            loan, asked = session.log.loans.get(number), session.asked(number)
+            if asked is None:
                 jobs.forget(number)
-            elif found := jobs.outcome(number, pending[number]):
-                session_of(optimizer).tell(number, found.value, found.constraints, found.x, found.notes)
-                record(optimizer.history[-1])
+            elif found := jobs.outcome(number, asked) or (loan and jobs.outcome(number, loan.asked)):
+                session.tell(number, found.value, found.constraints, found.x, found.notes)
+                if number in session.set_aside:
+                    jobs.forget(number)
+                else:
+                    record(history_of(session)[-1])
 
+    # The driver cannot take over a job that has other variables, or a point that it may no longer ask.
+    loans = session.log.loans
+    if any(
+        number in loans and loans[number].asked != session.pending.get(number) for number in jobs.running()
+    ):
+        display.say("Waiting for the evaluations that began before the study changed.")
+        try:
+            jobs.wait(math.inf)
+        except KeyboardInterrupt:
+            jobs.stop_all()
+            return True
     collect()
-    if optimizer.done and not optimizer.pending:
+    if session.done and not session.pending:
         return False
     fault = None
     on_cluster = study.dask is not None or study.slurm is not None
@@ -63,8 +80,10 @@ def optimize(
         try:
             try:
                 result = drive(
-                    optimizer,
-                    Evaluator(simulation, study.goal, jobs, jobs.permit(), on_cluster),
+                    session,
+                    Evaluator(
+                        simulation, replace(study.goal, root=workspace.root), jobs, jobs.permit(), on_cluster
+                    ),
                     workers=study.workers,
                     executor=executor,
                     on_start=display.started,
@@ -105,7 +124,8 @@ class _Folders:
             return
         best = history[history.best]
         for evaluation in self._spared:
-            wanted = self._keep != KEEP_NONE and (evaluation.failed or evaluation.id == best.id)
-            if evaluation.id is not None and not wanted:
-                shutil.rmtree(self._jobs.folder(evaluation.id), ignore_errors=True)
+            number = number_of(evaluation)
+            wanted = self._keep != KEEP_NONE and (evaluation.failed or number == number_of(best))
+            if number is not None and not wanted:
+                shutil.rmtree(self._jobs.folder(number), ignore_errors=True)
         self._spared = [best]

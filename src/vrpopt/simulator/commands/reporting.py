@@ -6,7 +6,10 @@ import contextlib
 import io
 from pathlib import Path
 
+from scipy.optimize import OptimizeResult
+
 from vrpopt import VRPOptimizer
+from vrpopt.optimizer import result_of
 from vrpopt.report import Subject, render
 from vrpopt.run.checkpoint.files import replacing
 from vrpopt.simulator.commands.subject import describe
@@ -21,8 +24,7 @@ def write_report(source: Path, target: Path | None) -> Path:
         target = (target or source.parent) / f"{source.stem}-report.html"
     if target.suffix.lower() not in (".html", ".htm"):
         raise StudyError(f"the report's name must end in .html, which {target} does not")
-    optimizer, subject = _read(source)
-    page = render(optimizer.result, subject)
+    page = render(*_read(source))
     target.parent.mkdir(parents=True, exist_ok=True)
     with replacing(target) as file:
         file.write(page.encode())
@@ -38,12 +40,12 @@ def write_table(workspace: Workspace, target: Path) -> None:
     target.write_text(table.getvalue(), CSV_ENCODING, errors="replace")
 
 
-def _read(source: Path) -> tuple[VRPOptimizer, Subject]:
+def _read(source: Path) -> tuple[OptimizeResult, Subject]:
     if _is_checkpoint(source):
-        return VRPOptimizer.load(source), Subject(source.stem)
+        return VRPOptimizer.load(source).result, Subject(source.stem)
     workspace = Workspace(source)
-    optimizer, study = workspace.read_with_study()
-    return optimizer, describe(workspace, study, optimizer, running=workspace.is_running())
+    results = workspace.read()
+    return result_of(results.session), describe(workspace, results, running=workspace.is_running())
 
 
 def _is_checkpoint(source: Path) -> bool:

@@ -6,20 +6,22 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
-from vrpopt import Status, VRPOptimizer
+from vrpopt import Status
 from vrpopt.history import History, cause_of
+from vrpopt.optimizer import history_of, result_of
 from vrpopt.report.constraints import is_feasible
 from vrpopt.simulator.commands.check import describe_failure, is_coming_archive, warnings_about
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.commands.optimize import is_hopeless, optimize
-from vrpopt.simulator.commands.status import format_summary, summarize
-from vrpopt.simulator.earlier import refuse_other_simulator, tell_earlier
+from vrpopt.simulator.commands.status import describe_changes, format_summary, summarize
+from vrpopt.simulator.earlier import refuse_other_simulator, take_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.simulation import Simulation
-from vrpopt.simulator.optimizer import StudyOptimizer
+from vrpopt.simulator.store.scoring import Scorer
+from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.workspace import ARCHIVED_TABLE, StudyChanged, Workspace
+from vrpopt.simulator.workspace import ARCHIVED_TABLE, Results, StudyChanged, Workspace, read_facts
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> R
     simulation = study.simulation
     if simulation is None:
         raise StudyError(f"{study.path} has no [simulator]. Add one, or use `vrpopt ask` and `vrpopt tell`.")
-    StudyOptimizer.begin(study)  # A study that cannot be run must not cause a restart.
+    Scorer(study)  # A study that cannot be run must not cause a restart.
     workspace = Workspace(study.path)
-    for path in study.earlier:
+    for path in (table.path for table in study.earlier):
         if is_coming_archive(workspace, path) and not restart:
             raise StudyError(f"`earlier` names {path}, which `vrpopt run --restart` will make.")
         if restart and not accept and path.name == ARCHIVED_TABLE:
@@ -44,42 +46,41 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> R
                 study, workspace.root if is_coming_archive(workspace, path) else path.parent, path
             )
     with workspace.running():
-        optimizer, greeting = _open(study, workspace, restart, accept)
-        with optimizer:
-            greetings = [greeting, *warnings_about(study)]
-            for path in study.earlier:
-                count, notes = tell_earlier(optimizer, study, path, accept=accept)
-                greetings += [f"Took {count} earlier results from {path.name}."] * bool(count) + notes
-            limits = study.options.get("max_evals"), study.options.get("max_time")
-            with contextlib.closing(Display(optimizer, workspace.log, *limits)) as display:
-                display.say("\n".join(greetings))
-                interrupted = optimize(study, simulation, workspace, optimizer, display)
-                summary = summarize(workspace, optimizer, study, active=False)
+        session, greeting = _open(study, workspace, restart, accept)
+        with contextlib.closing(session):
+            taken = take_earlier(session, accept=accept)
+            with contextlib.closing(Display(session, workspace.log)) as display:
+                display.say("\n".join([*greeting, *warnings_about(study), *taken]))
+                interrupted = optimize(study, simulation, workspace, session, display)
+                summary = summarize(workspace, Results(session, session.log.facts, study, []), active=False)
                 display.log(format_summary(summary))
             if summary["best"] is None:
-                failure = _first_failure(study, simulation, workspace.jobs, optimizer.history)
+                failure = _first_failure(study, simulation, workspace.jobs, history_of(session))
                 return RunReport(summary, interrupted, False, failure)
-            found = is_feasible(optimizer.result) and summary["status"] != Status.ALL_FAILED.name
+            found = is_feasible(result_of(session)) and summary["status"] != Status.ALL_FAILED.name
             return RunReport(summary, interrupted, found, None)
 
 
-def _open(study: Study, workspace: Workspace, restart: bool, accept: bool) -> tuple[VRPOptimizer, str]:
-    """The optimizer, and a line on where it stands. A study in which all has failed so far begins anew."""
-    if not workspace.checkpoint.exists():
-        return workspace.open(study, accept=True), f"Results go to {workspace.root}"
+def _open(study: Study, workspace: Workspace, restart: bool, accept: bool) -> tuple[StudySession, list[str]]:
+    """The run, and lines on where it stands. A study in which all has failed so far begins anew."""
+    if not workspace.is_begun:
+        return workspace.open(study), [f"Results go to {workspace.root}"]
     if not restart:
         try:
-            optimizer = workspace.open(study, accept=accept)
+            session = workspace.open(study, accept=accept)
         except StudyChanged:
-            if workspace.read().history.best is not None or workspace.jobs.numbers():
+            facts = read_facts(workspace.root)
+            if any(not fact.failure for fact in facts.values()) or workspace.jobs.numbers():
                 raise
         else:
-            history = optimizer.history
-            if history.best is not None or optimizer.pending or not (optimizer.done or is_hopeless(history)):
-                return optimizer, f"Resuming after {len(history)} evaluations in {workspace.root}"
-            optimizer.close()
+            history, facts = history_of(session), session.log.facts
+            is_stuck = history.best is None and not session.pending and (session.done or is_hopeless(history))
+            if not is_stuck or session.set_aside:
+                resuming = f"Resuming after {len(facts)} evaluations in {workspace.root}"
+                return session, [resuming, *describe_changes(session)]
+            session.close()
     archive = workspace.archive()
-    return workspace.open(study), f"Beginning anew. What was there before is in {archive}"
+    return workspace.open(study), [f"Beginning anew. What was there before is in {archive}"]
 
 
 def _first_failure(study: Study, simulation: Simulation, jobs: Jobs, history: History) -> str | None:

@@ -9,41 +9,42 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from vrpopt import Status, VRPOptimizer
-from vrpopt.history import cause_of
-from vrpopt.optimizer import session_of
+from vrpopt import Status
+from vrpopt.history import cause_of, number_of
+from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
-from vrpopt.report.constraints import standings
+from vrpopt.report.constraints import broken, standings
 from vrpopt.report.fit import describe_error, errors_of, goodness
 from vrpopt.simulator.commands.subject import describe
-from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.workspace import Workspace
-from vrpopt.text.layout import wrap
+from vrpopt.simulator.store.session import StudySession
+from vrpopt.simulator.workspace import Results, Workspace
+from vrpopt.text.layout import counted, wrap
 from vrpopt.text.markup import printable
 
 
-def summarize(
-    workspace: Workspace, optimizer: VRPOptimizer, study: Study | None, *, active: bool
-) -> dict[str, Any]:
+def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[str, Any]:
     """What `vrpopt status --json` prints."""
-    history, result = optimizer.history, optimizer.result
-    subject = describe(workspace, study, optimizer, running=active)
+    session, subject = results.session, describe(workspace, results, running=active)
+    result = result_of(session)
+    history = result.history
     causes = collections.Counter(cause_of(evaluation) for evaluation in history if evaluation.failed)
     message = result.message
     if active:
         message = "A run is under way."
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
-    is_measured = session_of(optimizer).record.limits.measure_hess and "fit" not in workspace.description()
+    is_measured = session.record.limits.measure_hess and "fit" not in session.fingerprint
     summary = {
         "title": subject.title,
         "active": active,
         "status": result.status.name,
         "message": message,
         "success": bool(result.success),
-        "evaluations": len(history),
+        "edits": results.edits,
+        "evaluations": len(history) + subject.set_aside,
+        "set_aside": subject.set_aside,
         "failed": causes.total(),
-        "pending": len(optimizer.pending),
+        "pending": len(session.record.pending),
         "running": len(workspace.jobs.running()),
         "failures": dict(causes.most_common()),
         "hess_message": result.hess_message if is_measured else None,
@@ -57,21 +58,22 @@ def summarize(
     }
     if history.best is not None:
         best = history[history.best]
-        folder = workspace.folder_of(best)
+        fact = None if (number := number_of(best)) is None else results.facts.get(number)
         binding = [
             each.name
             for each in standings(result, subject.constraints, subject.linear_constraints)
             if each.is_active
         ]
         summary["best"] = {
-            "evaluation": best.id,
+            "evaluation": number,
             "objective": best.fun,
             "variables": best.x,
             "outputs": best.notes.get("outputs", {}),
             "defined": best.notes.get("defined", {}),
             "violation": float(result.maxcv),
             "active_constraints": list(dict.fromkeys(binding)),
-            "folder": folder and str(folder),
+            "broken_constraints": broken(history, history.best, session.fingerprint),
+            "folder": str(fact.folder) if fact and fact.folder and fact.folder.is_dir() else None,
         }
     return summary
 
@@ -83,7 +85,14 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
     curves = {
         curve.name: {"measurements": len(curve.residuals), "rms": curve.rms} for curve in subject.curves
     }
-    fit = {"curves": curves, "errors": {}, "correlations": {}, "undetermined": [], "reliable": False}
+    fit: dict[str, Any] = {
+        "curves": curves,
+        "errors": {},
+        "correlations": {},
+        "undetermined": [],
+        "reliable": False,
+    }
+    fit["outlier"] = subject.outlier or None
     if isinstance(bars, str):
         return fit | {"message": bars}
 
@@ -104,6 +113,8 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
 def format_summary(summary: Mapping[str, Any]) -> str:
     counts = "{evaluations} evaluations done, {failed} failed, {pending} pending, {running} running"
     lines = [summary["message"], counts.format(**summary)]
+    if summary["set_aside"]:
+        lines[-1] += f", {summary['set_aside']} set aside"
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]
     if best := summary["best"]:
         source = "an earlier result" if best["evaluation"] is None else f"evaluation {best['evaluation']}"
@@ -114,12 +125,19 @@ def format_summary(summary: Mapping[str, Any]) -> str:
                 remarks[name] = (
                     f"{remarks.get(name, '')} {describe_error(best['variables'][name], error or 0)}".strip()
                 )
+        heading = (
+            "No point is feasible. Objective of the closest"
+            if best["broken_constraints"]
+            else "Best objective"
+        )
         lines += [
-            f"Best objective: {best['objective']!r} ({source})",
+            f"{heading}: {best['objective']!r} ({source})",
             format_values(best["variables"], remarks),
         ]
         if outputs := best["outputs"] | best["defined"]:
             lines += ["Its outputs:", format_values(outputs, remarks)]
+        if best["broken_constraints"]:
+            lines.append(f"It breaks: {', '.join(best['broken_constraints'])}")
         if best["violation"]:
             lines.append(f"Largest violation of a constraint: {best['violation']:.3g}")
         if best["active_constraints"]:
@@ -128,9 +146,27 @@ def format_summary(summary: Mapping[str, Any]) -> str:
             lines.append(f"Its folder: {best['folder']}")
     if summary["fit"]:
         lines.append(wrap(summary["fit"]["message"], "Errors: "))
+        if summary["fit"]["outlier"]:
+            lines.append(wrap(summary["fit"]["outlier"], "Warning: "))
     if summary["hess_message"]:
         lines.append(f"Hessian: {summary['hess_message']}")
+    if summary["edits"]:
+        lines += ["These results are from before the study changed, and `vrpopt run` will score them anew:"]
+        lines += [f"  {edit}" for edit in summary["edits"]]
     return printable("\n".join(lines))
+
+
+def describe_changes(session: StudySession) -> list[str]:
+    """What has become of the stored results, if the study has changed."""
+    if not session.edits:
+        return []
+    reasons = collections.Counter(session.set_aside.values())
+    return [
+        "The study has changed:",
+        *(f"  {edit}" for edit in session.edits),
+        f"Scored {counted(len(session.record.told), 'stored evaluation')} anew.",
+        *(f"Set aside {counted(count, 'evaluation')} {reason}." for reason, count in reasons.items()),
+    ]
 
 
 def format_values(values: Mapping[str, float], remarks: Mapping[str, str] | None = None) -> str:

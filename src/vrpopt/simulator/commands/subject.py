@@ -4,28 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from vrpopt import VRPOptimizer
+from vrpopt.optimizer import history_of
 from vrpopt.report import FittedCurve, Subject
 from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.vectors import Array
-from vrpopt.simulator.workspace import Workspace
+from vrpopt.simulator.workspace import Results, Workspace
 
 
-def describe(workspace: Workspace, study: Study | None, optimizer: VRPOptimizer, *, running: bool) -> Subject:
-    """`study` is None if its file no longer fits the results."""
-    description, history = workspace.description(), optimizer.history
-    curves, remark = [], ""
+def describe(workspace: Workspace, results: Results, *, running: bool) -> Subject:
+    study, description, history = results.study, results.session.fingerprint, history_of(results.session)
+    curves, remark, outlier = [], "", None
     if study is None and "fit" in description:
         remark = (
             f"The curves and standard errors are left out, since {workspace.study_path.name} or its data has "
-            "changed or cannot be read. `vrpopt run` says how."
+            "changed or cannot be read. `vrpopt run` brings them up to date."
         )
     elif study and study.fit and history.best is not None:
         outputs = history[history.best].outputs
         if outputs is not None:
             curves = [_fitted(study, curve, residuals) for curve, residuals in study.fit.parts(outputs)]
+            outlier = study.fit.outlier(outputs[: study.fit.size])
     return Subject(
         study.title if study else workspace.study_path.stem,
         description["objective"],
@@ -35,6 +35,8 @@ def describe(workspace: Workspace, study: Study | None, optimizer: VRPOptimizer,
         study.units if study else {},
         curves,
         remark,
+        outlier or "",
+        max(len(results.facts) - len(history), 0),
     )
 
 

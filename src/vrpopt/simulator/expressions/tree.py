@@ -64,6 +64,21 @@ def apply(op: str, *args: Node) -> Node:
     return Node(op, args, is_vector=any(arg.is_vector for arg in args))
 
 
+def spell(node: Node, named: Mapping[Node, str], *, is_operand: bool = False) -> str:
+    """As a user would write it. `named` has the parts that go by a name."""
+    if node in named or not node.args:
+        return named.get(node) or str(node.value).removesuffix(".0")
+    is_call = node.op not in (*OPERATORS, "**", "entry", "slice")
+    args = [spell(arg, named, is_operand=not is_call) for arg in node.args]
+    if is_call:
+        return f"{node.op.removesuffix('imum')}({', '.join(args)})"
+    if node.op in ("entry", "slice"):
+        ends = node.value if node.op == "slice" else [node.value]
+        return f"{args[0]}[{':'.join('' if end is None else str(end) for end in ends)}]"
+    text = f"-{args[0]}" if node.op == "negative" else f" {node.op} ".join(args)
+    return f"({text})" if is_operand else text
+
+
 def vector_length(vector: Node, lengths: Mapping[str, int]) -> int:
     """`lengths` has those of the named vectors."""
     if vector.op == "name":

@@ -12,6 +12,7 @@ from typing import Any
 from scipy.optimize import LinearConstraint
 
 from vrpopt import Variable
+from vrpopt.history import NUMBER_NAME
 from vrpopt.methods import METHODS
 from vrpopt.problem.constraints import KnownLimits
 from vrpopt.simulator.errors import StudyError
@@ -31,17 +32,23 @@ from vrpopt.simulator.study.fit import Fit
 from vrpopt.simulator.study.goal import Constraint, Goal, parse_constraints
 from vrpopt.simulator.study.measurements import read_fit
 
-NUMBER_NAME = "evaluation"  # what an evaluation's number is called beside the variables and outputs
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
 # With this little of a misfit left to gain, each parameter is within a thousandth of its standard error.
 FIT_FTOL = 1e-6
 
 _TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
-_VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "unit")
+_VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "fixed", "was", "unit")
 _RUN_KEYS = (
     *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "search", "seed", "measure_hess"),
     *("workers", "dask", "slurm", "keep", "earlier"),
 )
+
+
+@dataclass(frozen=True)
+class EarlierTable:
+    path: Path
+    decimal: str | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,9 +63,10 @@ class Study:
     dask: str | None
     slurm: Mapping[str, Any] | None
     keep: str
-    earlier: tuple[Path, ...]
+    earlier: tuple[EarlierTable, ...]
     title: str
     units: Mapping[str, str]  # of the variables and outputs that have one
+    was: Mapping[str, float]  # what variables were in the evaluations that lack them
 
     @property
     def vectors(self) -> list[str]:
@@ -76,7 +84,7 @@ class Study:
 def read_study(path: Path) -> Study:
     document = Section(read_document(path), _TABLES, path)
     home = path.parent.resolve()
-    variables, units = _read_variables(document.section("variables"))
+    variables, units, was = _read_variables(document.section("variables"))
     simulator = document.section("simulator", SIMULATOR_KEYS) if "simulator" in document else None
     if simulator:
         outputs = readers.read_outputs(document.section("outputs"), read_convention(simulator))
@@ -107,17 +115,27 @@ def read_study(path: Path) -> Study:
         dask=run.text("dask"),
         slurm=run.section("slurm").content if "slurm" in run else None,
         keep=run.choice("keep", (KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE)) or KEEP_ALL,
-        earlier=tuple(local_path(home, typed) for typed in run.texts("earlier")),
+        earlier=tuple(_read_earlier(item, home) for item in run.items("earlier")),
         title=document.text("title") or path.stem,
         units=units | {name: output.unit for name, output in outputs.items() if output.unit},
+        was=was,
     )
 
 
-def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str]]:
-    """The variables, and the units of those that have one."""
+def _read_earlier(item: Section, home: Path) -> EarlierTable:
+    if not isinstance(item.content["earlier"], dict):
+        return EarlierTable(local_path(home, item.text("earlier") or ""))
+    table = item.section("earlier", ("file", "decimal", "sheet"))
+    if (file := table.text("file")) is None:
+        raise table.error("", "`file` is missing")
+    return EarlierTable(local_path(home, file), table.choice("decimal", (".", ",")), table.text("sheet"))
+
+
+def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str], dict[str, float]]:
+    """The variables, and the `unit` and `was` of those that have one."""
     if not table.content:
         raise table.error("", "a study needs at least one, such as x = { start = 1, lower = 0, upper = 2 }")
-    variables, units = {}, {}
+    variables, units, was = {}, {}, {}
     for name, content in table.content.items():
         with table.blame(name):
             if not isinstance(content, dict):
@@ -136,9 +154,13 @@ def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str]
                 integer=section.flag("integer"),
                 values=section.numbers("values") if "values" in section else None,
             )
+            if section.flag("fixed"):
+                variables[name] = Variable(start, start, start, integer=variables[name].integer)
+            if (value := section.number("was")) is not None:
+                was[name] = value
             if unit := section.text("unit"):
                 units[name] = unit
-    return variables, units
+    return variables, units, was
 
 
 def _read_goal_and_outputs(

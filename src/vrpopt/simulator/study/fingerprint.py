@@ -1,17 +1,40 @@
-"""What the stored values of a study mean, in a form that can be compared from run to run."""
+"""A study in a form that can be compared from run to run."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import hashlib
+import itertools
+import json
+import re
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.execution.simulation import Simulation
+from vrpopt.simulator.expressions.tree import spell
 from vrpopt.simulator.formats import text
+from vrpopt.simulator.formats.numerals import parse_number
+from vrpopt.simulator.formats.templates import PLACEHOLDER, Point, Template
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 
 MAX_HASHED_BYTES = 16 * text.MEGABYTE  # a larger file is known by its size, so that a run starts quickly
+_ARITHMETIC = "arithmetic in templates"
+_NUMBER = re.compile(r" *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
+
+
+def reader_key(name: str, definition: Mapping[str, Any]) -> str:
+    """The same for outputs that are read alike. One without a definition is found by its name."""
+    return _short_digest(json.dumps(definition or name, sort_keys=True).encode())
+
+
+def goal_key(description: Mapping[str, Any]) -> str:
+    """The same for studies that give an evaluation the same objective and constraints."""
+    parts = [description.get(part) for part in ("outputs", "define", "objective", "fit", "constraints")]
+    return _short_digest(json.dumps(parts, sort_keys=True).encode())
 
 
 def of_goal(study: Study) -> dict[str, Any]:
@@ -41,14 +64,49 @@ def _of_curve(curve: Curve) -> dict[str, Any]:
     return {
         "output": curve.output.canonical(),
         "along": curve.along and curve.along.canonical(),
-        "data": f"{len(curve.measured)} rows, hash {_digest(data)[:10]}",
-        "sigma": f"hash {_digest(sigma)[:10]}",
+        "data": f"{len(curve.measured)} rows, hash {_short_digest(data)}",
+        "sigma": f"hash {_short_digest(sigma)}",
         "log": curve.log,
         "loss": [curve.loss.rho, curve.loss.scale],
-    }
+    } | ({} if curve.origin is None else {"origin": curve.origin})
 
 
-def of_simulator(simulation: Simulation) -> dict[str, Any]:
+def edits(before: tuple[Any, Any], now: tuple[Any, Any]) -> list[str]:
+    """In words, how two studies differ. Each is given by its problem's identity and its description."""
+
+    def as_typed(problem: Any, description: Any) -> dict[str, Any]:
+        parts: dict[str, Any] = {
+            "variables": dict(zip(problem["names"], problem["variables"], strict=True)),
+            "outputs": {name: json.dumps(each) for name, each in description["outputs"].items()},
+            "objective": f"{'maximize' if problem['maximize'] else 'minimize'} {description['objective']}",
+            "constraints": {},
+        }
+        for name, periods in description.get("constants", {}).items():
+            parts["variables"].get(name, {}).update(was=periods[-1]["value"])
+        for name, condition in description["constraints"] + description["linear constraints"]:
+            parts["constraints"].setdefault(name, []).append(condition)
+        return parts | {part: description.get(part, {}) for part in ("define", "fit")}
+
+    return list(_differences("", *(as_typed(*json.loads(json.dumps(each))) for each in (before, now))))
+
+
+def _differences(place: str, old: Any, new: Any) -> Iterator[str]:
+    def shown(value: Any) -> str:
+        if isinstance(value, list):
+            return excerpt(", ".join(map(str, value)))
+        return excerpt(value if isinstance(value, str) else json.dumps(value))
+
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differences(f"{place}.{key}".lstrip("."), old.get(key), new.get(key))
+    elif old != new and None in (old, new):
+        yield f"{place} is {'new' if old is None else 'gone'}"
+    elif old != new:
+        is_digest = "hash " in str(new)
+        yield f"{place} has changed" if is_digest else f"{place} was {shown(old)} and is now {shown(new)}"
+
+
+def of_simulator(study: Study, simulation: Simulation) -> dict[str, Any]:
     """Kept beside the checkpoint: the user may know that a change in it leaves the results as they are."""
     parts: dict[str, Any] = {
         "command": [[word.source for word in step.words] for step in simulation.steps],
@@ -62,7 +120,7 @@ def of_simulator(simulation: Simulation) -> dict[str, Any]:
     optional = {
         "failure_texts": list(simulation.failure_texts),
         "analysis_components": list(simulation.components),
-        "arithmetic in templates": formulas
+        _ARITHMETIC: formulas
         and _digest(repr([(n.op, n.value) for t in formulas for n in t.walk()]).encode()),
     }
     parts |= {key: value for key, value in optional.items() if value}
@@ -78,12 +136,64 @@ def of_simulator(simulation: Simulation) -> dict[str, Any]:
     for step in simulation.steps:
         if step.program:
             parts[f"program {step.program.name}"] = _digest_of_file(step.program)
+    texts = {f"file {name}": text.tidy(each.template.source) for name, each in simulation.templates.items()}
+    texts["command"] = json.dumps(parts["command"], ensure_ascii=False)
+    if sum(map(len, texts.values())) <= MAX_HASHED_BYTES:
+        spelled = functools.cache(functools.partial(_spelled, study))
+        parts["texts"] = {
+            part: PLACEHOLDER.sub(lambda m: spelled(m[0]), each) for part, each in texts.items()
+        }
     return parts
 
 
-def changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """The parts in which two simulators differ."""
-    return [part for part in now | before if now.get(part) != before.get(part)]
+def _spelled(study: Study, placeholder: str) -> str:
+    """A constant as the simulator gets it, and anything else in one way of writing it."""
+    with contextlib.suppress(EvaluationFailed, ValueError):
+        template = Template(placeholder, study.variables, study.goal.definitions)
+        if not template.variables:
+            return template.render({})
+        names = [field.name for field in template.fields] or [
+            spell(each.tree, {}) for each in template.formulas.values()
+        ]
+        return "{{" + names[0] + ":" + placeholder[:-2].partition(":")[2].rstrip() + "}}"
+    return placeholder
+
+
+def compare(before: dict[str, Any], study: Study) -> tuple[list[str], Point]:
+    """The parts in which the study's simulator is another than `before`, and the constants that it found.
+
+    A variable may take the place of a number in the input, or a number that of a variable.
+    """
+    if study.simulation is None or "command" not in before:
+        return [], {}
+    now, found = of_simulator(study, study.simulation), Point()
+    same = {"texts", "variables", "constants"}
+    changed = {part: now.get(part) != before.get(part) for part in now | before if part not in same}
+    names = list(before.get("variables", study.variables))
+    if "texts" in before and "texts" in now:
+        changed[_ARITHMETIC] = False
+        for part in now["texts"].keys() & before["texts"].keys():
+            old, new = (each["texts"][part].split("\n") for each in (before, now))
+            swapped = set(names) ^ set(study.variables)
+            alike = [a == b or _align(a, b, swapped, found) for a, b in zip(old, new, strict=False)]
+            changed[part] = len(old) != len(new) or not all(alike)
+    if study.simulation.parameters not in (None, "json"):
+        changed["the variables in its parameter file"] = names != list(study.variables)
+    return [part for part, is_changed in changed.items() if is_changed], found
+
+
+def _align(old: str, new: str, swapped: Collection[str], found: Point) -> bool:
+    """Whether two lines differ only in that one has a number where the other has a `swapped` variable."""
+    while old != new:
+        start = sum(1 for _ in itertools.takewhile(bool, map(str.__eq__, old, new)))
+        old, new = (old, new) if PLACEHOLDER.match(old, start) else (new, old)
+        field, number = PLACEHOLDER.match(old, start), _NUMBER.match(new, start)
+        if not (field and number and field["name"] in swapped):
+            return False
+        if found.setdefault(field["name"], value := parse_number(number[0].strip())) != value:
+            return False
+        old, new = old[field.end() :], new[number.end() :]
+    return True
 
 
 def _digest_of_file(path: Path) -> str:
@@ -93,3 +203,7 @@ def _digest_of_file(path: Path) -> str:
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def _short_digest(content: bytes) -> str:
+    return _digest(content)[:10]

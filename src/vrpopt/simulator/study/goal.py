@@ -6,17 +6,19 @@ import contextlib
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.expressions.evaluation import Value, evaluate_number
 from vrpopt.simulator.expressions.parsing import MAX_LENGTH, Expression, Scope
-from vrpopt.simulator.expressions.tree import Node, affine, apply
+from vrpopt.simulator.expressions.tree import AGGREGATES, LOOKUPS, Node, affine, apply, spell
 
 if TYPE_CHECKING:
     from vrpopt.simulator.study.fit import Fit
 
-# Under this note, an evaluation's vectors travel to the optimizer, which takes them out.
+# Under this note, a worker says where it has stored an evaluation's vectors.
 MODELLED = "modelled"
 
 # A name in backticks is matched too, so that the signs in it are passed over.
@@ -88,12 +90,33 @@ class Goal:
     constraints: tuple[Constraint, ...]  # evaluated after each simulation
     linear: tuple[Constraint, ...]  # known in advance, so the optimizer keeps to them
     definitions: Mapping[str, Expression] = field(default_factory=dict)
+    root: Path | None = None  # the folder of results in which a worker stores the vectors
 
     @property
     def names(self) -> list[str]:
         """The variables and outputs that each evaluation needs."""
-        sides = [side for constraint in self.constraints for side in (constraint.smaller, constraint.larger)]
-        return list(dict.fromkeys(name for part in (self.objective, *sides) for name in part.names))
+        return list(dict.fromkeys(name for part in (self.objective, *self._sides) for name in part.names))
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The definitions that are plain numbers."""
+        return {name: each.tree.value for name, each in self.definitions.items() if each.tree.op == "number"}
+
+    @property
+    def _sides(self) -> list[Expression]:
+        return [side for constraint in self.constraints for side in (constraint.smaller, constraint.larger)]
+
+    @cached_property
+    def _shown(self) -> dict[str, Node]:
+        """The definitions that are one number, and each other number that an expression takes of a vector."""
+        named = {each.tree: name for name, each in self.definitions.items() if each.tree.args}
+        shown = {name: each.tree for name, each in self.definitions.items() if not each.tree.is_vector}
+        objective = self.objective
+        parts = [objective] if isinstance(objective, Expression) else [c.output for c in objective.curves]
+        for node in (node for part in (*parts, *self._sides) for node in part.tree.walk()):
+            if node.op in (*AGGREGATES, *LOOKUPS) and node not in named and node is not parts[0].tree:
+                shown[spell(node, named)] = node
+        return shown
 
     def __call__(self, values: Mapping[str, Value]) -> tuple[float, list[float]]:
         objective = self.objective
@@ -105,22 +128,18 @@ class Goal:
         return value, [c.excess(values) for c in self.constraints]
 
     def defined_numbers(self, values: Mapping[str, Value]) -> dict[str, float]:
-        """Those of the definitions that are one number, and have a value."""
+        """The numbers that lie between the outputs and the objective, where they have a value."""
         numbers = {}
-        for name, expression in self.definitions.items():
+        for name, node in self._shown.items():
             with contextlib.suppress(ArithmeticError, ValueError, KeyError):
-                if not expression.tree.is_vector:
-                    numbers[name] = expression(values)
+                numbers[name] = evaluate_number(node, values)
         return numbers
 
     def modelled(self, point: Mapping[str, float], values: Mapping[str, Any], rows: Mapping[str, int]) -> Any:
-        """What the optimizer may model of an evaluation's vectors, whose lengths are `rows`."""
-        from vrpopt.simulator.study.layout import RESIDUALS, Layout  # Only vectors need NumPy.
+        """Store the vectors that `rows` names, and say where."""
+        from vrpopt.simulator.store.vector_files import VectorFile  # Only vectors need NumPy.
 
-        found = Layout(self, point, rows).measure(values)
-        if not isinstance(self.objective, Expression):
-            found[RESIDUALS] = self.objective.residuals(values).tolist()
-        return found
+        return {name: VectorFile.write(self.root, values[name]).encode() for name in rows if self.root}
 
 
 @contextlib.contextmanager

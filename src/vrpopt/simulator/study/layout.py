@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from vrpopt.simulator.expressions import tree
 from vrpopt.simulator.expressions.evaluation import evaluate, evaluate_number
 from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.expressions.tree import AGGREGATES, LOOKUPS, Node, vector_length
+from vrpopt.simulator.study.goal import Goal
 from vrpopt.simulator.vectors import Array, block_extremes
-
-if TYPE_CHECKING:
-    from vrpopt.simulator.study.goal import Goal
 
 # The length of each vector. None, or no entry, says that it varies or is not known yet.
 Rows: TypeAlias = Mapping[str, int | None]
@@ -43,7 +41,7 @@ class Layout:
 
     def __init__(self, goal: Goal, variables: Mapping[str, Any], rows: Rows) -> None:
         self.rows = {name: count for name, count in rows.items() if count is not None}
-        self._variables = variables
+        self._goal, self._variables = goal, variables
         self.places: dict[str, int | slice] = {}
         self.size = 0
         roots = [constraint.tree for constraint in goal.constraints]
@@ -54,7 +52,6 @@ class Layout:
         nodes = (node for root in roots for node in root.walk() if node.op in (*AGGREGATES, *LOOKUPS))
         self._keys = {node: f"`{i}" for i, node in enumerate(dict.fromkeys(nodes))}
         self._allowance = MOST_NUMBERS // max(sum(node.op in AGGREGATES for node in self._keys), 1)
-        self._outermost: dict[str, tuple[Node, Node]] = {}  # each aggregate or lookup, and what it has become
         self._blocks: dict[str, Node] = {}
         self.constraints = [self._rewrite(root) for root in roots]
         self.objective = self.constraints.pop(0) if isinstance(goal.objective, Expression) else None
@@ -63,38 +60,29 @@ class Layout:
     def lengths(self) -> dict[str, int]:
         return {key: at.stop - at.start for key, at in self.places.items() if isinstance(at, slice)}
 
-    def measure(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """What this layout, or one with fewer known lengths, needs of an evaluation's vectors. It is JSON."""
-        found: dict[str, Any] = {
-            key: evaluate_number(node, values) for key, (node, _) in self._outermost.items()
+    def measure(self, values: Mapping[str, Any]) -> Array:
+        """The modelled numbers of an evaluation that has these variables and outputs."""
+        parts: dict[str, Any] = {
+            key: evaluate_number(node, values) for node, key in self._keys.items() if key in self.places
         }
         for key, node in self._blocks.items():
             extreme = np.maximum if node.op == "max" else np.minimum
-            found[key] = block_extremes(evaluate(node.args[0], values), extreme, BLOCKS).tolist()
-        return found | {name: values[name][:].tolist() for name in self.places if name in self.rows}
-
-    def flatten(self, values: Mapping[str, Any]) -> Array | None:
-        """None if a value is missing."""
-        if any(key not in values for key in self.places):
-            return None
-        return np.concatenate([values[key] for key in self.places], axis=None, dtype=float)
+            parts[key] = block_extremes(evaluate(node.args[0], values), extreme, BLOCKS)
+        if not isinstance(self._goal.objective, Expression):
+            parts[RESIDUALS] = self._goal.objective.residuals(values)
+        for key in self.places.keys() - parts.keys():
+            parts[key] = values[key][:] if key in self.rows else values[key]
+        return np.concatenate([parts[key] for key in self.places], axis=None, dtype=float)
 
     def unflatten(self, outputs: Array) -> dict[str, Any]:
         return {key: outputs[place] for key, place in self.places.items()}
-
-    def reduce(self, point: Mapping[str, float], outputs: Array) -> dict[str, Any]:
-        """What a layout with fewer known lengths needs of the outputs in this one."""
-        values = {**point, **self.unflatten(outputs)}
-        return values | {key: evaluate_number(node, values) for key, (_, node) in self._outermost.items()}
 
     def _rewrite(self, node: Node, *, is_inner: bool = False) -> Node:
         if node.op == "name" and node.value not in self._variables:
             return self._place(node.value, self.rows[node.value] if node.is_vector else None)
         if node.op in LOOKUPS or (node.op in AGGREGATES and not is_inner):
             key = self._keys[node]
-            rewritten = self._place(key, None) if node.op in LOOKUPS else self._aggregate(node, key)
-            self._outermost[key] = node, rewritten
-            return rewritten
+            return self._place(key, None) if node.op in LOOKUPS else self._aggregate(node, key)
         return node._replace(args=tuple([self._rewrite(arg, is_inner=is_inner) for arg in node.args]))
 
     def _aggregate(self, node: Node, key: str) -> Node:
