@@ -237,6 +237,10 @@ def test_rows_below_other_text_are_neither_lost_nor_joined_unasked(file, content
     assert outputs(file(content), until="END") == [[0, 1], [1, 2]]
 
 
+def test_a_first_record_that_has_failed_is_no_row_of_units(file):
+    assert records(file("t,y\n1,failed\n2,3\n"), ["t"]) == [[1, 2]]
+
+
 def test_the_last_row_is_never_an_earlier_one(file):
     with pytest.raises(ValueError, match="line 3"):
         CsvColumn("y").read(file("t,y\n0,1\ndiverged\n"))

@@ -69,7 +69,7 @@ def read_head(texts: list[str], columns: Sequence[Column], block: Block, delimit
     if len(names) > 1 and (fits_blanks if own == BLANKS else own in numeric):
         delimiter = delimiter or own
     delimiter = BLANKS if spans else delimiter or cells.find_delimiter(texts[top], below, block.decimal)
-    start = _first_row(below, delimiter, texts[top] if wanted else "", spans)
+    start = _first_row(below, delimiter, texts[top] if wanted else "", spans, is_records)
     if start is None:
         is_empty = names and not any(values_in(names)) and all(map(is_noise, below))
         if is_empty and is_records:
@@ -132,7 +132,9 @@ def _refuse_doubt(rows: list[Cells], first: str, names: Cells, numbers: list[int
         raise ValueError(f"{excerpt(first)!r} may be one number or two. Say which with `decimal`.")
 
 
-def _first_row(texts: list[str], delimiter: str, heading: str, spans: list[Span]) -> int | None:
+def _first_row(
+    texts: list[str], delimiter: str, heading: str, spans: list[Span], is_records: bool
+) -> int | None:
     """Most of its cells are values, or it has some and fits the headings or the next row."""
     # A row may be labelled "#1" or "note", unless the others begin with a number.
     has_labels = not any(re.match(r'\s*"?[-+.]?\d', text) for text in texts)
@@ -148,7 +150,7 @@ def _first_row(texts: list[str], delimiter: str, heading: str, spans: list[Span]
         named = next(cells.headings(heading, delimiter, text), ()) if heading else ()
         fits = len(named) == len(row) or (delimiter != BLANKS and (named or len(next_values) == len(row)))
         # A row of units may hold a "1", so a lone value must not be that.
-        has_value = any(cells.is_value(cell) and (cell != "1" or not following) for cell in row)
+        has_value = any(cells.is_value(cell) and (cell != "1" or is_records or not following) for cell in row)
         gaps = sum(map(cells.is_gap, row))
         is_row = 2 * sum(values) > len(row) - gaps or (any(values) and values == next_values)
         is_row = is_row or (fits and has_value) or gaps == len(row) == len(next_values)
