@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+MAX_RETRIES = 10  # of a point that is lost or refused, and of a job that Slurm requeues without a bound
+
 
 class JobLost(Exception):
     """The cluster ended a job, or would not take it. That says nothing about the point, which runs again."""

@@ -8,13 +8,18 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import signal
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 from vrpopt.cluster import slurm
 from vrpopt.cluster.errors import ClusterError, JobFailed, JobLost, WorkerDied
+
+_CLUSTERS = re.compile(r"^#SBATCH\s+(?:--clusters?[= ]|-M)[ '\"]*([^\s'\"]+)", re.MULTILINE)
 
 
 class SubmititExecutor:
@@ -23,6 +28,7 @@ class SubmititExecutor:
     ) -> None:
         self._executor, self._has_failed = executor, has_failed
         self._queue = slurm.Queue(say)
+        self._uses: Counter[str] = Counter()  # of each job number
         self._wanted: set[str] = set()
         self._finished: set[str] = set()
         self._given_up: set[str] = set()
@@ -36,9 +42,33 @@ class SubmititExecutor:
             raise
         if type(job).__name__ != "SlurmJob":
             return job
-        self._wanted.add(job.job_id)
-        self._queue.entries[job.job_id] = slurm.QueueEntry()
-        return _SubmititJob(self, job.task(0))
+        self._uses[job.job_id] += 1
+        names = self._locate(job)
+        if self.is_ambiguous(job.job_id) or len(names) != 1:
+            self._given_up.update(names)
+            raise JobLost(f"job {job.job_id} cannot be told from one with that number on another cluster")
+        self._queue.follow(names[0])
+        self._wanted.add(names[0])
+        return _SubmititJob(self, names[0], job.task(0))
+
+    def is_ambiguous(self, number: str) -> bool:
+        """Submitit names files by a job's number alone, so a point could get the result of another."""
+        return self._uses[number] > 1
+
+    def _locate(self, job: Any) -> list[str]:
+        """The jobs that run this one's script. Submitit does not keep the cluster that `sbatch` chose."""
+        script = job.paths.submission_file
+        directives = _CLUSTERS.findall(script.read_text("utf-8", "replace"))
+        clusters = slurm.destinations(directive=directives[-1] if directives else "")
+        if len(clusters) == 1 and clusters != ["all"]:
+            return [slurm.job_name(job.job_id, clusters[0])]
+        self._queue.clusters.update(clusters)
+        self._queue.read()
+        return [
+            name
+            for name, entry in self._queue.entries.items()
+            if name.startswith(f"{job.job_id};") and Path(entry.script).resolve() == script.resolve()
+        ]
 
     def close(self) -> None:
         self._given_up |= self._wanted
@@ -70,17 +100,20 @@ class SubmititExecutor:
 class _SubmititJob:
     """Of a job with several tasks, the first gives the result."""
 
-    def __init__(self, executor: SubmititExecutor, task: Any) -> None:
-        self._executor, self._task = executor, task
+    def __init__(self, executor: SubmititExecutor, name: str, task: Any) -> None:
+        self._executor, self._name, self._task = executor, name, task
         self._ending: Exception | None = None
 
     def done(self) -> bool:
-        self._ending = self._ending or self._executor.ending(self._task.job_id)
+        self._ending = self._ending or self._executor.ending(self._name)
         return self._ending is not None or self._has_result()
 
     def result(self) -> Any:
-        finished = self._has_result()
-        self._executor.release(self._task.job_id, finished=finished)
+        is_ambiguous = self._executor.is_ambiguous(self._task.job_id)
+        finished = self._has_result() and not is_ambiguous
+        self._executor.release(self._name, finished=finished)
+        if is_ambiguous:
+            raise JobLost(f"submitit gave the files of job {self._task.job_id} to one on another cluster")
         if finished or self._ending is None:
             return self._task.result()
         if isinstance(self._ending, WorkerDied):

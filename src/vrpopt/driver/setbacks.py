@@ -7,10 +7,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from vrpopt.cluster.errors import ClusterError, JobLost, WorkerDied
+from vrpopt.cluster.errors import MAX_RETRIES, ClusterError, JobLost, WorkerDied
 
 # The pauses double, and add up to eight minutes: enough for a scheduler to be started again.
-MAX_RETRIES = 10
 FIRST_PAUSE_SECONDS = 1.0
 LONGEST_PAUSE_SECONDS = 120.0
 FATAL_DEATHS = 2  # One dead worker may be the cluster's doing. A second at the same point is the function's.

@@ -32,7 +32,22 @@ def slurm(request, monkeypatch):
         cluster = Slurm(Path(folder), next(_ports))
         monkeypatch.setenv("SLURM_CONF", str(cluster.conf))
         try:
-            cluster.start(accounting=getattr(request, "param", "") == "accounting")
+            kind = getattr(request, "param", "")
+            cluster.start(accounting=kind in ("accounting", "limits"), limits=kind == "limits")
+            yield cluster
+            wait_until(lambda: not cluster.queue(), seconds=20)
+        finally:
+            cluster.stop()
+
+
+@pytest.fixture
+def other(slurm):
+    """A second cluster, b, which commands reach through the accounting of the first, a."""
+    with tempfile.TemporaryDirectory() as folder:
+        cluster = Slurm(Path(folder), next(_ports), "b", slurm)
+        try:
+            cluster.start(accounting=True)
+            wait_until(lambda: "b|127" in slurm("sacctmgr", "-nP", "list", "clusters"))
             yield cluster
             wait_until(lambda: not cluster.queue(), seconds=20)
         finally:

@@ -13,13 +13,13 @@ CPUS = 4  # of each node, whatever this machine has
 GRACE_SECONDS = 10
 
 SLURM_CONF = """
-ClusterName=test
+ClusterName={name}
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={port}
 SlurmUser=root
 AuthType=auth/munge
 # A requeued job may start again once its credential has expired, by default after two minutes.
-AuthInfo=socket={root}/munge.socket,cred_expire=10
+AuthInfo=socket={site}/munge.socket,cred_expire=10
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation={root}/state
 SlurmdSpoolDir={root}/spool-%n
@@ -42,6 +42,7 @@ NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs={cpus}
 PartitionName=DEFAULT Nodes=one,two State=UP
 PartitionName=low Default=YES
 PartitionName=short MaxTime=5
+PartitionName=narrow MaxNodes=1
 PartitionName=graceful PreemptMode=CANCEL GraceTime={grace}
 PartitionName=high PriorityTier=2 PreemptMode=OFF
 """
@@ -50,7 +51,7 @@ ACCOUNTING_CONF = """
 AccountingStorageType=accounting_storage/slurmdbd
 AccountingStorageHost=127.0.0.1
 AccountingStoragePort={port}
-AccountingStoragePass={root}/munge.socket
+AccountingStoragePass={site}/munge.socket
 """
 
 SLURMDBD_CONF = """
@@ -84,29 +85,37 @@ def is_listening(port):
 class Slurm:
     """It listens on five ports, from `port` on."""
 
-    def __init__(self, root, port):
-        self.root, self._port = root, port
+    def __init__(self, root, port, name="a", first=None):
+        """A second cluster shares the keys and the accounting of the `first`."""
+        self.root, self._port, self._first = root, port, first or self
         self.conf = root / "slurm.conf"
-        self._names = {"root": root, "host": socket.gethostname().partition(".")[0]}
+        self._names = {"root": root, "site": self._first.root, "name": name}
+        self._names["host"] = socket.gethostname().partition(".")[0]
         self._environment = os.environ | {"SLURM_CONF": str(self.conf)}
         self._daemons = {}
 
-    def start(self, accounting):
-        root, port = self.root, self._port
+    def start(self, accounting, limits=False):
+        port = self._port
         conf = SLURM_CONF.format(
             port=port, ports=(port + 1, port + 2), cpus=CPUS, grace=GRACE_SECONDS, **self._names
         )
-        self.conf.write_text(conf + accounting * ACCOUNTING_CONF.format(port=port + 3, **self._names))
-        self("mungekey", "--create", f"--keyfile={root}/munge.key")
-        files = [f"--{kind}-file={root}/munge.{kind}" for kind in ("key", "pid", "seed")]
-        self._spawn("munged", "munged", "--foreground", "--force", f"--socket={root}/munge.socket", *files)
-        wait_until((root / "munge.socket").exists)
-        if accounting:
-            self._start_accounting(port + 3, port + 4)
+        conf += accounting * ACCOUNTING_CONF.format(port=self._first._port + 3, **self._names)
+        self.conf.write_text(conf + limits * "AccountingStorageEnforce=limits\nEnforcePartLimits=ALL\n")
+        if self._first is self:
+            self._start_munge()
+            if accounting:
+                self._start_accounting(port + 3, port + 4)
         self.start_controller()
         for node in NODES:
             self._spawn(node, "slurmd", "-D", "-N", node)
         wait_until(lambda: self("sinfo", "-h", "-p", "low", "-o", "%t") == "idle")
+
+    def _start_munge(self):
+        root = self.root
+        self("mungekey", "--create", f"--keyfile={root}/munge.key")
+        files = [f"--{kind}-file={root}/munge.{kind}" for kind in ("key", "pid", "seed")]
+        self._spawn("munged", "munged", "--foreground", "--force", f"--socket={root}/munge.socket", *files)
+        wait_until((root / "munge.socket").exists)
 
     def _start_accounting(self, port, database):
         data = self.root / "database"

@@ -179,8 +179,46 @@ def test_settings_that_slurm_can_never_meet_are_refused(bench, slurm):
         # Slurm's reason is PartitionConfig at first, and PartitionTimeLimit once its scheduler has run.
         ("slurm_partition = 'short', timeout_min = 10", "can never start in the partition short"),
         ("cpus_per_task = 99", "PartitionConfig"),
+        ("partition = 'narrow', nodes = 2", "can never start in the partition narrow"),
+        ("nodes = 3", "PartitionNodeLimit"),
     ]:
         bench.shell_study("echo 1", run=f"workers = 2\nslurm = {{ {settings} }}")
         reply = bench("run")
         assert (reply.code, cause in reply.err, "Trying again" in reply.err) == (2, True, False), reply.err
         assert len(bench.history()) == 0
+
+
+@pytest.mark.parametrize("slurm", ["limits"], indirect=True)
+def test_a_job_outside_enforced_limits_is_reported(bench, slurm):
+    bench.shell_study("echo 1", run="slurm = { partition = 'narrow', nodes = 2 }")
+    reply = bench("run")
+    assert (reply.code, "Trying again" in reply.err) == (2, False)
+    assert "Node count specification invalid" in reply.err
+    for qos, limit, reason in [
+        ("large", "MinTRESPerJob=cpu=3", "QOSMinCpuNotSatisfied"),
+        ("small", "MaxTRESPerNode=cpu=1", "QOSMaxCpuPerNode"),
+    ]:
+        # In this database the user's own limits are zero, and those of a QOS go before them.
+        room = ["MaxJobsPerUser=9", "MaxJobsAccruePerUser=9", "MaxSubmitJobsPerUser=9", "MaxWall=9:00:00"]
+        slurm("sacctmgr", "-i", "add", "qos", qos, limit, *room)
+        wait_until(lambda qos=qos: f"QOS={qos}(" in slurm("scontrol", "show", "assoc_mgr"))
+        bench.shell_study("echo 1", run=f"slurm = {{ qos = '{qos}', cpus_per_task = 2 }}")
+        reply = bench("run")
+        assert (reply.code, reason in reply.err, "Trying again" in reply.err) == (2, True, False), reply.err
+
+
+def test_a_job_that_is_held_or_whose_partition_is_down_is_reported_and_awaited(bench, slurm):
+    def await_report(reason):
+        log = bench.results / "log.txt"
+        bench.wait_until(lambda: log.exists() and f"waits: {reason}" in log.read_text("utf-8"))
+
+    slurm("scontrol", "update", "PartitionName=low", "State=DOWN")
+    write_study(bench, "slurm = {}")
+    run = bench.start("run")
+    await_report("PartitionDown")
+    slurm("scontrol", "update", "PartitionName=low", "State=UP")
+    await_gate(bench)
+    slurm("scontrol", "requeuehold", held := running(slurm)[0])
+    await_report("job requeued in held state")
+    slurm("scontrol", "release", held)
+    assert finish(bench, run).count("PartitionDown") == 1

@@ -26,14 +26,12 @@ from vrpopt.simulator.errors import StudyError, excerpt
 from vrpopt.simulator.execution import batch, processes
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
+from vrpopt.simulator.execution.launch import MESSAGE_LINES
 from vrpopt.simulator.execution.shared_files import write_whole
 from vrpopt.simulator.execution.slurm_settings import SlurmSettings
 from vrpopt.simulator.execution.supervisor import serving
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.templates import Point
-
-LISTING_SECONDS = 0.2  # One listing of the finished evaluations serves all jobs for this long.
-LOG_LINES = 3  # of a job that ended without a result, shown with that news
 
 # The evaluation runs in the batch script itself and not under srun, which leaves every task to the simulator.
 _SCRIPT = """#!/bin/bash
@@ -58,7 +56,7 @@ class SlurmJobs:
         self._settings, self._jobs, self._say = settings, jobs, say
         self._folder = jobs.root / "slurm"
         self._folder.mkdir(exist_ok=True)
-        self._queue = _LocalQueue(say) if settings.local else Queue(say, settings.arguments("clusters"))
+        self._queue = _LocalQueue(say) if settings.local else Queue(say, settings.clusters())
         self._digest = hashlib.sha256(repr(settings).encode()).hexdigest()[:8]
         self._knows_all_jobs = False
         self._wanted: dict[str, int] = {}  # with how often each has been requeued
@@ -88,7 +86,8 @@ class SlurmJobs:
 
     def outcome(self, number: int, asked: Point) -> Outcome | None:
         if time.monotonic() >= self._next_listing:
-            self._finished, self._next_listing = self._jobs.finished(), time.monotonic() + LISTING_SECONDS
+            self._finished = self._jobs.finished()  # One listing serves all jobs for a while.
+            self._next_listing = time.monotonic() + processes.WATCH_SECONDS
         return self._jobs.outcome(number, asked) if number in self._finished else None
 
     def ending(self, job: str, number: int) -> Exception | None:
@@ -101,7 +100,7 @@ class SlurmJobs:
             self._say(f"Evaluation {number} stays pending: Slurm has requeued its job {job}.")
         if isinstance(ending, WorkerDied):  # the simulator is a process of its own, and so not the cause
             log = self._log(number)
-            lines = text.last_lines(log, LOG_LINES) if log.is_file() else []
+            lines = text.last_lines(log, MESSAGE_LINES) if log.is_file() else []
             return JobLost("\n  | ".join([f"{ending}. See {log}", *map(excerpt, lines)]))
         return ending
 
@@ -180,7 +179,7 @@ class _LocalQueue(Queue):
     """Runs the jobs' scripts on this machine at once, to try a study out."""
 
     def __init__(self, say: Callable[[str], object]) -> None:
-        super().__init__(say)
+        super().__init__(say, [""])
         self._started: dict[str, tuple[subprocess.Popen[bytes], str]] = {}
 
     def submit(self, script: str, options: Sequence[str]) -> str:
@@ -199,7 +198,7 @@ class _LocalQueue(Queue):
             if (process := self._started[job][0]).poll() is None:
                 os.killpg(process.pid, signal.SIGTERM)
 
-    def _fetch(self) -> dict[str, QueueEntry]:
+    def _fetch(self, cluster: str) -> dict[str, QueueEntry]:
         states = {None: "RUNNING", 0: "COMPLETED"}
         return {
             job: QueueEntry(states.get(process.poll(), "FAILED"), script=script)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from vrpopt.cluster.slurm import destinations
 from vrpopt.simulator.study.document import Section
 
 SPARE_MINUTES = 2  # of a job beside its simulations, to start Python and to copy and read files
@@ -50,13 +51,16 @@ class SlurmSettings:
     srun_args: list[str]
     local: bool
 
-    def arguments(self, *names: str) -> list[str]:
-        """For the command line: the options named, or all."""
+    def arguments(self) -> list[str]:
         return [
             f"--{name}" if value is True else f"--{name}={value}"
             for name, value in self.options.items()
-            if value is not False and (name in names or not names)
+            if value is not False
         ]
+
+    def clusters(self) -> list[str]:
+        """Where an earlier run may have left jobs."""
+        return destinations(str(self.options.get("clusters") or self.options.get("cluster") or ""))
 
 
 def read_slurm_settings(
