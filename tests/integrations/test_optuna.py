@@ -185,6 +185,20 @@ def test_constraints():
     assert study.best_params == pytest.approx({"a": 1, "b": 1}, abs=1e-2)
 
 
+@pytest.mark.parametrize("start", [(-1, -1), (2, 2)], ids=["met at first", "broken at first"])
+def test_a_constraint_that_a_trial_does_not_set_is_met(start):
+    def objective(trial):
+        a, b = trial.suggest_float("a", -4, 4), trial.suggest_float("b", -4, 4)
+        if a + b > 1:
+            trial.set_constraint("sum", a + b - 1)
+        return (a - 1) ** 2 + (b - 1) ** 2
+
+    study = optuna.create_study(sampler=VRPSampler(seed=0))
+    study.enqueue_trial(dict(zip("ab", start, strict=True)))
+    study.optimize(objective, 80)
+    assert study.best_value == pytest.approx(0.5, abs=0.02)
+
+
 def test_categorical_parameters_go_to_the_independent_sampler():
     def objective(trial):
         trial.suggest_categorical("colour", ["red", "green"])

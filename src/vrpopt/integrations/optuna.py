@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import sys
 import threading
 import warnings
@@ -94,7 +93,7 @@ class VRPSampler(BaseSampler):
             problem = _Problem(
                 study.study_name,
                 search_space,
-                sorted(complete[0].constraints) if complete else [],
+                sorted({name for past in complete for name in past.constraints}),
                 study.direction == StudyDirection.MAXIMIZE,
             )
             if self._search is None or self._search.problem != problem:
@@ -200,7 +199,8 @@ class _Search:
             self._optimizer.abandon(asked)
         if len(point) == len(self.problem.space):
             value = trial.value if trial.state == TrialState.COMPLETE else None
-            constraints = [trial.constraints.get(name, math.nan) for name in self.problem.constraints]
+            # As in Optuna, a constraint that a trial does not set is met.
+            constraints = [trial.constraints.get(name, 0.0) for name in self.problem.constraints]
             self._optimizer.tell(point, value, constraints)
 
 
