@@ -1,10 +1,14 @@
+import multiprocessing.pool
+import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.optimize
 
-from vrpopt import CheckpointError, error_bars, least_squares
+from vrpopt import CheckpointError, VRPOptimizer, error_bars, least_squares
 
 TIMES = np.linspace(0, 10, 30)
 READINGS = 5 * np.exp(-TIMES / 3) + 1 + 0.1 * np.random.default_rng(0).normal(size=30)
@@ -34,9 +38,8 @@ def test_the_result_is_scipys(options):
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-8) and ours.optimality < 1e-3
     for key in ("x", "fun", "active_mask"):
         np.testing.assert_allclose(ours[key], theirs[key], atol=1e-4)
-    if "loss" not in options:
-        free = ours.active_mask == 0
-        np.testing.assert_allclose(ours.jac[:, free], theirs.jac[:, free], atol=1e-3)
+    free = ours.active_mask == 0
+    np.testing.assert_allclose(ours.jac[:, free], theirs.jac[:, free], atol=1e-3)
     assert error_bars(ours, "squares").reliable
 
 
@@ -53,6 +56,7 @@ def test_a_budget_a_callback_and_a_checkpoint(tmp_path):
 
     def watch(intermediate_result):
         costs.append(intermediate_result.cost)
+        assert intermediate_result.nit == len(costs)
         if len(costs) == 3:
             raise StopIteration
 
@@ -69,6 +73,63 @@ def test_workers_can_be_the_map_of_a_pool():
     with ThreadPoolExecutor(3) as pool:
         result = least_squares(lambda x: x[0] ** 2 - 4, 1.0, workers=pool.map, seed=0)
     assert np.abs(result.x) == pytest.approx([2], abs=1e-5) and result.jac.shape == (1, 1)
+
+
+def test_a_map_with_options_keeps_its_pool_busy():
+    both, calls = threading.Barrier(2, timeout=60), iter(range(2))
+
+    def fun(x):
+        if next(calls, None) is not None:
+            both.wait()
+        return x - 1
+
+    with multiprocessing.pool.ThreadPool(2) as pool:
+        assert least_squares(fun, [3, 4], workers=partial(pool.map, chunksize=1)).success
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_map_of_unknown_size_is_used_with_a_warning():
+    assert least_squares(residuals, START, workers=map, max_nfev=3).nfev == 3
+    with pytest.warns(UserWarning, match="one point at a time"), pytest.raises(ZeroDivisionError):
+        least_squares(residuals, START, workers=lambda function, points: 1 / 0)
+
+
+def test_ctrl_c_is_raised_and_the_checkpoint_is_whole(tmp_path):
+    points = []
+
+    def fun(x):
+        if len(points) == 4:
+            signal.raise_signal(signal.SIGINT)
+        points.append(x)
+        return residuals(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        least_squares(fun, START, checkpoint=tmp_path / "fit")
+    np.testing.assert_array_equal(VRPOptimizer.load(tmp_path / "fit").history.x, points)
+    assert least_squares(residuals, START, checkpoint=tmp_path / "fit", max_nfev=np.inf).success
+
+
+def test_a_fit_repeats_by_default():
+    np.testing.assert_array_equal(*(least_squares(residuals, START, max_nfev=20).history.x for _ in "12"))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_xtol_holds_at_the_end_however_far_the_start(seed):
+    fit = least_squares(lambda x: x**2 - [0.01, 0.04], [1e4, 1e4], xtol=1e-4, seed=seed)
+    assert fit.success and np.abs(fit.x) == pytest.approx([0.1, 0.2], abs=1e-4)
+
+
+@pytest.mark.parametrize("x_scale", [[1, 1], [1, 2], [1e8, 1]])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_jacobian_does_not_depend_on_x_scale(x_scale, seed):
+    t, readings = np.arange(-2, 3), 1e8 * np.array([0.21, 0.49, 1.02, 0.51, 0.19])
+    fit = least_squares(
+        lambda x: x[0] / (1 + (t / x[1]) ** 2) - readings, [1.2e8, 1.5], x_scale=x_scale, seed=seed
+    )
+    (a, b), shape = fit.x, 1 / (1 + (t / fit.x[1]) ** 2)
+    exact = np.column_stack([shape, 2 * a * (shape * t) ** 2 / b**3])
+    assert np.linalg.norm(fit.jac[:, 0]) == pytest.approx(1.248, abs=1e-3)
+    assert np.linalg.norm(fit.jac[:, 1] - exact[:, 1]) < 1e-3 * np.linalg.norm(exact[:, 1])
 
 
 def test_a_function_that_always_fails_has_no_success():

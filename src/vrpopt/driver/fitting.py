@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
 import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from vrpopt.core.formula import Formula, Term
 from vrpopt.core.protocol import Array
 from vrpopt.driver.api import minimize
+from vrpopt.driver.workers import MapExecutor
 from vrpopt.history import problem_of
 from vrpopt.problem.arguments import as_array, as_count, as_positive
 from vrpopt.problem.combination import Combination
@@ -33,7 +33,6 @@ _SCIPY_METHODS = ("trf", "dogbox", "lm")
 # SciPy's codes. Any other ending without success is -1.
 _CODES = {
     Status.CALLBACK: -2,
-    Status.INTERRUPTED: -2,
     Status.MAX_EVALS: 0,
     Status.MAX_TIME: 0,
     Status.TARGET: 2,
@@ -60,7 +59,7 @@ def least_squares(
     tr_solver: Any = None,
     tr_options: Any = None,
     jac_sparsity: Any = None,
-    max_nfev: int | None = None,
+    max_nfev: float | None = None,
     verbose: int = 0,
     args: tuple[Any, ...] = (),
     kwargs: Mapping[str, Any] | None = None,
@@ -68,7 +67,7 @@ def least_squares(
     workers: int | Callable[..., Any] | None = None,
     *,
     checkpoint: str | os.PathLike[str] | None = None,
-    seed: int | np.random.Generator | None = None,
+    seed: int | np.random.Generator | None = 0,
     **options: Any,
 ) -> OptimizeResult:
     """Fit with few evaluations, in place of `scipy.optimize.least_squares`.
@@ -81,8 +80,8 @@ def least_squares(
             means that the evaluation failed.
         x0: The start.
         bounds: `(lower, upper)`, each a number or an array, or a `scipy.optimize.Bounds`.
-        xtol: Stop when the point is settled to this share of the length of `x0`. At its default, or None,
-            the method decides.
+        xtol: The point must be settled to `xtol * (xtol + norm(x))`, for the shortest `x` within the bounds.
+            At its default, or None, the method decides.
         x_scale: The sizes of the variables relative to each other. By default they follow from `x0`.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"`, `"arctan"`, or a function as in SciPy.
         f_scale: The residual at which a robust loss begins to count it as an outlier.
@@ -94,7 +93,7 @@ def least_squares(
             only parameter, and otherwise with the best point. It may raise `StopIteration`.
         workers: How many evaluations run at once, with -1 for one on each core; or the `map` of a pool.
         checkpoint: A file that keeps every evaluation, and from which the fit resumes.
-        seed: An integer or a `numpy.random.Generator`, to make the fit repeatable.
+        seed: An integer or a `numpy.random.Generator`. With None, each fit takes another path.
         **options: Others of `minimize`, such as `step`, `executor` and `on_error`. `measure_hess=False` saves
             the last 2n evaluations, and leaves `jac` a rough estimate.
 
@@ -102,6 +101,9 @@ def least_squares(
         SciPy's keys `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`, `status`,
         `message` and `success`; the `history`; and the result of `minimize` as `details`. A run that ended
         without success before its limits has the status -1. `error_bars` takes this result.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C. The checkpoint has every evaluation that finished.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {fun!r}")
@@ -111,35 +113,36 @@ def least_squares(
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     if callable(jac):
         warnings.warn("vrpopt does not use jac; with one, SciPy is the faster", OptimizeWarning, stacklevel=2)
-    start, robust = np.atleast_1d(as_array("x0", x0)), Loss(loss, f_scale)
+    start, robust = np.atleast_1d(_read_array("x0", x0)), Loss(loss, f_scale)
+    box = _read_bounds(bounds, start)
     own: dict[str, Any] = {
         "step": _read_scale(x_scale, start),
         "measure_hess": True,
         "progress": verbose == 2,
     }
-    if max_nfev is not None:
+    if max_nfev not in (None, math.inf):
         own["max_evals"] = as_count("max_nfev", max_nfev, 1)
     if xtol and xtol != _SCIPY_TOLERANCE:
-        own["xtol"] = as_positive("xtol", xtol) * (float(np.linalg.norm(start)) or 1.0)
+        # A run's tolerance is one distance. This one meets SciPy's relative test wherever the fit ends.
+        shortest = float(np.linalg.norm(np.clip(0 * start, box.lb, box.ub)))
+        own["xtol"] = as_positive("xtol", xtol) * (xtol + shortest)
     if callback is not None:
         own["callback"] = _on_result(callback, robust)
-    residuals: Callable[[Array], Any] = partial(_residuals, fun, tuple(args), dict(kwargs or {}))
-
-    with contextlib.ExitStack() as stack:
-        if callable(workers):
-            # A map waits for its results, so each point gets a thread of its own to wait in.
-            residuals, workers = partial(_through_map, workers, residuals), _pool_size(workers)
-            own["executor"] = stack.enter_context(ThreadPoolExecutor(workers))
-        details = minimize(
-            residuals,
-            start,
-            bounds=_read_bounds(bounds, start),
-            combine=_combination(robust),
-            workers=os.cpu_count() if workers == -1 else workers,
-            checkpoint=checkpoint,
-            seed=seed,
-            **(own | options),
-        )
+    if callable(workers):
+        own["executor"] = executor = MapExecutor(workers)
+        workers = executor.size
+    details = minimize(
+        partial(_residuals, fun, tuple(args), dict(kwargs or {})),
+        start,
+        bounds=box,
+        combine=_combination(robust),
+        workers=os.cpu_count() if workers == -1 else workers,
+        checkpoint=checkpoint,
+        seed=seed,
+        **(own | options),
+    )
+    if details.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
     result = _in_scipys_terms(details, robust)
     if verbose:
         print(f"{result.message}\nEvaluations: {result.nfev}. Final cost: {result.cost:.4e}.")
@@ -154,13 +157,12 @@ def _residuals(fun: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str,
     return residuals
 
 
-def _through_map(mapper: Callable[..., Any], residuals: Callable[[Array], Any], x: Array) -> Any:
-    return next(iter(mapper(residuals, [x])))
-
-
-def _pool_size(mapper: Callable[..., Any]) -> int:
-    pool = getattr(mapper, "__self__", None)
-    return getattr(pool, "_max_workers", None) or getattr(pool, "_processes", None) or 1
+def _read_array(name: str, given: Any) -> Array:
+    """SciPy's error for what is not a real number is a ValueError."""
+    try:
+        return as_array(name, given)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
 
 
 def _read_bounds(bounds: Any, start: Array) -> Bounds:
@@ -178,14 +180,16 @@ def _read_scale(x_scale: Any, start: Array) -> Array | None:
     """The steps. As in SciPy, the start says how long they are, and `x_scale` only how they compare."""
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return None
-    scale = as_array("x_scale", x_scale)
+    scale = _read_array("x_scale", x_scale)
     if scale.shape not in ((), start.shape) or not (np.isfinite(scale) & (scale > 0)).all():
         raise ValueError(
             f"x_scale must be 'jac', or positive numbers with one for each variable, not {x_scale!r}"
         )
-    return (
-        RELATIVE_STEP * (math.sqrt(np.mean(np.square(start / scale))) or 1.0) * scale if scale.ndim else None
-    )
+    if not scale.ndim:
+        return None
+    # One large start must not carry the others far beyond both their own size and their scale.
+    length = math.sqrt(np.mean(np.square(start / scale))) or 1.0
+    return RELATIVE_STEP * np.minimum(length * scale, np.maximum(np.abs(start), scale))
 
 
 def _combination(loss: Loss) -> str | Combination:
@@ -207,7 +211,8 @@ def _on_result(callback: Callable[..., Any], loss: Loss) -> Callable[[OptimizeRe
 
     def on_result(details: OptimizeResult) -> None:
         if takes_result:
-            callback(intermediate_result=_in_scipys_terms(details, loss))
+            result = _in_scipys_terms(details, loss)
+            callback(intermediate_result=OptimizeResult(result, nit=result.nfev))
         else:
             callback(details.x.copy())
 
@@ -218,8 +223,13 @@ def _in_scipys_terms(details: OptimizeResult, loss: Loss) -> OptimizeResult:
     space, x = problem_of(details).space, details.x.copy()
     residuals = np.full(1, math.nan) if details.outputs is None else details.outputs.copy()
     jacobian = np.full((len(residuals), len(x)), math.nan) if details.jac is None else details.jac
-    jacobian = loss.slopes(residuals)[:, None] * jacobian
-    gradient = loss.soften(residuals) @ jacobian
+    gradient = residuals @ jacobian
+    if loss.rho != "linear" and details.jac is not None and np.isfinite(residuals).all():
+        # Allowed one call, SciPy only weighs these by the loss.
+        weighed = scipy.optimize.least_squares(
+            lambda _: residuals, x, lambda _: jacobian.copy(), loss=loss.rho, f_scale=loss.scale, max_nfev=1
+        )
+        jacobian, gradient = weighed.jac, weighed.grad
     sides = np.where(x - space.lower <= space.upper - x, -1, 1)
     active = np.where(at_bound(space, x) | (space.lower == space.upper), sides, 0)
     is_blocked = (active * gradient < 0) | ((active != 0) & np.isnan(gradient))

@@ -7,8 +7,10 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,42 @@ def _has_failed(outcome: Outcome) -> bool:
         return not all(np.isfinite(np.asarray(part, dtype=float)).all() for part in parts)
     except (RuntimeError, TypeError, ValueError):  # the optimizer will say what it makes of this
         return True
+
+
+class MapExecutor:
+    """The `map` of a pool as an executor. A map waits for its results, so each call gets a thread."""
+
+    def __init__(self, mapper: Callable[..., Any]) -> None:
+        self._map = mapper
+        while isinstance(mapper, partial):
+            mapper = mapper.func
+        pool = getattr(mapper, "__self__", None)
+        size = getattr(pool, "_max_workers", None) or getattr(pool, "_processes", None)
+        if not size and mapper is not map:  # It may not bear calls from several threads.
+            warnings.warn(
+                "workers is not the map of a pool whose size is known, so it gets one point at a time. To "
+                "evaluate in parallel, give workers a number, and executor if you have one",
+                stacklevel=3,
+            )
+        self.size: int = size or 1
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_running_or_notify_cancel()
+
+        def wait() -> None:
+            try:
+                future.set_result(next(iter(self._map(partial(_apply, function), [arguments]))))
+            except BaseException as error:
+                future.set_exception(error)
+
+        # After Ctrl-C a pool may never answer, which must not keep the program from ending.
+        threading.Thread(target=wait, daemon=True).start()
+        return future
+
+
+def _apply(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    return function(*arguments)
 
 
 class Processes:
