@@ -21,7 +21,7 @@ nav:
       - stopping.md
       - global-search.md
       - parallel.md
-      - clusters.md
+      - failures.md
       - resuming.md
       - curvature.md
       - plots.md
