@@ -89,7 +89,7 @@ def test_a_residual_that_outweighs_all_others_is_named_with_its_line(bench):
     assert study(bench, 'loss = "arctan"', data).fit.outlier(noise[0] + 20 * np.eye(12)[7]) is None
 
 
-@pytest.mark.parametrize("curve", ['v = { data = "v.csv", sigma = 1e6 }'])
+@pytest.mark.parametrize("curve", ["", 'v = { data = "v.csv", sigma = 1e6 }'])
 def test_single_readings_are_fitted(bench, curve):
     bench.write("v.csv", "0\n0\n")
     bench.shell_study(
@@ -225,3 +225,12 @@ def test_a_dakota_driver_finds_its_files_in_the_environment(bench):
     for huge in ("[1, 2000000000]", "'all', rows = 2000000000"):
         bench.shell_study(script, simulator='parameters = "dakota"', more=more.replace("'all'", huge))
         assert "reads at most" in bench("check").err
+
+
+def test_measurements_in_another_order_keep_the_results(bench):
+    study(bench)
+    bench.write("run.csv", "T,Y\n0,0\n4,12")
+    assert bench("tell", "x=1", "--file", str(bench.folder / "run.csv")).code == 0
+    study(bench, data="s,y,t\n1,n/a,2\n2,4,3\n0.5,2,1\n")
+    assert bench("ask").code == 0
+    assert bench.history().fun.tolist() == [1 + 25]

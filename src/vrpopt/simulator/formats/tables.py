@@ -134,23 +134,3 @@ def read_records(
 def as_text_cell(content: str) -> str:
     """`content` in a form that no spreadsheet takes for a formula."""
     return "'" + content if content.startswith(cells.FORMULA_STARTS) else content
-
-
-# The rest serves earlier.py until it calls `read_records`, whose table leaves out units and summaries, has
-# `notes` on them, and takes a variable's bounds in `number(row, index, within)`. `is_gap` is in cells.py.
-is_gap = cells.is_gap
-
-
-def is_summary(row: Sequence[str]) -> bool:
-    return bool(statistics_of(row))
-
-
-class CsvTable:
-    def __init__(self, path: Path, wanted: Sequence[str]) -> None:
-        self._table = table = read_records(path, wanted[:1])
-        table._summaries = set()
-        self.rows, self.find_column, self.column = table.rows, table.find_column, table.column
-
-    def number(self, cell: str) -> float:
-        self._table._verdicts |= {(0, mark): mark == "." for mark in ".,"}
-        return self._table.number(Row(0, cell, [cell]), 0)
