@@ -19,7 +19,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 from vrpopt.core.events import StoppingCriteria, encode
 from vrpopt.core.points import FLOAT, Point
 from vrpopt.core.protocol import Settings
-from vrpopt.history import History
+from vrpopt.history import Evaluation, History
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.methods import DEFAULT_METHOD, read_method, rebuild_method
 from vrpopt.problem.arguments import (
@@ -38,6 +38,7 @@ from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
 from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, locate, read_checkpoint
+from vrpopt.run.earlier import take_earlier
 from vrpopt.run.pickles import upgrade_optimizer
 from vrpopt.run.session import Session
 from vrpopt.run.state import Run
@@ -93,6 +94,8 @@ class VRPOptimizer:
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
+        earlier: Another run's evaluations to begin with: its checkpoint, result or history, or a list of
+            `Evaluation`. The bounds, start, linear constraints and `combine` may differ.
 
     Raises:
         ValueError: An argument has a wrong shape or value, or the method cannot take the problem.
@@ -123,6 +126,7 @@ class VRPOptimizer:
         measure_hess: bool = False,
         seed: int | np.random.Generator | None = None,
         checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+        earlier: str | os.PathLike[str] | OptimizeResult | Iterable[Evaluation] | None = None,
     ) -> None:
         space = Space(*read_variables(x0, step, bounds), read_labels(x0))
         hess, cov = order_matrix("hess", hess, space.labels), order_matrix("cov", cov, space.labels)
@@ -151,16 +155,14 @@ class VRPOptimizer:
             max_time=None if max_time is None else as_positive("max_time", max_time),
             measure_hess=bool(measure_hess),
         )
-        if checkpoint is None:
-            self._adopt(Session.begin(problem, as_generator(seed), limits))
-            return
-        options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
-        rng, path = as_generator(seed), locate(options.path)
-        # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
-        if (finished := _writers.get(path)) is not None and finished.done and not finished.record.out:
-            finished.close()
-        self._adopt(Session.open(problem, rng, limits, Journal(path, options.wait), options))
-        _writers[path] = self._session
+        evaluations = _read_earlier(earlier)
+        self._adopt(_start(problem, as_generator(seed), limits, checkpoint))
+        try:
+            source = evaluations._problem if isinstance(evaluations, History) else None
+            take_earlier(self._session, evaluations, source)
+        except BaseException:
+            self.close()
+            raise
 
     def _adopt(self, session: Session) -> None:
         self._session = session
@@ -446,6 +448,32 @@ class VRPOptimizer:
                 f"{argument} must be pending, but {self._space.present(keys[ids.index(None)])} is not"
             )
         return [id for id in ids if id is not None]
+
+
+def _start(problem: Problem, rng: np.random.Generator, limits: StoppingCriteria, checkpoint: Any) -> Session:
+    if checkpoint is None:
+        return Session.begin(problem, rng, limits)
+    options = checkpoint if isinstance(checkpoint, Checkpoint) else Checkpoint(checkpoint)
+    path = locate(options.path)
+    # In a notebook, the optimizer of a finished run is still alive when its cell is run again.
+    if (finished := _writers.get(path)) is not None and finished.done and not finished.record.out:
+        finished.close()
+    session = _writers[path] = Session.open(problem, rng, limits, Journal(path, options.wait), options)
+    return session
+
+
+def _read_earlier(given: Any) -> Sequence[Evaluation]:
+    if isinstance(given, str | os.PathLike):
+        given = VRPOptimizer.load(given)
+    if isinstance(given := getattr(given, "history", given), History):
+        return given
+    evaluations = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+    for stranger in (each for each in evaluations if not isinstance(each, Evaluation)):
+        raise TypeError(
+            "earlier must be a checkpoint's path, a result, a history or a list of its evaluations, "
+            f"but it holds a {type(stranger).__name__}"
+        )
+    return evaluations
 
 
 def session_of(optimizer: VRPOptimizer) -> Session:

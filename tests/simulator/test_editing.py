@@ -115,6 +115,23 @@ def test_a_change_that_moves_no_score_leaves_a_finished_run_finished(bench):
     assert best["defined"]["twice"] == pytest.approx(2 * math.prod(best["variables"].values()))
 
 
+def test_a_measurement_added_to_a_finished_run_is_made_or_explained(bench):
+    run(bench, more=14)
+    bench.edit("study.toml", "measure_hess = false", "measure_hess = true")
+    run(bench, more=len(calls(bench)) - 20)
+    message = bench.status()["message"]
+    assert "No evaluation is left for measure_hess" in message and "set aside" not in message
+    run(bench, more=100)
+    assert "measured Jacobian" in bench.status()["fit"]["message"]
+
+
+def test_a_reading_that_outweighs_all_others_is_named(bench):
+    bench.write("data.csv", "t,y\n0,2.3\n1,1.4\n2,-9999\n3,0.7\n4,0.5\n")
+    run(bench)
+    assert "-9999 of y, in line 4" in bench("status").out
+    assert "-9999 of y, in line 4" in Path(bench("report").out.strip()).read_text("utf-8")
+
+
 def test_new_data_and_weights_score_the_stored_curves_without_their_folders(bench):
     bench.edit("study.toml", "[run]", '[run]\nkeep = "none"')
     run(bench)

@@ -94,3 +94,14 @@ def test_a_writer_that_got_past_the_lock_is_noticed(path):
             file.write('{"event": "abandon", "id": 0}\n')
         with pytest.raises(CheckpointError, match="changed by another writer"):
             optimizer.tell(x, 1.0)
+
+
+def test_a_cache_that_does_not_fit_in_memory_is_skipped(tmp_path, monkeypatch):
+    def savez(*arguments, **arrays):
+        raise MemoryError
+
+    monkeypatch.setattr("numpy.savez", savez)
+    with VRPOptimizer([1, 2], checkpoint=tmp_path / "run") as optimizer:
+        optimizer.tell(optimizer.ask(), 5)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "run.lock"]
+    assert VRPOptimizer.load(tmp_path / "run").result.fun == 5

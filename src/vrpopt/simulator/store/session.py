@@ -215,6 +215,9 @@ class StudySession(Session):
         limits = self.scorer.limits
         if limits.max_evals is not None:
             limits = dataclasses.replace(limits, max_evals=max(limits.max_evals - len(self.set_aside), 0))
+        # A measurement that is switched on too late would claim a part of the budget that it never had.
+        if limits.max_evals is not None and len(run.record.told) >= limits.max_evals:
+            limits.measure_hess &= run.record.limits.measure_hess
         run.set_limits(limits)
 
     def _refuse_if_all_fail(self, scores: list[Score], old: Mapping[int, Told]) -> None:

@@ -1,0 +1,64 @@
+"""A run that begins with another's evaluations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint, rosen
+
+from tests.support import all_distinct
+from vrpopt import VRPOptimizer, minimize
+
+
+def residuals(x):
+    return None if x[0] > 5 else x[0] + x[1] * np.arange(4) - [0, 1, 2, 9]
+
+
+def test_a_checkpoint_goes_into_wider_bounds_once_however_often_the_script_runs(tmp_path):
+    old = minimize(rosen, [-1, 1], bounds=[(-2, 0.5), (-2, 2)], seed=0, checkpoint=tmp_path / "old")
+    calls, options = (
+        [],
+        {"bounds": [(-2, 2)] * 2, "earlier": tmp_path / "old", "checkpoint": tmp_path / "new"},
+    )
+    for _ in range(2):
+        new = minimize(lambda x: calls.append(x) or rosen(x), [-1, 1], seed=0, **options)
+    assert new.x == pytest.approx([1, 1], abs=1e-3) and new.nfev == old.nfev + len(calls)
+    assert all_distinct(new.history.x) and (new.history.x[: old.nfev] == old.history.x).all()
+
+
+def test_outputs_are_combined_anew_and_failures_stay():
+    old = VRPOptimizer({"a": 1, "b": 2}, combine="squares")
+    old.tell([{"a": 1, "b": 2}, {"a": 6, "b": 0}], [residuals([1, 2]), [np.nan] * 4], notes=[{"n": 1}, None])
+    history = VRPOptimizer({"b": 0, "a": 0}, combine="abs", earlier=old.result).history
+    assert history.x.tolist() == [[2, 1], [0, 6]] and history.failed.tolist() == [False, True]
+    assert (history[0].fun, history[0].notes) == (8, {"n": 1})
+
+
+def test_other_constraints_need_their_values():
+    def solve(limit, earlier=None):
+        ring = NonlinearConstraint(lambda x: x @ x, -np.inf, limit)
+        return minimize(sum, [0.1, 0.2], constraints=ring, seed=0, earlier=earlier)
+
+    old = solve(2)
+    with pytest.raises(ValueError, match="other limits"):
+        solve(0.5, old)
+    with pytest.raises(ValueError, match="1 constraint values for each point, and this run 2"):
+        VRPOptimizer([0, 0], n_constraints=2, earlier=old)
+    new = solve(0.5, [replace(each, constraints=[each.x @ each.x - 0.5]) for each in old.history])
+    assert new.x == pytest.approx([-0.5, -0.5], abs=1e-3)
+    assert len(VRPOptimizer([0, 0], earlier=old).history) == old.nfev
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"combine": "squares"}, "has only values"),
+        ({"x0": [0, 0, 0]}, r"a point of earlier must have shape \(3,\)"),
+        ({"earlier": np.ones((3, 2))}, "it holds a ndarray"),
+    ],
+)
+def test_what_does_not_fit_is_named_and_leaves_the_checkpoint_free(tmp_path, options, message):
+    options = {"x0": [0, 0], "earlier": minimize(rosen, [0, 0], max_evals=3)} | options
+    with pytest.raises((TypeError, ValueError), match=message):
+        VRPOptimizer(**options, checkpoint=tmp_path / "run")
+    assert not VRPOptimizer(**options | {"earlier": None}, checkpoint=tmp_path / "run").history
