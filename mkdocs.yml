@@ -14,6 +14,7 @@ nav:
       - tutorial.md
       - simulator.md
       - calibration.md
+      - editing.md
       - migrating.md
   - Guides:
       - fitting.md

@@ -101,3 +101,9 @@ def test_a_number_that_may_have_a_thousands_mark_is_refused_until_the_study_says
     assert "may mean 1.2 or 1200" in bench("ask").err
     bench.write("study.toml", study + "{ file = 'old.csv', decimal = '.' }")
     assert (bench("ask").code, bench.history().x.tolist()) == (0, [[1.2]])
+
+
+def test_a_typeset_minus_sign_is_read(bench):
+    bench.write("old.csv", "x,value\n0.5,−2.125\n")
+    bench.write("study.toml", "variables.x = 1\nrun.earlier = 'old.csv'")
+    assert (bench("ask").code, bench.history().fun.tolist()) == (0, [-2.125])

@@ -224,10 +224,12 @@ def test_a_new_output_is_read_from_the_folders_that_remain(bench):
     assert len(bench.history()) == 6
 
 
-def test_a_file_that_all_evaluations_share_is_not_read_for_the_old_ones(bench):
+@pytest.mark.parametrize("file", ["../../../last", "data.csv"])
+def test_a_shared_file_or_an_input_is_not_read_as_an_old_evaluations_output(bench, file):
+    bench.edit("study.toml", "templates", 'copy = "data.csv"\ntemplates')
     bench.edit("simulate.sh", "read a k c < deck", 'read a k c < deck; echo $a > "$HERE/last"')
     run(bench)
-    edit(bench, [("study.toml", "[define]", "heat = { file = '../../../last' }\n[define]"), NEW_OUTPUT[1]])
+    edit(bench, [("study.toml", "[define]", f"heat.file = '{file}'\n[define]"), NEW_OUTPUT[1]])
     assert "Set aside 6 evaluations without heat." in run(bench)
 
 

@@ -36,7 +36,7 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
         curves,
         remark,
         outlier or "",
-        max(len(results.facts) - len(history), 0),
+        max(len(results.facts.keys() - results.session.record.pending.keys()) - len(history), 0),
     )
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import filecmp
 import json
 import os
 import time
@@ -12,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from vrpopt.simulator.errors import EvaluationFailed
+from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.store.vector_files import VectorFile
@@ -73,17 +76,26 @@ class Fact:
         if self.folder is None or (self.failure and not self.may_mend) or not self.folder.is_dir():
             return self, None
         known, read, failure = self.outputs(study), [], None
-        links = study.simulation.links if study.simulation else ()
         for name, output in study.outputs.items():
-            # A file that all evaluations share holds only what the last of them wrote.
-            is_own = is_inside(output.file) and not any(map(PurePosixPath(output.file).is_relative_to, links))
-            if name not in known and is_own:
+            if name not in known and _is_own(study.simulation, self.folder, output.file):
                 try:
                     value = output.read(name, self.folder / output.file, study.failure_values).value
                     read.append(Entry(name, reader_key(name, output.definition), value))
                 except EvaluationFailed as error:
                     failure = failure or error
         return replace(self, entries=(*self.entries, *read)) if read else self, failure
+
+
+def _is_own(simulation: Simulation | None, folder: Path, file: str) -> bool:
+    """Whether a file is this evaluation's work, and neither shared with others nor an unchanged input."""
+    if simulation is None or not is_inside(file):
+        return is_inside(file)
+    path = PurePosixPath(file)
+    for name, source in simulation.copies.items():
+        with contextlib.suppress(OSError, ValueError):
+            if filecmp.cmp(source / path.relative_to(name), folder / file):
+                return False
+    return not any(map(path.is_relative_to, [*simulation.links, *simulation.templates]))
 
 
 class Loan(NamedTuple):
