@@ -40,16 +40,17 @@ def test_a_study_follows_its_jobs_and_takes_them_over_after_kill_9(bench, slurm,
 
 @pytest.mark.parametrize("where", ["cluster = 'b'", "clusters = 'a,b'", "clusters = 'all'", ""])
 def test_only_the_studys_own_jobs_are_cancelled(bench, slurm, other, monkeypatch, where):
-    bystanders = hold_bystanders(slurm, 4)
+    bystanders = hold_bystanders(slurm, 20)
     slurm("scontrol", "update", "PartitionName=low", "State=DRAIN")  # so that sbatch chooses b
     write_study(bench, f"slurm = {{ additional_parameters = {{ {where} }} }}")
     run = bench.start("run", env=os.environ | {"SLURM_CLUSTERS": "a,b"})
     await_gate(bench)
-    other("scontrol", "requeuehold", ",".join(other.queue()))
+    other("scontrol", "requeuehold", ",".join(jobs := other.queue()))
+    assert set(jobs) <= set(bystanders)
     run.terminate()
     assert run.wait() == 128 + signal.SIGTERM
     wait_until(lambda: not other.queue(), seconds=30)
-    assert (other.states().count("CANCELLED"), slurm.states()) == (WORKERS, ["PENDING"] * 4)
+    assert (other.states().count("CANCELLED"), slurm.states()) == (WORKERS, ["PENDING"] * 20)
     slurm("scancel", *bystanders)
 
 
