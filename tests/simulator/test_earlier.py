@@ -92,6 +92,9 @@ def test_a_table_gives_a_new_output_to_the_points_that_the_study_has(bench):
     )
     bench("ask")
     assert bench.history().fun.tolist() == [12]
+    bench.write("costs.csv", "x,value,cost,size\n2,5,7,1\n")
+    bench.edit("study.toml", "variables", "outputs = { value = {}, cost = {}, size = {} }\nvariables")
+    assert (bench("ask").code, bench.history().fun.tolist()) == (0, [12])
 
 
 def test_a_number_that_may_have_a_thousands_mark_is_refused_until_the_study_says(bench):

@@ -106,7 +106,7 @@ class Workspace:
     def open(self, study: Study, *, by_hand: bool = False, accept: bool = False) -> StudySession:
         """The run, for writing. With `by_hand`, pending points stay with those who asked for them."""
         self._finish_archive()
-        journal = Journal(self.checkpoint, QUEUE_SECONDS)
+        journal = Journal(self.checkpoint, QUEUE_SECONDS, is_derived=True)
         try:
             stored, log = journal.open(), FactLog(self.root)
             scorer = Scorer(study, self._compare_simulator(study, stored, log, accept))

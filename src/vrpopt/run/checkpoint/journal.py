@@ -135,10 +135,10 @@ def check_same(log: Path, stored: Any, given: Any) -> None:
 
 
 class Journal:
-    """The one writer of a checkpoint."""
+    """The one writer of a checkpoint. One that `is_derived` from another log is not synced."""
 
-    def __init__(self, log: Path, wait: float = 0.0) -> None:
-        self.path = log
+    def __init__(self, log: Path, wait: float = 0.0, *, is_derived: bool = False) -> None:
+        self.path, self._is_derived = log, is_derived
         log.parent.mkdir(parents=True, exist_ok=True)
         self._lock = WriterLock(log, wait)
         self._size = self._crc = self._written = 0
@@ -188,7 +188,7 @@ class Journal:
                 rest = memoryview(content)
                 while rest:
                     rest = rest[file.write(rest) :]
-                if coming:
+                if coming and not self._is_derived:
                     os.fsync(file.fileno())
             except BaseException:
                 with contextlib.suppress(OSError):

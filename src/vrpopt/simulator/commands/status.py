@@ -33,11 +33,10 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         message = "A run is under way."
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
-    elif (
-        results.study and results.study.options.get("measure_hess") and not session.record.limits.measure_hess
-    ):
-        message += " No evaluation is left for measure_hess." * (session.stopping.room() <= 0)
-    is_measured = session.record.limits.measure_hess and "fit" not in session.fingerprint
+    is_wanted = bool(results.study and results.study.options.get("measure_hess"))
+    if is_wanted and not session.record.limits.measure_hess and session.stopping.room() <= 0:
+        message += " No evaluation is left for measure_hess."
+    is_measured = (is_wanted or session.record.limits.measure_hess) and "fit" not in session.fingerprint
     summary = {
         "title": subject.title,
         "active": active,

@@ -17,10 +17,10 @@ from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.templates import Point
-from vrpopt.simulator.store.vector_files import VectorFile
 from vrpopt.simulator.study.coupling import is_inside
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fingerprint import reader_key
+from vrpopt.simulator.vector_files import VectorFile
 
 FACTS, ARCHIVE = "results.jsonl", "archive"
 

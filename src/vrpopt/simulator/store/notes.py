@@ -17,9 +17,9 @@ from vrpopt.run.checkpoint.journal import Contents
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.store.facts import ARCHIVE, Entry, Fact, home_of
-from vrpopt.simulator.store.vector_files import VectorFile
 from vrpopt.simulator.study.fingerprint import goal_key, reader_key
 from vrpopt.simulator.study.goal import MODELLED
+from vrpopt.simulator.vector_files import VectorFile
 
 # These causes blame the study's readers or expressions. Any other is taken to blame the simulator.
 _MAY_MEND = re.compile(

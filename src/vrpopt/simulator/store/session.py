@@ -30,7 +30,7 @@ from vrpopt.simulator.store.notes import (
     rows_in,
 )
 from vrpopt.simulator.store.scoring import Score, Scorer, SetAside
-from vrpopt.simulator.store.vector_files import VectorFile
+from vrpopt.simulator.vector_files import VectorFile
 
 # In a checkpoint's fingerprint: the study has been given another start, which is to be tried.
 _NEW_START = "new start"
@@ -128,10 +128,12 @@ class StudySession(Session):
         self.add([fact])
 
     def add(self, facts: Iterable[Fact]) -> list[Fact]:
+        """New facts, or known ones with more outputs."""
         with self.lock:
             self._journal.check_open()
+            told = self.log.facts.keys() - self.set_aside.keys()
             stored = self.log.add(facts)
-            self._admit(stored)
+            self._admit(list({fact.number: fact for fact in stored if fact.number not in told}.values()))
             return stored
 
     def _admit(self, facts: list[Fact]) -> None:
@@ -212,12 +214,12 @@ class StudySession(Session):
 
     def _set_limits(self, run: Run) -> None:
         """Evaluations that are set aside have been paid for, and count toward the budget."""
-        limits = self.scorer.limits
-        if limits.max_evals is not None:
-            limits = dataclasses.replace(limits, max_evals=max(limits.max_evals - len(self.set_aside), 0))
-        # A measurement that is switched on too late would claim a part of the budget that it never had.
-        if limits.max_evals is not None and len(run.record.told) >= limits.max_evals:
-            limits.measure_hess &= run.record.limits.measure_hess
+        limits, record = self.scorer.limits, run.record
+        if (budget := limits.max_evals) is not None:
+            limits = dataclasses.replace(limits, max_evals=max(budget - len(self.set_aside), 0))
+            # A measurement that comes too late would claim a part of the budget that it never had.
+            has_begun = record.measured or (record.measuring and record.next_id > record.first_measuring_id)
+            limits.measure_hess &= bool(len(self.log.facts) < budget or record.pending or has_begun)
         run.set_limits(limits)
 
     def _refuse_if_all_fail(self, scores: list[Score], old: Mapping[int, Told]) -> None:

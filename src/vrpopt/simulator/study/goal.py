@@ -137,7 +137,7 @@ class Goal:
 
     def modelled(self, point: Mapping[str, float], values: Mapping[str, Any], rows: Mapping[str, int]) -> Any:
         """Store the vectors that `rows` names, and say where."""
-        from vrpopt.simulator.store.vector_files import VectorFile  # Only vectors need NumPy.
+        from vrpopt.simulator.vector_files import VectorFile  # Only vectors need NumPy.
 
         return {name: VectorFile.write(self.root, values[name]).encode() for name in rows if self.root}
 
