@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from tests.support import noisy
 from vrpopt import Status, Variable, VRPOptimizer, minimize
 
 BOX = [(-2, 2)] * 2
@@ -139,12 +140,19 @@ def test_failures_around_the_start_and_at_random():
 
 
 def test_noise_makes_no_extra_minima():
-    rng = np.random.default_rng(0)
-    result = search(lambda x: wells(x) + 0.01 * rng.normal(), max_evals=1200)
-    nearest = [abs(WELLS - each.x).max(axis=1).argmin() for each in result.minima]
-    assert nearest[0] == 0
-    assert len(set(nearest)) == len(nearest)
-    assert result.noise == pytest.approx(0.01, rel=0.6)
+    results = [search(noisy(wells, 0.01, seed), max_evals=1200, seed=seed) for seed in range(5)]
+    for result in results:
+        nearest = [abs(WELLS - each.x).max(axis=1).argmin() for each in result.minima]
+        assert nearest[0] == 0
+        assert len(set(nearest)) == len(nearest)
+    # One run in ten is out by more than this.
+    assert np.median([result.noise or 0 for result in results]) == pytest.approx(0.01, rel=0.6)
+
+
+def test_a_flat_floor_under_noise_is_one_minimum():
+    runs = [search(noisy(lambda x: (x @ x) ** 2, 0.1, seed), max_evals=800, seed=seed) for seed in range(15)]
+    assert sum(len(run.minima) == 1 for run in runs) >= 13
+    assert sum(len(run.minima) > 1 for run in runs) <= 1
 
 
 def test_a_plateau_is_searched_to_the_end_of_the_budget():
@@ -224,5 +232,5 @@ def test_a_tiny_step_does_not_hold_it_back(step):
 
 
 def test_one_variable_that_mostly_fails():
-    result = search(lambda x: np.sin(40 * x[0]) + x[0] if x[0] > 1.7 else None, [1.9], bounds=[(-2, 2)])
+    result = search(lambda x: np.sin(40 * x[0]) + x[0] if x[0] > 1.72 else None, [1.9], bounds=[(-2, 2)])
     assert result.x[0] == pytest.approx(23.5 * np.pi / 40, abs=2e-3)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from vrpopt.core.noise import VISIBLE
 from vrpopt.core.protocol import Array, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
@@ -17,12 +18,8 @@ from vrpopt.methods.model.strategies.global_search.domain import Domain
 from vrpopt.methods.model.subproblem.step import ON_BALL
 
 RESOLUTION = 1e-3  # A minimum is located once it is known to this share of each range.
-SAME_PLACE = 3 * RESOLUTION  # Two that are located can be this far apart and still be one.
 CATCH_UP = 3.0  # The gains of a converging descent fall off, so all that remain are a few times the latest.
-GRACE = 2.0  # A descent is judged after so many spans, of which its opening takes the first.
 ON_COURSE = 0.3  # A step that leaves this share of the way to a known minimum is headed there.
-NOISE_MARGIN = 3.0  # Values within so many standard deviations of the noise cannot be told apart.
-NOISE_REACH = 3.0  # Up to so many trust radii, a noisy model can say that.
 RIPPLE = 1e-3  # Smaller misfits, as a share of the depth, also occur on the way down a single valley.
 WORTHWHILE_GAIN = 0.02  # Among ripples, less than this share of the depth is likelier to come from elsewhere.
 ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many rounds to show.
@@ -47,7 +44,9 @@ class Basin:
     ended: bool = False
     is_rugged: bool = False  # Its fit has put sizeable ripples down to noise.
     doubted: Descent | None = None  # The descent is checking this one's ending.
-    clearance: float = np.inf  # A barrier parts it from the nearest better basin, which is this far away.
+    noise: float = 0.0  # This is the most that a descent has found at its minimum.
+    clearance: float = np.inf  # A barrier this far away parts it from the nearest better basin.
+    barrier: float = np.inf  # That has this value.
     arrivals: int = 1
     age: int = 0  # So many of its evaluations have been told.
     pending: int = 0
@@ -58,6 +57,11 @@ class Basin:
     def span(self) -> int:
         """The evaluations over which progress is measured."""
         return max(self.domain.size + 2, ROUNDS_PER_SPAN * self.most_pending)
+
+    @property
+    def _is_past_opening(self) -> bool:
+        """A descent is judged once its trail is full, since its opening takes the first span."""
+        return len(self.trail) > 2 * self.span
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -104,12 +108,14 @@ class Basin:
                 self.is_rugged = plan.noise > RIPPLE * self.domain.depth()
             if (test := self._working.noise_test).upheld and test.noise:
                 self.domain.noise = test.noise
+                if self.progress is not Progress.OPEN:  # On a slope, misfit can pass for noise.
+                    self.noise = max(self.noise, test.noise)
             self._note_ending()
 
     def is_idle(self) -> bool:
         """On smooth ground any gain may lead down a long valley. Among ripples only a large one counts."""
         least = WORTHWHILE_GAIN * self.domain.depth() if self.is_rugged else 0.0
-        return len(self.trail) > 2 * self.span and self._gain_since(self.trail[0]) <= least
+        return self._is_past_opening and self._gain_since(self.trail[0]) <= least
 
     def _gain_since(self, row: int) -> float:
         working = self._working
@@ -125,28 +131,23 @@ class Basin:
         return 0.0 if self.row == best else working.merit.gain(working.levels, self.domain.levels[best])
 
     def is_hopeless(self) -> bool:
-        if len(self.trail) < GRACE * self.span:
+        if not self._is_past_opening:
             return False
         plan, gain = self._working.plan, self._gain_since(self.trail[-1 - self.span])
         return self.deficit() > CATCH_UP * max(gain, plan.reduction if plan else 0.0)
 
     def leads_to(self, points: Array) -> NDArray[np.bool_]:
         """For each of these points, whether the descent is there or on its way there."""
-        there = self.domain.distances(self.point, points) <= SAME_PLACE
+        there = self.domain.distances(self.point, points) <= RESOLUTION
         descent = self.descent
         if descent is None or isinstance(descent, SteppedDescent) or (plan := descent.plan) is None:
             return there
         feasible = descent.feasible
         moves = ((points - feasible.origin) @ feasible.basis - plan.centre) @ descent.metric.inverse.T
-        squares = row_squares(moves)
-        there |= row_squares(moves - plan.step.s) <= ON_COURSE**2 * squares
-        if descent.noise_test.upheld:
-            for index in np.flatnonzero(squares <= NOISE_REACH**2).tolist():
-                there[index] |= abs(plan.rise(moves[index]) - plan.offset) <= NOISE_MARGIN * plan.noise
-        return there
+        return there | (row_squares(moves - plan.step.s) <= ON_COURSE**2 * row_squares(moves))
 
     def _progress_if_unmoved(self) -> Progress:
-        is_luck = self._gain_since(self.trail[0]) < NOISE_MARGIN * self.domain.noise
+        is_luck = self._gain_since(self.trail[0]) < VISIBLE * self.domain.noise
         return self.progress if is_luck or self._travel() <= RESOLUTION else Progress.OPEN
 
     def _travel(self) -> float:
@@ -162,7 +163,7 @@ class Basin:
             return False
         if plan.lagrangian.noisy:
             is_real = descent.noise_test.upheld and plan.hidden_by_noise
-            return is_real and self._gain_since(self.trail[0]) <= NOISE_MARGIN * plan.noise
+            return is_real and self._gain_since(self.trail[0]) <= VISIBLE * plan.noise
         step = descent.feasible.basis @ descent.metric.axes @ plan.step.s
         doubt = (1 + plan.uncertainty.size) ** 0.5
         return max(self._travel(), doubt * float(self.domain.distances(0 * step, step))) <= RESOLUTION

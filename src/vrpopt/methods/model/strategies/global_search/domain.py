@@ -18,7 +18,7 @@ from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 from vrpopt.methods.model.subproblem.merit import Merit
 
 LANDMARKS = 400  # So many evaluations stand for all of them, which keeps the time for an ask flat.
-TYPICAL_VALUES = 31  # The median of so many gives the order of magnitude.
+START_RADIUS = 0.15  # A first trust region is this share of the region in which its start was found.
 
 
 @saved
@@ -76,7 +76,7 @@ class Domain:
         return is_best
 
     def note_typical(self, row: int) -> None:
-        if len(self.typical) < TYPICAL_VALUES and not self.has_failed(row):
+        if len(self.typical) < LANDMARKS and not self.has_failed(row):
             self.typical.append(float(self.levels[row, 0]))
 
     def depth(self) -> float:
@@ -111,8 +111,8 @@ class Domain:
         basis = self.starts.feasible.basis
         return Metric.with_axes(basis.T * (radius * self.widths) @ basis)
 
-    def descend_from(self, row: int, metric: Metric) -> Descent:
+    def descend_from(self, row: int, region: Metric) -> Descent:
         descent = self.starts.begin(self.points[row])
-        descent.metric = metric
+        descent.metric = Metric.with_axes(START_RADIUS * region.axes)
         descent.observe(None, row)
         return descent

@@ -12,17 +12,13 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
-from vrpopt.methods.model.strategies.global_search.domain import Domain
+from vrpopt.methods.model.strategies.global_search.domain import LANDMARKS, Domain
 
 CANDIDATES = 8  # The most remote of so many random points fills a gap, and is cheap to find.
-POOL_PER_VARIABLE = 10  # A point that is not among so many best will hardly ever be chosen as a start.
 SAMPLES_PER_START = 1.0  # So many new points for each variable cost a fraction of the descent that follows.
-WIDE_RADIUS = 0.15  # A first trust region of this share of the box looks past small dips.
-CROWDING = 0.5  # A start keeps this share of the samples' spacing from a better evaluation.
 
 SHORTEST_JUMP = 0.05  # A shorter move would mostly stay in the same basin.
 JUMPS_PER_START = 2  # So many for each variable try it in both directions, on average.
-JUMP_RADIUS = 0.25  # A trust region of this share of the jump does not reach back to where that began.
 
 
 class Explorer(Protocol):
@@ -40,13 +36,12 @@ class Explorer(Protocol):
 @saved
 @dataclass
 class SpaceFilling:
-    """Samples far from all that is known, and starts from the best sample with no better point close by."""
+    """Samples far from all that is known, and starts from the best sample that has not been a start."""
 
     domain: Domain
     pending: dict[int, Array] = field(default_factory=dict)
     pool: list[int] = field(default_factory=list)  # These rows have not been starts. The best comes first.
-    count: int = 0
-    count_at_start: int = 0
+    landed: int = 0  # So many samples have been told since the last start.
 
     def propose(self, id: int) -> Array:
         domain, starts = self.domain, self.domain.starts
@@ -61,11 +56,11 @@ class SpaceFilling:
     def observe(self, id: int | None, row: int) -> None:
         """It also takes the evaluations that nobody asked for."""
         self.abandon(id)
-        self.count += 1
+        self.landed += 1
         self.domain.note_typical(row)
         if not self.domain.has_failed(row):
             bisect.insort(self.pool, row, key=self.domain.rank)
-            del self.pool[POOL_PER_VARIABLE * self.domain.size :]
+            del self.pool[LANDMARKS:]
 
     def abandon(self, id: int | None) -> None:
         if id is not None:
@@ -73,24 +68,11 @@ class SpaceFilling:
 
     def take_start(self) -> Descent | None:
         domain = self.domain
-        has_best = bool(self.pool) and self.pool[0] == domain.best
-        if self.count - self.count_at_start < SAMPLES_PER_START * domain.size and not has_best:
+        is_due = self.landed >= SAMPLES_PER_START * domain.size
+        if not self.pool or not (is_due or self.pool[0] == domain.best):
             return None
-        while self.pool:
-            if not self._is_crowded(row := self.pool.pop(0)):
-                self.count_at_start = self.count
-                return domain.descend_from(row, domain.ball(WIDE_RADIUS))
-        return None
-
-    def _is_crowded(self, row: int) -> bool:
-        """As in multi-level single linkage, the critical distance shrinks as the samples fill the box."""
-        domain, rank = self.domain, self.domain.rank(row)
-        rows = domain.landmarks()
-        near = (
-            domain.distances(domain.points[row], domain.points[rows])
-            < CROWDING * self.count ** (-1 / domain.size) / 2
-        )
-        return any(domain.rank(other) < rank for other in rows[near].tolist())
+        self.landed = 0
+        return domain.descend_from(self.pool.pop(0), domain.ball(1))
 
 
 @saved
@@ -138,4 +120,4 @@ class AxisJumps:
         if self.landed < JUMPS_PER_START * self.domain.size and row != self.domain.best:
             return None
         self.landed, self.choice = 0, None
-        return self.domain.descend_from(row, self.domain.ball(JUMP_RADIUS * distance))
+        return self.domain.descend_from(row, self.domain.ball(distance))

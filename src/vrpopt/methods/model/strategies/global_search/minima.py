@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vrpopt.core.noise import VISIBLE
 from vrpopt.core.protocol import Array, LocalMinimum
 from vrpopt.core.state import saved
 from vrpopt.methods.model.strategies.global_search.basin import Basin, Progress
@@ -15,10 +16,6 @@ from vrpopt.methods.model.strategies.global_search.domain import Domain
 MAX_BASINS = 100  # The worst are forgotten, which keeps the time for a tell flat.
 MAX_RESUMABLE = 10  # Only the best keep their descents, which are large.
 BARRIER_PLACE = 0.382  # A barrier lies nearer the worse minimum. This share is no fraction of a period.
-BARRIER_MARGIN = (
-    6.0  # A basin's best value is about three standard deviations lucky, and a barrier may be too.
-)
-RETEST_FACTOR = 2.0  # A neighbour so much nearer, or noise so much larger, calls for a new test.
 
 
 @saved
@@ -30,7 +27,6 @@ class KnownMinima:
     domain: Domain
     basins: list[Basin] = field(default_factory=list)  # The best comes first.
     pending: dict[int, tuple[Basin, Basin]] = field(default_factory=dict)  # Each test has these two ends.
-    noise: float = 0.0  # The barriers that have been found stand above this much.
 
     def absorb(self, basin: Basin) -> bool:
         """Counts a descent as an arrival at a better minimum, if that is where it is going."""
@@ -48,12 +44,11 @@ class KnownMinima:
         others, rank = [other for other in self.basins if other is not basin], basin.rank
         place = next((i for i, other in enumerate(others) if rank < other.rank), len(others))
         for other, distance in zip(others[place:], self._distances(basin, others[place:]), strict=True):
-            if RETEST_FACTOR * distance < other.clearance:
+            if distance < other.clearance:  # The new neighbour is on this side of the barrier.
                 other.clearance = math.inf
-        if self.domain.noise > RETEST_FACTOR * self.noise:
-            self.noise = self.domain.noise
-            for other in self.basins:
-                other.clearance = math.inf
+        for other in self.basins:
+            if other.barrier <= self._ceiling(other):  # The noise has proved larger since the test.
+                other.clearance = other.barrier = math.inf
         basins = [*others[:place], basin, *others[place:]]
         for other in basins[MAX_RESUMABLE:]:
             other.descent = other.doubted = None
@@ -88,12 +83,13 @@ class KnownMinima:
         worse, better = self.pending.pop(id)
         if worse not in self.basins or better not in self.basins or worse.rank < better.rank:
             return
-        violation, value = worse.rank
+        violation, value = self.domain.rank(row)
         is_between = not any((self.domain.points[row] == end.point).all() for end in (worse, better))
-        if is_between and self.domain.rank(row) <= (violation, value + BARRIER_MARGIN * self.domain.noise):
+        if is_between and (violation, value) <= (worse.rank[0], self._ceiling(worse)):
             self._merge(worse, into=better)
         else:
-            worse.clearance = float(self._distances(worse, [better])[0])
+            worse.clearance = BARRIER_PLACE * float(self._distances(worse, [better])[0])
+            worse.barrier = value if is_between and violation == worse.rank[0] else math.inf
 
     def abandon(self, id: int) -> None:
         del self.pending[id]
@@ -108,6 +104,14 @@ class KnownMinima:
             and (not index or basin.clearance < math.inf)
             and not basin.rank[0]
         )
+
+    def _ceiling(self, basin: Basin) -> float:
+        """The highest value that noise explains on a basin's floor. Its best value is luck too.
+
+        One fit can show half of the true noise, so this goes by the largest of three estimates.
+        """
+        noise = max(self.domain.noise, basin.noise, self.basins[0].noise)
+        return basin.rank[1] + 2 * VISIBLE * noise
 
     def _distances(self, basin: Basin, others: list[Basin]) -> Array:
         return self.domain.distances(basin.point, self._points(others))
@@ -124,11 +128,11 @@ class KnownMinima:
     def _merge(self, basin: Basin, into: Basin) -> Basin:
         """Where `into` is better only by luck, the descent that has got further is kept."""
         kept, dropped = into, basin
-        noise = min(self.domain.noise, into.descent.noise_test.noise if into.descent else 0.0)
-        is_luck = basin.rank <= (into.rank[0], into.rank[1] + BARRIER_MARGIN * noise)
+        is_luck = basin.rank <= (into.rank[0], into.rank[1] + 2 * VISIBLE * into.noise)
         if is_luck and (basin.progress, basin.age) > (into.progress, into.age) and basin.descent:
-            kept, dropped, basin.row, basin.clearance = basin, into, into.row, into.clearance
-        kept.arrivals += dropped.arrivals
+            kept, dropped = basin, into
+            basin.row, basin.clearance, basin.barrier = into.row, into.clearance, into.barrier
+        kept.arrivals, kept.noise = kept.arrivals + dropped.arrivals, max(kept.noise, dropped.noise)
         dropped.descent = dropped.doubted = None
         self.basins = [kept if other is into else other for other in self.basins if other is not basin]
         return kept

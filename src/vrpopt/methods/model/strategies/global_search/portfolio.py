@@ -20,12 +20,9 @@ from vrpopt.methods.model.strategies.global_search.minima import KnownMinima
 from vrpopt.methods.model.strategies.global_search.trend import Trend
 from vrpopt.methods.model.strategies.starts import Starts
 
-# Each strategy begins with a share of 1, and so does the finishing of the best basin. Finishing the others
-# seldom improves the result, so it gets this much.
-RUNNER_UP_SHARE = 0.3
-WINNER_BONUS = 5.0  # What found the best point suits the function, so its share grows by this factor.
-RUGGED_BONUS = 4.0  # Among ripples descents get nowhere, so the trend's share grows by up to this factor.
-RUGGEDNESS_RATE = 0.1  # A short descent can miss ripples, so each counts for little.
+# Each strategy has a share of 1. One that suits the function has this, and so has the finishing of the best
+# basin. Finishing the others seldom improves the result.
+FAVOURED_SHARE, RUNNER_UP_SHARE = 5.0, 0.3
 LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
 
 
@@ -56,7 +53,6 @@ class Portfolio:
         ]
         self._finishing_turn = 0.0
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
-        self._ruggedness = 0.0  # This is the running share of descents that have met ripples.
         self._winner: Strategy | None = None
         self._askers: dict[int, tuple[Explorer | Basin | KnownMinima, Strategy | None]] = {}
 
@@ -119,7 +115,8 @@ class Portfolio:
             self._finishing_turn = strategy.turn
             for basin in self._minima.unfinished():
                 if basin.pending < width:
-                    self._finishing_turn += 1 if basin.row == self._domain.best else 1 / RUNNER_UP_SHARE
+                    share = FAVOURED_SHARE if basin.row == self._domain.best else RUNNER_UP_SHARE
+                    self._finishing_turn += 1 / share
                     return basin, None
         strategy.turn += 1 / self._share(strategy)
         for basin in strategy.racing:
@@ -131,10 +128,9 @@ class Portfolio:
         return strategy.racing[-1], strategy
 
     def _share(self, strategy: Strategy) -> float:
-        share = WINNER_BONUS if strategy is self._winner else 1.0
-        if isinstance(strategy.explorer, Trend):
-            share *= 1 + (RUGGED_BONUS - 1) * self._ruggedness
-        return share
+        """It suits the function if it found the best point, or if it is the trend and there are ripples."""
+        sees_further = self._first.is_rugged and isinstance(strategy.explorer, Trend)
+        return FAVOURED_SHARE if strategy is self._winner or sees_further else 1.0
 
     def _adopt(self, row: int) -> None:
         """The first descent sets out from the best of the earlier evaluations. Any other may be a start."""
@@ -164,8 +160,6 @@ class Portfolio:
         if absorbed or strategy is None or resting or basin.is_hopeless():
             if strategy is not None:
                 strategy.racing.remove(basin)
-                rate = 1.0 if basin is self._first else RUGGEDNESS_RATE
-                self._ruggedness += rate * (basin.is_rugged - self._ruggedness)
             if not absorbed:
                 self._minima.record(basin)
 

@@ -14,15 +14,14 @@ from vrpopt.methods.model.kriging.value import ValueKriging
 from vrpopt.methods.model.kriging.window import Samples
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import length, middle, require_finite
+from vrpopt.methods.model.strategies.global_search.basin import RESOLUTION
 from vrpopt.methods.model.strategies.global_search.domain import Domain
 
 FIRST_SPREAD = 0.28  # This is the standard deviation of a uniform sample, as a share of the range.
-LAST_SPREAD = 1e-4  # What is left below this share of the range is a descent's work.
 SPARE_POINTS = 3  # A fit needs n + 2 points, and one more to see a misfit.
-MAX_DOUBLINGS = 4  # Each pass doubles the generation to average more ripples away, but only so often.
-WINDOW_GENERATIONS, MAX_WINDOW = 5, 200  # Older samples lie too far out, and more would take too long.
+MAX_WINDOW = 200  # A fit of more samples would take too long.
 MAX_STEP = 0.7  # The fit holds well inside the samples, which lie at about 1 in the metric.
-ELITE_GENERATIONS, ELITE_SHARE = 2, 1 / 3  # The mean is of this best share of so many latest generations.
+ELITE_SHARE = 1 / 3  # The mean is of this best share of a generation.
 METRIC_RATE = 0.4  # A whole generation supports a larger update than one evaluation does.
 # The region shrinks by the first factor around a centre that stays, and by the second after a full step.
 SHRINK_AT_REST, SHRINK_ON_THE_MOVE = 0.7, 0.9
@@ -31,7 +30,6 @@ SHRINK_AT_REST, SHRINK_ON_THE_MOVE = 0.7, 0.9
 BLIND_PACE = 0.3
 HOPE = 2.0  # Closing in gains at most so many times the difference between the samples' median and best.
 START_SPACING = 1 / 3  # A descent starts whenever the region has shrunk by this factor, and at the end.
-START_RADIUS = 0.1  # In this share of the region, it goes to the bottom of the ripple that it is in.
 
 
 @saved
@@ -68,20 +66,20 @@ class Closing:
             return False
         assert domain.best is not None
         latest, deficit = values[-len(new) :], values.min() - domain.merit(domain.levels[domain.best])
-        return self.spread > LAST_SPREAD and deficit < HOPE * (middle(latest) - latest.min())
+        return self.spread > RESOLUTION and deficit < HOPE * (middle(latest) - latest.min())
 
     def _move(self, points: Array, values: Array, new: int) -> None:
         """Toward the fit's minimum as far as the last fit proved right, and else to the mean of the best."""
         steps, level = (points - self.centre) @ self.metric.inverse.T, float(values.min())
         samples = Samples(points, values, np.arange(len(values)), len(values))
-        window = samples.around(self.centre, level, self.metric, WINDOW_GENERATIONS * self.generation_size)
+        window = samples.around(self.centre, level, self.metric, MAX_WINDOW)
         if len(window.s) < self.domain.size + SPARE_POINTS:
             raise np.linalg.LinAlgError("too few samples are free of penalties")
         model = self.kriging.fit(window, values, level, len(values), learn=True)
         limits = self.domain.starts.feasible.limits(self.centre, self.metric.axes)
-        trust, recent = self._trust(points[-new:], values[-new:]), slice(-ELITE_GENERATIONS * new, None)
+        trust = self._trust(points[-new:], values[-new:])
         s = trust * limits.step(model.gradient, model.hessian, MAX_STEP).s
-        s += (1 - trust) * _elite_mean(steps[recent], values[recent])
+        s += (1 - trust) * _elite_mean(steps[-new:], values[-new:])
         require_finite(s)
 
         inverse = self.metric.inverse
@@ -157,8 +155,7 @@ class Trend:
             closing.spread_at_start = closing.spread
         else:
             self.closing, self.passes = _begin_pass(domain, self.passes), self.passes + 1
-        metric = Metric.with_axes(START_RADIUS * closing.metric.axes)
-        return domain.descend_from(min(closing.rows, key=domain.rank), metric)
+        return domain.descend_from(min(closing.rows, key=domain.rank), closing.metric)
 
 
 def _begin_pass(domain: Domain, number: int) -> Closing:
@@ -166,7 +163,8 @@ def _begin_pass(domain: Domain, number: int) -> Closing:
     # Later passes begin at random in the middle half of the box, so that they can end elsewhere.
     place = domain.starts.rng.uniform(0.25, 0.75, task.n) if number else 0.5
     centre = feasible.nearest(feasible.reduce(task.lower + place * domain.widths))
-    size = min((n + SPARE_POINTS) * 2 ** min(number, MAX_DOUBLINGS), MAX_WINDOW)
+    # Each pass doubles the generation, to average more ripples away.
+    size = min((n + SPARE_POINTS) * 2**number, MAX_WINDOW)
     return Closing(domain, centre, domain.ball(FIRST_SPREAD * math.sqrt(n)), size)
 
 
