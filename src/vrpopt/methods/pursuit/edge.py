@@ -12,10 +12,11 @@ from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
 from vrpopt.methods.pursuit.line_searches import LOG_SHRINKAGE
+from vrpopt.methods.pursuit.precision import HUGE
 
-# Half of all short steps from an edge fail. The search there begins and ends at these shares of failed
-# steps, which are averaged over enough steps that one failure in ten, at random, seldom looks like an edge.
-_ENTRY_FAILURE_RATE, _EXIT_FAILURE_RATE = 0.33, 0.04
+# Half of all short steps from an edge fail. The search there begins at this share of failed steps, and ends
+# at less than one in the window. That is so long that one random failure in ten seldom looks like an edge.
+_ENTRY_FAILURE_RATE = 0.33
 _FAILURE_RATE_WINDOW = 24
 
 # More failures than an edge explains mean that the steps are too long for the set where evaluations work.
@@ -27,9 +28,6 @@ _NARROWING = 0.1
 # Close to an edge every short step fails or rises, however well its length suits the way along the edge.
 # Each failure therefore undoes this share of the shrinking that a rise causes.
 _SHRINKAGE_UNDONE = 0.8
-
-# The shape starts again once its variance is this far from that of the learned metric, before it overflows.
-_MAX_VARIANCE_RATIO = 1e100
 
 
 @saved
@@ -59,7 +57,7 @@ class EdgeMetric:
         if self.metric is None:
             if self._failure_rate > _ENTRY_FAILURE_RATE:
                 self.begin()
-        elif self._failure_rate < _EXIT_FAILURE_RATE:
+        elif self._failure_rate < 1 / _FAILURE_RATE_WINDOW:
             self.metric = None
 
     def begin(self) -> None:
@@ -80,7 +78,7 @@ class EdgeMetric:
             _scale_variance(self.metric, self._path, 1 + weight / (1 - weight) * self.metric.form(self._path))
             self.metric.scale(1 / (1 - weight))
         ratio = self.metric.inverse_trace() / self._face.metric.inverse_trace()
-        if not 1 / _MAX_VARIANCE_RATIO < ratio < _MAX_VARIANCE_RATIO:
+        if not 1 / HUGE < ratio < HUGE:
             self.begin()
 
 

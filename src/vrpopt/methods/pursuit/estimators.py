@@ -16,14 +16,16 @@ from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import CORRECTION, PROBE, Line
+from vrpopt.methods.pursuit.precision import HUGE
 from vrpopt.methods.pursuit.store import CurvatureStore
 
 # The relative error of a metric of which nothing is known. No miss counts for more, so that one wild probe
 # is soon forgotten.
 _UNKNOWN_ERROR = 10.0
 
-# The largest miss is remembered for about (n + this) / 2 probes, since one probe sees little of the error.
-_MISFIT_MEMORY = 6
+# Below this relative error of the metric, κ_T in Theorem 2 is small. The error then costs the search little
+# (Theorem 5), and short steps mean a near minimum.
+TRUSTED_ERROR = 0.3
 
 # An update that would make B indefinite even after a correction only shrinks det B by this factor.
 _DAMPED_DETERMINANT_RATIO = 0.5
@@ -34,13 +36,8 @@ _MAX_DIRECT_SIZE = 32
 # The Krylov space has this many vectors. More do not save evaluations.
 _KRYLOV_SIZE = 8
 
-# Curvatures outside this range are ignored, since products of them could overflow in the metric.
-_MIN_CURVATURE, _MAX_CURVATURE = 1e-100, 1e100
-
-# The first stage of the two-stage scheme ends at this relative error, which costs the search little by
-# Theorem 5. Otherwise it ends after this many times n (n + 2) updates, which by Theorem 4 is enough for a
-# condition number of 1e12.
-_FIRST_STAGE_ERROR = 0.3
+# Unless its estimate is trusted before, the first stage of the two-stage scheme ends after this many times
+# n (n + 2) updates, which by Theorem 4 is enough for a condition number of 1e12.
 _FIRST_STAGE_LIMIT = 30
 
 
@@ -74,7 +71,7 @@ class FixedMetric:
 
     def calibrate(self, direction: Array, curvature: float, uncertainty: float) -> float:
         """Scale B to match a first curvature, if that is one. Returns the factor."""
-        if not (abs(curvature) > uncertainty and _MIN_CURVATURE < abs(curvature) < _MAX_CURVATURE):
+        if not (abs(curvature) > uncertainty and 1 / HUGE < abs(curvature) < HUGE):
             return 1.0
         weight = abs(curvature) / self._face.metric.form(direction)
         self._face.scale(weight)
@@ -99,7 +96,7 @@ class ProjectedUpdate(FixedMetric):
         metric = self._face.metric
         change = curvature - metric.form(line.direction)
         self._record(line.direction, curvature)
-        self._misfit *= 1 - 2 / (self._face.free + _MISFIT_MEMORY)
+        self._misfit *= 1 - 1 / (self._face.free + 2)  # It takes about n probes to see all of the error.
         if (latest := abs(change) * metric.inverse_trace()) > self._misfit:
             self._misfit = min(latest, _UNKNOWN_ERROR)
         # Equation (24). The kernel refuses it if Wedderburn's test fails (Figure 3, left, lines 3 and 4).
@@ -114,7 +111,7 @@ class ProjectedUpdate(FixedMetric):
         curvature = abs(curvature)
         if curvature <= uncertainty:
             curvature = uncertainty if uncertainty < self._face.metric.form(direction) else math.nan
-        return curvature if _MIN_CURVATURE < curvature < _MAX_CURVATURE else math.nan
+        return curvature if 1 / HUGE < curvature < HUGE else math.nan
 
     def _record(self, direction: Array, curvature: float) -> None:
         pass
@@ -226,7 +223,7 @@ class TwoStageUpdate(FixedMetric):
             return None
         direction, n = line.direction, self._face.n
         self._probed += 1
-        if self.calibrated and abs(curvature) < _MAX_CURVATURE:
+        if self.calibrated and abs(curvature) < HUGE:
             if self._draft is None:
                 self._draft = self._face.matrix()
             change = curvature - float(direction @ self._draft @ direction)
@@ -248,11 +245,11 @@ class TwoStageUpdate(FixedMetric):
             return False
         # By the fourth moment in Lemma 2, n times the typical change is about |H - B|.
         misfit, self._squares = self._face.n * math.sqrt(self._squares / batch), 0.0
-        return self._draft is None or misfit <= _FIRST_STAGE_ERROR * min(abs(np.linalg.eigvalsh(self._draft)))
+        return self._draft is None or misfit <= TRUSTED_ERROR * min(abs(np.linalg.eigvalsh(self._draft)))
 
     def _adopt(self, draft: Array) -> None:
         spectrum, axes = np.linalg.eigh(draft)
         spectrum = np.abs(spectrum)
-        if spectrum.max() > _MIN_CURVATURE:
+        if spectrum.max() > 1 / HUGE:
             floor = len(draft) * np.finfo(float).eps * spectrum.max()
             self._face.assign((axes * np.maximum(spectrum, floor)) @ axes.T)

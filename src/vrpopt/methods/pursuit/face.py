@@ -32,7 +32,6 @@ class Face:
         self._rng = rng
         self._whole: Array | None = None  # the metric with the held rows, while there are any
         self._turn = 0
-        self._rises = np.zeros(task.n)  # the most that f rose when a held variable left its bound
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self._lower), self._upper)
@@ -79,15 +78,6 @@ class Face:
         direction[i] = (1 if x[i] <= self._lower[i] else -1) / np.sqrt(self._whole[i, i])
         return direction
 
-    def note_release(self, line: Line) -> None:
-        """Take the result of a step along `way_out`."""
-        moved = self.held & (line.direction != 0)
-        self._rises[moved] = np.maximum(self._rises[moved], line.values[0] - line.value)
-
-    def weakest_rise(self) -> float:
-        """The evidence that the bounds hold their variables: f rose this much when each one left."""
-        return float(self._rises[self.held].min(initial=np.inf))
-
     def move_to(self, x: Array) -> bool:
         """Hold the variables that `x` has on a bound, and no others. Says whether that is a change."""
         held = self.touches(x)
@@ -95,7 +85,6 @@ class Face:
             return False
         whole = self.matrix()
         self.held, self.free = held, self.n - int(held.sum())
-        self._rises[~held] = 0
         self.assign(whole)
         return True
 

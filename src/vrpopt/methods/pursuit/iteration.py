@@ -13,18 +13,15 @@ from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verd
 from vrpopt.core.state import pack, unpack
 from vrpopt.methods.pursuit.convergence import Stretch, StretchTest
 from vrpopt.methods.pursuit.edge import EdgeMetric
-from vrpopt.methods.pursuit.estimators import FixedMetric
+from vrpopt.methods.pursuit.estimators import TRUSTED_ERROR, FixedMetric
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import CORRECTION, EDGE, MERGE, PROBE, RELEASE, SCOUT, SEARCH, Line
-from vrpopt.methods.pursuit.line_searches import AdaptiveStep
+from vrpopt.methods.pursuit.line_searches import LOG_GROWTH, AdaptiveStep
 from vrpopt.methods.pursuit.precision import Precision
 from vrpopt.methods.pursuit.proposals import Proposals
 from vrpopt.methods.pursuit.step_sizes import StepSizes
 
 _ONE_POINT = AdaptiveStep()
-
-# Below this relative error of the metric, κ_T in Theorem 2 is small, and short steps mean a near minimum.
-_TRUSTED_ERROR = 0.5
 
 # Below this relative error the metric is reported as the Hessian. The margin is for the error of the error.
 _HESSIAN_ERROR = 0.05
@@ -36,18 +33,8 @@ _CORNER_LOG_SHRINKAGE = -3.0
 # Lines that are open together all report on one step size. More than this many share their effect on it.
 _UNDAMPED_LINES = 4
 
-# A probe that rounding has moved by this share of its spacing is off its line, and measures nothing.
-_MAX_PROBE_DISPLACEMENT = 0.1
-
-# Before the first success, each failure widens the range of distances by this factor, up to this many steps,
-# since nothing tells how far away the function works.
-_SCOUT_GROWTH, _FARTHEST_SCOUT = 1.3, 1e3
-
-# A better point this many steps away is in another place, for which neither step nor metric was learned.
-_FAR_JUMP = 100
-
-# Each held variable is tried this often in a stretch, so that no verdict comes before it could leave.
-_RELEASES_PER_STRETCH = 2
+# A point this many steps away is in another place, for which neither step nor metric was learned.
+_FAR = 1e3
 
 
 class Pursuit:
@@ -87,10 +74,7 @@ class Pursuit:
         self._proposals.plan(Line(SCOUT, self._start, math.inf, np.zeros(task.n), 1.0), [0.0])
 
     def propose(self, id: int) -> Array:
-        if self._verdict is not None:
-            self._verdict = None
-            if self._convergence.exhausted:
-                self._sizes.restart()
+        self._verdict = None
         while not self._proposals.ready:
             self._open()
         return self._proposals.issue(id)
@@ -173,7 +157,7 @@ class Pursuit:
     def _scout(self) -> None:
         """Look around the start, ever nearer and ever further while everything fails."""
         face = self._face
-        span = min(self._failed_scouts * math.log(_SCOUT_GROWTH), math.log(_FARTHEST_SCOUT))
+        span = min(self._failed_scouts * LOG_GROWTH, math.log(_FAR))
         step = self._sizes.step * math.exp(span * self._rng.uniform(-0.5, 1))
         direction = face.turn_inward(self._start, face.direction(face.metric), step)
         line = face.line(SCOUT, self._start, math.inf, direction, step)
@@ -183,7 +167,7 @@ class Pursuit:
         face = self._face
         self._probed = False
         self._searching += 1
-        self._release_credit += _RELEASES_PER_STRETCH * (face.n - face.free) / self._stretch
+        self._release_credit += (face.n - face.free) / self._stretch  # Each is tried once in a stretch.
         line = face.line(purpose, self._x, self._value, direction, self._sizes.step)
         self._proposals.plan(line, line_search.first(line))
 
@@ -207,13 +191,9 @@ class Pursuit:
         """The point that was evaluated instead of `proposal`, and its offset on the line."""
         # A bound that lost digits is still the bound.
         z = self._face.clip(np.where(self._face.touches(proposal), proposal, z))
-        distance = float(np.linalg.norm(z - proposal))
-        self._precision.see_rounding(z, distance)
+        self._precision.see_rounding(z, float(np.linalg.norm(z - proposal)))
         length = float(line.direction @ line.direction)
-        offset = float((z - line.anchor) @ line.direction) / length if length else 0.0
-        if line.purpose in (PROBE, CORRECTION) and distance > _MAX_PROBE_DISPLACEMENT * abs(offset):
-            line.intact = False
-        return z, offset
+        return z, float((z - line.anchor) @ line.direction) / length if length else 0.0
 
     def _improve(self, line: Line, offset: float, z: Array, value: float) -> None:
         """Take a point that is the best of its line so far."""
@@ -238,7 +218,7 @@ class Pursuit:
         distance = float(np.abs(z - self._x).max())
         if distance > self._sizes.length():
             self._verdict = None
-        if distance > _FAR_JUMP * self._sizes.length():
+        if distance > _FAR * self._sizes.length():
             self._sizes.follow_jump(distance)
             self._estimator.forget()
             self._missed_steps, self._changes = None, []
@@ -266,11 +246,9 @@ class Pursuit:
             self._continue_search(line, _ONE_POINT)
         elif line.purpose == SCOUT:
             self._failed_scouts += line.values == [math.inf]
-        elif line.purpose == RELEASE and line.intact:
-            self._face.note_release(line)
-            if not self._face.free:
-                self._sizes.rescale(_CORNER_LOG_SHRINKAGE / self._face.n, self._estimator.calibrated)
-                self._note_progress(line)
+        elif line.purpose == RELEASE and line.intact and not self._face.free:
+            self._sizes.rescale(_CORNER_LOG_SHRINKAGE / self._face.n, self._estimator.calibrated)
+            self._note_progress(line)
 
     def _learn(self, line: Line) -> None:
         face, estimator = self._face, self._estimator
@@ -322,8 +300,6 @@ class Pursuit:
             self._sizes.length(),
             self._sizes.step,
             trusted=self._trusted(),
-            probe_noise_limit=self._sizes.probe_noise_limit(self._value),
-            weakest_rise=self._face.weakest_rise(),
             blocked=not free or self._edge.metric is not None,
             patience=2 + free * self._estimator.probes,
         )
@@ -332,7 +308,7 @@ class Pursuit:
             self._verdict = verdict
 
     def _trusted(self) -> bool:
-        return not self._face.free or (self._estimator.error() < _TRUSTED_ERROR and self._edge.metric is None)
+        return not self._face.free or (self._estimator.error() < TRUSTED_ERROR and self._edge.metric is None)
 
     def _stretch_length(self) -> int:
         """The number of searches over which progress is judged: enough for about a decade in f."""

@@ -37,7 +37,7 @@ class Line:
     offsets: list[float] = field(default_factory=list)  # the t evaluated so far
     values: list[float] = field(default_factory=list)  # infinite where the evaluation failed
     waiting: int = 0
-    intact: bool = True  # false once a point was given up, or evaluated far from the line
+    intact: bool = True  # false once a point was given up
     gain: float = 0.0  # the largest improvement on the anchor so far
     gain_offset: float = 0.0
     cause: Array | None = None  # of a correction: the direction and the curvature of its probe

@@ -9,8 +9,8 @@ from vrpopt.methods.pursuit.precision import Precision
 
 # The share of successful steps that the paper aims at, and the logarithms of the factors that hold it.
 _SUCCESS_RATE = 0.27
-_LOG_GROWTH = 1 / 3
-LOG_SHRINKAGE = -_LOG_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
+LOG_GROWTH = 1 / 3
+LOG_SHRINKAGE = -LOG_GROWTH * _SUCCESS_RATE / (1 - _SUCCESS_RATE)
 
 # A line that shows no curvature to stop at is followed this many times as far, so any length is soon reached.
 _EXPANSION = 3.0
@@ -18,11 +18,8 @@ _EXPANSION = 3.0
 # In steps. A parabola says nothing about points further away than this.
 _LONGEST_JUMP = 1e4
 
-# In steps. A vertex this close to a known point is that point, and not worth an evaluation.
-_SAME_POINT_DISTANCE = 1e-9
-
-# In steps. The move that sets the next spacing counts as within this range, so one odd line cannot spoil it.
-_SHORTEST_MOVE, _LONGEST_MOVE = 0.05, 20.0
+# The move that sets the next step counts as within this factor of the last, so one odd line cannot spoil it.
+_MOVE_RANGE = 20.0
 
 # After this many points on one line, a new direction gains more.
 _MAX_POINTS = 12
@@ -48,7 +45,7 @@ class AdaptiveStep:
         if line.values[0] > line.value:
             return LOG_SHRINKAGE
         # A tie means that the step was too short to see anything.
-        return _LOG_GROWTH if line.step <= line.high else 0.0
+        return LOG_GROWTH if line.step <= line.high else 0.0
 
 
 class Parabola(AdaptiveStep):
@@ -71,10 +68,10 @@ class Parabola(AdaptiveStep):
 
     def rescaling(self, line: Line, n: int) -> float:
         if line.values[0] == line.values[1] == line.value:
-            return _LOG_GROWTH
+            return LOG_GROWTH
         # A single move says little about the next in many dimensions.
         moved = 2 * abs(line.gain_offset) / line.step
-        return math.log(min(max(moved, _SHORTEST_MOVE), _LONGEST_MOVE)) / math.sqrt(n)
+        return math.log(min(max(moved, 1 / _MOVE_RANGE), _MOVE_RANGE)) / math.sqrt(n)
 
 
 class Bracket(Parabola):
@@ -136,5 +133,4 @@ def _widen(
 def _fresh(line: Line, offset: float) -> float | None:
     """The offset, moved inside the bounds, unless the line has been evaluated there."""
     offset = min(max(offset, line.low), line.high)
-    closest = min(abs(offset), *[abs(offset - t) for t in line.offsets])
-    return offset if closest > _SAME_POINT_DISTANCE * line.step else None
+    return offset if offset and offset not in line.offsets else None

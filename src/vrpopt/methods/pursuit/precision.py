@@ -7,16 +7,12 @@ import sys
 
 import numpy as np
 
+from vrpopt.core.noise import ROUND_VALUES, VALUE_ROUNDING, last_digit
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 
 EPSILON = sys.float_info.epsilon
-
-# A value with this many decimal digits has not been rounded for printing.
-_FULL_DIGITS = 14
-
-# Values count as having at least this many digits, since shorter ones are more often exact than rounded.
-_FEWEST_DIGITS = 4
+HUGE = 1e100  # Lengths, curvatures and variances stay within this factor of 1, so that products stay finite.
 
 _SINGLE = np.finfo(np.float32)
 
@@ -27,8 +23,8 @@ class Precision:
 
     def __init__(self, start: Array) -> None:
         self.noise = 0.0
-        self.coarse = True  # until a value has shown full precision
-        self._digits = _FEWEST_DIGITS
+        self.coarse = True  # until the values have shown full precision
+        self._sizes: list[float] = []  # of the values since their digits were last counted
         self._single = True
         self._relative = EPSILON
         self._rounding = 0.0
@@ -39,17 +35,17 @@ class Precision:
         rounding = self._relative * abs(value)
         return rounding if rounding > self.noise else self.noise
 
-    def finest_rounding(self, x: Array) -> float:
-        """The rounding of the smallest variable, which `x_resolution` exceeds if the first step is long."""
-        return max(self._rounding, EPSILON * float(np.abs(x).min()))
-
     def see_value(self, value: float) -> None:
-        mantissa = repr(abs(value)).partition("e")[0]
-        self._digits = max(self._digits, len(mantissa.replace(".", "").strip("0")))
-        self._single = self._single and abs(value) < float(_SINGLE.max) and float(np.float32(value)) == value
-        printed = 10.0 ** (1 - self._digits) if self._digits < _FULL_DIGITS else EPSILON
-        self._relative = max(printed, float(_SINGLE.eps) if self._single else 0.0)
-        self.coarse = self._relative > EPSILON
+        size = abs(value)
+        self._single = self._single and size < float(_SINGLE.max) and float(np.float32(size)) == size
+        if size and size not in self._sizes:
+            self._sizes.append(size)
+        if len(self._sizes) == ROUND_VALUES:
+            least = min(self._sizes)
+            printed = last_digit(np.array(self._sizes), least) / least
+            relative = max(printed, float(_SINGLE.eps) if self._single else 0.0)
+            self.coarse = relative > VALUE_ROUNDING
+            self._relative, self._sizes = relative if self.coarse else EPSILON, []
 
     def see_position(self, x: Array) -> None:
         # The smallest move that means anything.

@@ -4,31 +4,18 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
+from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.edge import EdgeMetric
 from vrpopt.methods.pursuit.face import Face
 from vrpopt.methods.pursuit.line import Line
-from vrpopt.methods.pursuit.precision import Precision
+from vrpopt.methods.pursuit.precision import HUGE, Precision
 
 # A probe should rise by this many resolutions of f along the flattest direction, for a curvature to 1%.
 _PROBE_SIGNAL = 400
 
-# A computed f is taken to have this relative error, since sums that cancel lose several digits.
-_RELATIVE_VALUE_ERROR = 1e-11
-
 # The sizes of the weights in equation (27) add up to this, and so magnify the error of a value.
 _DIFFERENCE_WEIGHT = 4
-
-# In resolutions of x. Shorter steps would round to the same few points.
-_MIN_STEP = 32
-
-# No step is longer than this, which keeps points finite on a function without a minimum.
-_MAX_STEP = 1e100
-
-# When the search goes on past all precision, steps grow by this factor, so that they show something again.
-_RESTART_GROWTH = 1e3
 
 
 @saved
@@ -51,35 +38,23 @@ class StepSizes:
 
     def rescale(self, logarithm: float, calibrated: bool) -> None:
         self.step *= math.exp(logarithm)
-        length, shortest = self.length(), _MIN_STEP * self._precision.x_resolution
-        if not shortest <= length <= _MAX_STEP:
-            self.step *= min(max(length, shortest), _MAX_STEP) / length
+        length, shortest = self.length(), self._precision.x_resolution
+        if not shortest <= length <= HUGE:
+            self.step *= min(max(length, shortest), HUGE) / length
         # Noise makes steps fail whatever their length, and would shrink them for ever.
         if self._precision.noise and calibrated and self._edge.metric is None:
             self.step = max(self.step, 2 * math.sqrt(self._precision.noise))
 
-    def restart(self) -> None:
-        """Look further afield, since the neighbourhood has been searched."""
-        self.step *= max(1.0, min(_RESTART_GROWTH, 1 / self.length()))
-
     def follow_jump(self, distance: float) -> None:
         """The best point has moved this far, to where the short steps of the old place would show nothing."""
         self.step *= max(1.0, min(distance, 1.0) / self.length())
-
-    def probe_noise_limit(self, value: float) -> float:
-        """The error of f that would hide the flattest curvature of the metric from a probe."""
-        if not self._face.free:
-            return math.inf
-        variance = float(np.linalg.eigvalsh(self._face.metric.inverse())[-1])
-        spacing = self.spacing(value)
-        return spacing * spacing / (_DIFFERENCE_WEIGHT * variance)
 
     def spacing(self, value: float) -> float:
         """The paper's ε: as long as a step, but long enough to stand out from rounding and noise."""
         if self._difference_step is not None:
             return self._difference_step
         variance = self._face.metric.inverse_trace()
-        uncertainty = self._precision.resolution(value) + _RELATIVE_VALUE_ERROR * abs(value)
+        uncertainty = self._precision.resolution(value) + VALUE_ROUNDING * abs(value)
         visible = math.sqrt(_PROBE_SIGNAL * uncertainty * variance) + self._precision.x_resolution ** (1 / 3)
         length = self.step * math.sqrt(variance / self._face.free)
         return length if length > visible else max(length, min(visible, self._safe_spacing))
