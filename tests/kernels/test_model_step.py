@@ -36,7 +36,8 @@ def test_meets_the_optimality_conditions_between_limits(seed):
     gradient, hessian = model(n, rng, 0.1)
     normals = rng.standard_normal((count, n))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    lower, upper = -rng.choice([0.05, 0.3, np.inf], count), rng.choice([0, 0.1, 0.5], count)
+    # A limit that only touched the ball would have no multiplier.
+    lower, upper = -rng.choice([0.05, 0.3, np.inf], count), rng.choice([0, 0.1, 0.45], count)
     s, directions, _, _, damping = ball_step(gradient, hessian, normals, lower, upper, 0.5)
     values = normals @ s
     assert (lower - 1e-12 <= values).all()
