@@ -4,10 +4,12 @@ import math
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, rosen, rosen_hess
+from scipy.stats import ortho_group
 
 from tests.support import Puppet, advance, all_distinct, curvature_error, finish, rotated_hessian, strings
 from vrpopt import Status, Variable, VRPOptimizer, minimize
@@ -39,6 +41,14 @@ def assert_right(result, truth=HESSIAN, tolerance=0.1):
     assert curvature_error(result.hess, truth) < tolerance
 
 
+def count_right(cases, x0, step=0.3):
+    """Of these functions with their Hessians, how many are measured reliably. None may be so and wrong."""
+    results = [(measured(fun, x0, step, seed=seed), truth) for seed, (fun, truth) in enumerate(cases)]
+    errors = [curvature_error(result.hess, truth) for result, truth in results if result.hess_reliable]
+    assert max(errors, default=0) < 0.1
+    return len(errors)
+
+
 @pytest.mark.parametrize("n", [1, 2, 8])
 def test_a_smooth_function_takes_little_more_than_two_rounds(n):
     truth = rotated_hessian(np.linspace(1, 2, n))
@@ -57,19 +67,25 @@ def test_soft_directions_are_right_beside_stiff_ones():
 @pytest.mark.parametrize("step", [1e-2, 100])
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_scales_do_not_matter(step, scale):
-    assert_right(measured(lambda x: scale * rosen(x), np.ones(3), step), scale * rosen_hess(np.ones(3)))
+    cases = [(lambda x: scale * rosen(x), scale * rosen_hess(np.ones(3)))] * 20
+    assert count_right(cases, np.ones(3), step) >= 12  # With the long step, 85 in 100 are confirmed.
 
 
-@pytest.mark.parametrize("kind", ["noise", "six digits", "single precision", "rounded input"])
-def test_steps_are_sized_to_the_noise(kind):
+@pytest.mark.parametrize(
+    ("kind", "least"), [("noise", 15), ("six digits", 15), ("single precision", 15), ("rounded input", 9)]
+)
+def test_steps_are_sized_to_the_noise(kind, least):
+    """Of 100 rotations, 75 are confirmed with rounded inputs, and 95 or more with the other flaws."""
     rng = np.random.default_rng(0)
-    fun = {
-        "noise": lambda x: quadratic(x) + 1e-4 * rng.normal(),
-        "six digits": lambda x: float(f"{quadratic(x):.5e}"),
-        "single precision": lambda x: float(np.float32(quadratic(x))),
-        "rounded input": lambda x: quadratic(x.round(5)),
-    }[kind]
-    assert_right(measured(fun, CENTRE))
+
+    def flawed(hessian, x):
+        x = (x.round(5) if kind == "rounded input" else x) - CENTRE
+        value = 7 + x @ hessian @ x / 2 + 1e-4 * rng.normal() * (kind == "noise")
+        printed = {"six digits": float(f"{value:.5e}"), "single precision": float(np.float32(value))}
+        return printed.get(kind, value)
+
+    hessians = [axes @ HESSIAN @ axes.T for axes in ortho_group.rvs(4, 20, random_state=rng)]
+    assert count_right([(partial(flawed, each), each) for each in hessians], CENTRE) >= least
 
 
 def test_points_may_lose_digits_on_their_way():

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Measured
+from vrpopt.core.noise import VISIBLE
 from vrpopt.core.protocol import Array, Estimate, Observation
 from vrpopt.core.state import saved
 from vrpopt.stages.measurement import differences as arithmetic
@@ -24,8 +25,9 @@ from vrpopt.stages.measurement.coordinates import LocalCoordinates
 
 # The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
 _AGREEMENT = 0.07
-_LEVEL_RATIO = 3.0  # between two rounds: higher terms then part them by as much as they bias their mean
-_LEAST_LENGTH_RATIO = 1.3  # steps more alike than this would share their errors
+# Two rounds have levels this far apart: higher terms then part them by as much as they bias their mean. It is
+# also the measure of when two levels are alike, and a step counts as on its level within the square root.
+_LEVEL_RATIO = 3.0
 
 # A measurement speaks for points up to this many of its own steps away, which takes in those it asked.
 _RADIUS = 3.0
@@ -35,26 +37,18 @@ _RADIUS = 3.0
 _LINE_LENGTHS = (1e-4, 1e-6, 1e-2)
 _LONGEST_STEP = 3.0
 _LEAST_DISTINCT = 6  # values on a line; with fewer, rounding has hidden the function
-_LINE_GROWTH = 6.0
-_NEW_LEVEL = 3.0  # an attempt is worth its cost if its level differs from earlier ones by this factor
+_RESCALING = 6.0  # A line that rounding hides grows by this factor, and steps that fail shrink by it.
 
-# Noise σ disturbs the eigenvalues of n steps by about 3 σ √n, which this keeps to half of _AGREEMENT.
-_LEVEL_PER_NOISE = 80.0
-_SIGNIFICANT = 4.0  # a second difference is told from zero at this many σ
 _STEP_PER_BLUR = 50.0  # a step is this much longer than the error in a point's position
 _LEAST_BLUR = 20.0  # in units of the last place, which leaves room for further tries at a place
-_FAINT = 0.3  # of the least level: a step that gives less at its longest has found no curvature
 
-# How far a step may miss the level, where noise is close and where it is far below.
-_TIGHT_FIT, _LOOSE_FIT = 1.6, 10.0
-_LONGEST_RESIZE = 1e3
-_BOLD_SIZINGS, _MOST_SIZINGS = 2, 8
+_LOOSE_FIT = 10.0  # A step may miss the level by this factor where the noise is far below.
+_BOLD_SIZINGS = 2
 
 _INDEPENDENT = 0.3  # below this, it is the directions of a round that are to blame for a disagreement
 _NEAR_MISS = 0.15  # a disagreement that can come from the line having shown too little of the noise
-_MOST_ROUNDS = 6
-_WIDEST_SPECTRUM = 1e14  # that the method's estimate is believed to have
-_MOST_SETBACKS, _SETBACK_SHRINKING = 4, 0.2  # when steps land where the function fails
+_MOST_TRIES = 6  # There are so many rounds at most, and so many sizings in each.
+_MOST_SETBACKS = 4  # So often, steps may land where the function fails.
 
 
 @saved
@@ -91,7 +85,7 @@ class HessianMeasurement:
         identity = np.eye(len(guess))
         if not (np.isfinite(guess).all() and guess.any()):
             guess = identity
-        self._unit = arithmetic.unit_steps(identity, guess, np.abs(guess).max() / _WIDEST_SPECTRUM)
+        self._unit = arithmetic.unit_steps(identity, guess, np.abs(guess).max() * np.finfo(float).eps)
         self._open_line()
 
     @property
@@ -152,7 +146,7 @@ class HessianMeasurement:
     def _close_line(self) -> None:
         values, (line, can_grow) = self._batch.values, self._line()
         if (distinct := len(set(values.tolist()))) < _LEAST_DISTINCT and can_grow:
-            self._line_length *= _LINE_GROWTH if distinct > 1 else _LINE_GROWTH**2
+            self._line_length *= _RESCALING if distinct > 1 else _RESCALING**2
             self._open_line()
             return
         if distinct == 1:
@@ -163,17 +157,18 @@ class HessianMeasurement:
 
         # The line also tells the scale of the estimate, or at least a limit to it.
         expected = float(np.square(arithmetic.in_steps(line, self._unit)).sum())
-        visible = _SIGNIFICANT * self._noise
+        visible = VISIBLE * self._noise
         self._unit *= math.sqrt(expected / (abs(second) if abs(second) > visible else min(expected, visible)))
 
         blur = arithmetic.in_steps(self.local.offsets(np.diag(self._blur)), self._unit)
+        # Noise disturbs the eigenvalues of n steps √n times as much as one value. It may use half the margin.
         self._least_level = max(
-            _LEVEL_PER_NOISE * math.sqrt(len(line)) * self._noise,
+            visible * math.sqrt(len(line)) / (_AGREEMENT / 2),
             _STEP_PER_BLUR**2 * float(np.square(blur).sum(axis=0).max()),
         )
         has_grown = self._line_length > _LINE_LENGTHS[self._attempt]
         level = self._least_level if has_grown else max(self._least_level, abs(second))
-        if any(1 / _NEW_LEVEL < level / earlier < _NEW_LEVEL for earlier in self._levels):
+        if any(1 / _LEVEL_RATIO < level / earlier < _LEVEL_RATIO for earlier in self._levels):
             self._try_another_scale()
         else:
             self._levels.append(level)
@@ -186,7 +181,8 @@ class HessianMeasurement:
         steps *= np.minimum(self._room(steps), 1)[:, None]
         if self._previous:
             ratios = np.linalg.norm(arithmetic.in_steps(steps, self._previous[0]), axis=1)
-            alike = np.abs(np.log(ratios)) < math.log(_LEAST_LENGTH_RATIO)
+            # Steps that are still on the last round's level would share its errors.
+            alike = np.abs(np.log(ratios**2)) < math.log(_LEVEL_RATIO) / 2
             longer = math.sqrt(_LEVEL_RATIO) / ratios
             factors = np.where(longer <= self._room(steps), longer, longer / _LEVEL_RATIO)
             steps[alike] *= factors[alike, None]
@@ -213,7 +209,7 @@ class HessianMeasurement:
                 self._previous = []
         if not self._previous and self._resize():
             return
-        self._faint = bool(np.abs(self._seconds).min() < _FAINT * self._least_level)
+        self._faint = bool(np.abs(self._seconds).min() < self._least_level / _LEVEL_RATIO)
         if self._faint and self.finding.steps:
             self._try_another_scale()
         else:
@@ -222,13 +218,13 @@ class HessianMeasurement:
     def _resize(self) -> bool:
         """Try again the steps that missed the level. Returns whether there are any."""
         self._sizings += 1
-        wanted = self._level / np.maximum(np.abs(self._seconds), _SIGNIFICANT * self._noise)
+        wanted = self._level / np.maximum(np.abs(self._seconds), VISIBLE * self._noise)
         # A cube root also settles where the function is quartic, and a square root would swing for ever.
         factors = np.sqrt(wanted) if self._sizings <= _BOLD_SIZINGS else np.cbrt(wanted)
-        factors = np.minimum(np.clip(factors, 1 / _LONGEST_RESIZE, _LONGEST_RESIZE), self._room(self._steps))
-        fit = min(max(self._levels[-1] / self._least_level / _LEVEL_RATIO, _TIGHT_FIT), _LOOSE_FIT)
-        missed = (wanted < 1 / fit) | ((wanted > fit) & (factors**3 > _TIGHT_FIT))
-        if not missed.any() or self._sizings > _MOST_SIZINGS:
+        factors, tight = np.minimum(factors, self._room(self._steps)), math.sqrt(_LEVEL_RATIO)
+        fit = min(max(self._levels[-1] / self._least_level / _LEVEL_RATIO, tight), _LOOSE_FIT)
+        missed = (wanted < 1 / fit) | ((wanted > fit) & (factors**3 > tight))
+        if not missed.any() or self._sizings > _MOST_TRIES:
             return False
         self._steps[missed] *= factors[missed, None]
         self._open_axes(np.flatnonzero(missed))
@@ -248,7 +244,7 @@ class HessianMeasurement:
         weights, rises = self._weights * self._batch.shares[:, None], self._batch.values - self._centre
         differences = arithmetic.fit_pairs(weights, rises, self._firsts, self._seconds)
         self._rounds += 1
-        self._unit = arithmetic.unit_steps(self._steps, differences, _SIGNIFICANT * self._noise)
+        self._unit = arithmetic.unit_steps(self._steps, differences, VISIBLE * self._noise)
         if self._previous and not self._faint:
             expected = self._expected()
             if (doubt := arithmetic.disagreement(differences, expected)) <= _AGREEMENT:
@@ -262,7 +258,7 @@ class HessianMeasurement:
             if self._refute(doubt):
                 return
         self._offer(self._steps, differences, math.inf)
-        if self._faint or self._rounds >= _MOST_ROUNDS:
+        if self._faint or self._rounds >= _MOST_TRIES:
             self._try_another_scale()
             return
         self._previous = [self._steps, differences]
@@ -298,7 +294,7 @@ class HessianMeasurement:
             and _LINE_LENGTHS[self._attempt] < self._line_length
         ):
             self._attempt += 1  # rounding would hide a shorter line too
-        if self._attempt < len(_LINE_LENGTHS) and self._rounds < _MOST_ROUNDS:
+        if self._attempt < len(_LINE_LENGTHS) and self._rounds < _MOST_TRIES:
             self._line_length = _LINE_LENGTHS[self._attempt]
             self._open_line()
         else:
@@ -306,7 +302,7 @@ class HessianMeasurement:
 
     def _retreat(self, length: float) -> None:
         self._setbacks += 1
-        self._longest = _SETBACK_SHRINKING * length
+        self._longest = length / _RESCALING
         if self._setbacks >= _MOST_SETBACKS:
             self._finish("failed")
         elif self._stage == "line":
