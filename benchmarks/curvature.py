@@ -91,7 +91,7 @@ def measure(optimizer: vrpopt.VRPOptimizer, problem: Problem, mode: Mode, seed: 
     before, rng = optimizer.result, np.random.default_rng([seed, 1])
     optimizer.measure_hess()  # begins here, also where the search has only run out of budget
     optimizer.measure_hess(max_evals=100 * problem.budget)
-    while optimizer._record.measuring:
+    while optimizer._session.record.measuring:
         advance(optimizer, problem, mode, rng)
     after = optimizer.result
     errors = (error_of(result.hess, problem, result.x) for result in (after, before))
