@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 from blas cimport dot
@@ -90,13 +90,12 @@ cdef bint mostly_high(Py_ssize_t count, const double* values, double level) noex
 def highest_rise(values, squares, double level, int size, int n, double penalty_gap, double largest_rise):
     """The highest rise above `level` that is no penalty, going by the first `size` values.
 
-    Also returns whether all the values, not only those, rise no higher.
+    It lies in the middle of the gap, in the logarithm.
     """
     cdef Py_ssize_t count = len(squares), positive = 0, i
     cdef const double* y = doubles(values, count)
     cdef const double* distances = doubles(squares, count)
     cdef double highest = INFINITY
-    cdef bint all_below = True
     # Where penalties have crowded out the other near points, only the far ones can expose them.
     if size > count or mostly_high(size, y, level):
         size = count
@@ -117,11 +116,9 @@ def highest_rise(values, squares, double level, int size, int n, double penalty_
                 and size - positive + i + 1 >= min(n + 2.0, size / 2.0)
                 and overlap(positive, rises, i, distances)
             ):
-                highest = rises[i].key
+                highest = sqrt(rises[i].key) * sqrt(rises[i + 1].key)
                 break
-        for i in range(count):
-            all_below &= y[i] - level <= highest
-    return highest, all_below
+    return highest
 
 
 def find_row(points, point):

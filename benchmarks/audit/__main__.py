@@ -27,10 +27,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", default="model", help="the paper's methods skip what they cannot take")
-    parser.add_argument("--only", nargs="+", default=[], metavar="TRAIT", help="such as ridge or 'one value'")
+    parser.add_argument("--only", nargs="+", default=[], metavar="TRAIT", help="such as kink or 'one value'")
     parser.add_argument("--verbose", action="store_true", help="print each run that went wrong")
     options = parser.parse_args()
-    wanted = {*options.only, *(() if options.method == "model" else ("unconstrained", "one value"))}
+    wanted = {*options.only, *(() if options.method == "model" else ("no edge", "one value"))}
     findings = []
     for case in map(Case, range(options.first_seed, options.first_seed + options.runs)):
         if wanted <= set(case.traits):

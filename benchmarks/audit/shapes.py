@@ -7,8 +7,6 @@ import numpy as np
 
 from ..problems.problem import NAMED_COMBINATIONS
 
-SHAPES = ("bowl", "valley", "ridge", "maximum")
-
 
 @dataclass(frozen=True)
 class Shape:
@@ -24,12 +22,7 @@ def draw_shape(name: str, n: int, constrained: bool, rng: np.random.Generator) -
     """Each is built along random axes v. With a constraint, the objective pulls v[0] against it."""
     axes = np.linalg.qr(rng.normal(size=(n, n))).Q
     pull = rng.uniform(0.3, 1) if constrained else 0.0
-    build, combine = {
-        "bowl": (_bowl, "squares"),
-        "valley": (_valley, "squares"),
-        "ridge": (_ridge, "abs"),
-        "maximum": (_maximum, "max"),
-    }[name]
+    build, combine = SHAPES[name]
     outputs, bulge = build(n, pull, rng), rng.uniform(0, 0.2)
 
     def constraint(u: np.ndarray) -> float:
@@ -51,10 +44,32 @@ def _valley(n: int, pull: float, rng: np.random.Generator) -> Callable:
     return lambda v: np.r_[v[0] - pull, walls * (v[1:] - bends * v[0] ** 2)]
 
 
-def _ridge(n: int, pull: float, rng: np.random.Generator) -> Callable:
-    """A crease, straight or curved, whose walls are 10 to 100 times as steep as its floor."""
+def _kink(n: int, pull: float, rng: np.random.Generator) -> Callable:
+    """A kink, straight or curved, whose walls are 10 to 100 times as steep as its floor."""
     wall, bend = 10 ** rng.uniform(1, 2), rng.choice([0, rng.uniform(-1, 1)])
     return lambda v: np.r_[v[0] - pull, wall * (v[1] - bend * v[0] ** 2), v[2:] ** 2]
+
+
+def _gorge(n: int, pull: float, rng: np.random.Generator) -> Callable:
+    """A curved valley that is sharp in every direction across it."""
+    walls, bends = 10 ** rng.uniform(0.5, 1.5, n - 1), rng.uniform(-1, 1, n - 1)
+    return lambda v: np.r_[v[0] - pull, walls * (v[1:] - bends * v[0] ** 2)]
+
+
+def _funnel(n: int, pull: float, rng: np.random.Generator) -> Callable:
+    """Residuals that grow as logarithms, around a bottom that is up to a million times narrower."""
+    sharpness, shift = 10 ** rng.uniform(0, 6), pull * np.eye(n)[0]
+    return lambda v: np.arcsinh(sharpness * (v - shift))
+
+
+def _decay(n: int, pull: float, rng: np.random.Generator) -> Callable:
+    """A growth curve. From a start that decays, its height and its offset can run off together."""
+    times, rate = np.linspace(0, 3, 6), rng.uniform(0.3, 0.8)
+
+    def curve(v: np.ndarray) -> np.ndarray:
+        return (1 + v[0]) * np.exp((rate - v[1] / 2) * times) + v[2]
+
+    return lambda v: np.r_[curve(v) - curve(0 * v), v[3:]]
 
 
 def _maximum(n: int, pull: float, rng: np.random.Generator) -> Callable:
@@ -64,3 +79,14 @@ def _maximum(n: int, pull: float, rng: np.random.Generator) -> Callable:
     slopes -= rng.dirichlet(np.full(count, 3)) @ slopes
     slopes[:, 0] -= pull
     return lambda v: slopes @ v + curvatures @ (v * v)
+
+
+SHAPES = {
+    "bowl": (_bowl, "squares"),
+    "valley": (_valley, "squares"),
+    "kink": (_kink, "abs"),
+    "maximum": (_maximum, "max"),
+    "gorge": (_gorge, "abs"),
+    "funnel": (_funnel, "squares"),
+    "decay": (_decay, "squares"),
+}

@@ -41,7 +41,7 @@ class Scores:
 
     def __init__(self, task: Task, archive: Archive | None = None) -> None:
         self.task, self.archive = task, archive or Archive(task.n)
-        self.levels = np.zeros((0, 1 + len(task.equalities)))
+        self.count, self.levels = 0, np.zeros((0, 1 + len(task.equalities)))
         self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol, task.limits)
 
     def add(self, observation: Observation) -> int:
@@ -50,8 +50,21 @@ class Scores:
         self._enter(row, observation.value, observation.constraints)
         return row
 
+    def catch_up(self) -> None:
+        """Works out the levels of the rows that have been added to the archive for another task."""
+        formula, archive = self.task.formula, self.archive
+        for row in range(self.count, archive.count):
+            outputs, value, constraints = archive.outputs[row], math.nan, []
+            if outputs.size and not math.isnan(outputs[0]):
+                pieces = formula.pieces(archive.points[row], outputs, len(self.task.equalities))
+                value, constraints = (
+                    formula.value(pieces),
+                    [part.max() for part in pieces[len(formula.terms) :]],
+                )
+            self._enter(row, value, np.array(constraints))
+
     def _enter(self, row: int, value: float, constraints: Array) -> None:
-        self.levels = _with_room(self.levels, row)
+        self.levels, self.count = _with_room(self.levels, row), row + 1
         if math.isnan(value):
             self.levels[row] = math.nan
             return

@@ -14,7 +14,7 @@ from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive, Scores
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
-from vrpopt.methods.model.kriging.window import PENALTY_GAP, Samples, Window, noisy_window_size, window_size
+from vrpopt.methods.model.kriging.window import Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
 from vrpopt.methods.model.noise_test import MAX_EXPLAINED_CHANGE, REPLICATE_DISTANCE, NoiseTest
@@ -67,6 +67,7 @@ class Descent:
     wild_move: tuple[Array, float] | None = None  # So does a move with wild outputs, and its shortening.
     openings: int = 0  # So many opening points have been asked, the start included.
     count_at_fit: int = 0
+    thresholds: Array | None = None  # The latest window took levels above these for penalties.
     at_cliff: bool = False  # It has seen only a plateau, and failures or penalties beyond that.
 
     @classmethod
@@ -122,22 +123,24 @@ class Descent:
     def observe(self, id: int | None, row: int) -> None:
         """Takes an evaluation from the archive. The id is None for one that this descent did not ask for."""
         x, levels = self.archive.points[row], self.scores.levels[row]
-        value = float(levels[0])
+        failed = math.isnan(levels[0]) or (self.thresholds is not None and (levels > self.thresholds).any())
         if id is not None and id == self.noise_test.id:
-            self.noise_test.observe(value)
+            self.noise_test.observe(math.nan if failed else float(levels[0]))
         trial = self.abandon(id)
         if trial is None and not self.feasible.spans(x):
             return
         w = self.feasible.reduce(x)
-        self.samples.add(w, value, row, self.centre)
-        failed = math.isnan(value)
+        self.samples.add(w, row, self.centre)
         if trial is not None and self.plan is not None and not failed:
             s = self.metric.inverse @ (move := w - self.plan.centre)
             surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
             factor = radii.shortening(surprise, length(s), is_fit=self._is_fit)
             self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
-            self._judge(trial.forecast, trial.base, w, levels)
+            if trial.forecast.main:
+                self.radius.note_failure(failed, self.plan is not None and self.plan.edge is not None, len(w))
+            if not failed:
+                self._judge(trial.forecast, trial.base, w, levels)
         elif trial is not None and failed:
             self.radius.after_failed_geometry_step(
                 opening=self.plan is None, any_success=self.levels is not None
@@ -251,8 +254,13 @@ class Descent:
         if self.levels is None or count < self._least_points:
             return
         window = self._window()
+        self.thresholds = window.thresholds
         if len(window.s) < self._least_points:
             return
+        if (self.levels > window.thresholds).any():  # The centre has tripped what has proved to be a flag.
+            row = int(window.rows[self.scores.levels[window.rows, 0].argmin()])
+            self.move_centre(row, self.feasible.reduce(self.archive.points[row]))
+            self.convergence, window = None, self._window()
         if (
             self.convergence is None
             and (self.archive.outputs[window.rows] == self.archive.outputs[self.row]).all()
@@ -287,7 +295,9 @@ class Descent:
         # The rounding in a fit of outputs passes for noise, so there it takes a near-replicate's word.
         noisy = self.noise_test.believed and (self.modelling.has_hidden_kinks or self.noise_test.upheld)
         size = self.noisy_window if noisy else self.window
-        return self.samples.around(self.centre, self.levels[0], self.metric, size)
+        return self.samples.around(
+            self.centre, self.levels, self.scores.levels, self.metric, size, self.task.equalities
+        )
 
     def _opening(self) -> Array:
         n = self.feasible.size
@@ -392,14 +402,9 @@ class Descent:
     def _judge(self, forecast: Forecast, base: Array, w: Array, levels: Array) -> None:
         """Updates the trust radius by the ratio ρ of a step. The centre may have moved on since."""
         reach, ratio = length(self.metric.inverse @ (w - base)), forecast.ratio(levels)
-        failed, current = not ratio > -PENALTY_GAP, base.tobytes() == self.centre.tobytes()
-        if forecast.main:
-            self.radius.note_failure(failed, self.plan is not None and self.plan.edge is not None, len(w))
-        if failed:
-            return
         self.missed_move = None if ratio >= radii.ETA_1 else w - base
         if ratio >= radii.ETA_1:
-            if current or self._improves(levels):
+            if base.tobytes() == self.centre.tobytes() or self._improves(levels):
                 self.radius.after_step(ratio, reach, self.modelling.max_growth)
         elif forecast.main and not forecast.unsure:
             self.radius.after_step(ratio, reach, self.modelling.max_growth)

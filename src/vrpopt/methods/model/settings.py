@@ -7,8 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Method, Task
-from vrpopt.methods.model.strategies.restoration import Restoration, strategy_for
+from vrpopt.methods.model.strategies.global_search import Portfolio
+from vrpopt.methods.model.strategies.local import LocalSearch
+from vrpopt.methods.model.strategies.restoration import RestoringSearch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,4 +39,7 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
-        return (Restoration if task.equalities else strategy_for)(task, rng, self.window)
+        if not task.is_global:
+            return (RestoringSearch if task.equalities else LocalSearch)(task, rng, self.window)
+        with one_blas_thread():
+            return Portfolio(task, rng, self.window)

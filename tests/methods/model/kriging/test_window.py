@@ -13,9 +13,10 @@ from vrpopt.methods.model.metric import Metric
 
 def window_on_a_line(places, values, size=20):
     samples = Samples.empty(1, size)
-    for row, (place, value) in enumerate(zip(places, values, strict=True)):
-        samples.add(np.array([place], dtype=float), value, row, np.zeros(1))
-    return samples.around(np.zeros(1), 0.0, Metric.with_axes(np.array([[2.0]])), size)
+    for row, place in enumerate(places):
+        samples.add(np.array([place], dtype=float), row, np.zeros(1))
+    levels = np.array(values, dtype=float)[:, None]
+    return samples.around(np.zeros(1), np.zeros(1), levels, Metric.with_axes(np.array([[2.0]])), size)
 
 
 def test_the_window_has_the_nearest_points_in_the_metric():
@@ -65,7 +66,7 @@ def test_noise_widens_the_window_unless_it_is_large_or_was_chosen(n, chosen, siz
 def test_the_ring_forgets_old_points_but_not_the_centre():
     samples, centre = Samples.empty(1, 5), np.array([1.0])
     for place in range(1, 100):
-        samples.add(np.array([float(place)]), 0.0, place, centre)
+        samples.add(np.array([float(place)]), place, centre)
     assert [samples.has(np.array([place])) for place in (1.0, 2.0, 99.0)] == [True, False, True]
 
 
@@ -76,10 +77,10 @@ def test_the_ring_holds_enough_for_an_exact_fit(n):
 
 @pytest.mark.parametrize("count", [15, 20, 23, 50])
 def test_a_large_ring_offers_only_its_recent_points_and_the_centre_to_a_window(count):
-    samples, centre = Samples(np.zeros((20, 1)), np.zeros(20), np.zeros(20, dtype=int)), np.zeros(1)
+    samples, centre = Samples(np.zeros((20, 1)), np.zeros(20, dtype=int)), np.zeros(1)
     for place in np.arange(float(count)):
-        samples.add(np.array([place]), place, int(place), centre)
-    window = samples.around(centre, 0.0, Metric.with_axes(np.eye(1)), 2)
+        samples.add(np.array([place]), int(place), centre)
+    window = samples.around(centre, np.zeros(1), np.arange(50.0)[:, None], Metric.with_axes(np.eye(1)), 2)
     assert window.s[0] == 0
     assert window.s[1] >= count - 2 * RECENT_WINDOWS
     assert len(window.everything()[0]) == min(count, 20)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt._kernels.model_window import find_row, highest_rise, nearest_first
+from vrpopt._kernels.model_window import find_row, nearest_first
+from vrpopt.core.penalties import penalty_thresholds
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.metric import Metric
@@ -25,11 +26,6 @@ MAX_EXACT_COEFFICIENTS = 5200  # This allows 100 variables, for which the exact 
 # Points this close to the centre, as a share of the radius, show a gradient but not the function's scale.
 # A finite difference among the earlier evaluations is one.
 CLUSTER_RADIUS = 1e-4
-
-# Values this many times further above the centre than all lower ones are penalties, not measurements.
-PENALTY_GAP = 1e4
-# Higher values than this, relative to the typical one, would overflow in the fit.
-MAX_RISE = 1e40
 
 
 def coefficient_count(n: int) -> int:
@@ -57,50 +53,58 @@ def exact_fit_size(n: int) -> int:
 @saved
 @dataclass
 class Samples:
-    """A ring of a descent's latest points, with their values (NaN for a failure) and rows in the archive."""
+    """A ring of a descent's latest points, with their rows in the archive."""
 
     points: Array
-    values: Array
     rows: Rows
     count: int = 0
 
     @classmethod
     def empty(cls, n: int, window: int) -> Samples:
         capacity = max(RECENT_WINDOWS * window, exact_fit_size(n))
-        return cls(np.zeros((capacity, n)), np.zeros(capacity), np.zeros(capacity, dtype=np.intp))
+        return cls(np.zeros((capacity, n)), np.zeros(capacity, dtype=np.intp))
 
-    def add(self, point: Array, value: float, row: int, centre: Array) -> None:
+    def add(self, point: Array, row: int, centre: Array) -> None:
         """Overwrites the oldest point, unless that is the centre."""
         at = self.count % len(self.points)
         if self.count >= len(self.points) and find_row(self.points[at : at + 1], centre) is not None:
             self.count += 1
             at = self.count % len(self.points)
-        self.points[at], self.values[at], self.rows[at] = point, value, row
+        self.points[at], self.rows[at] = point, row
         self.count += 1
 
     def has(self, point: Array) -> bool:
         return find_row(self.points[: self.count], point) is not None
 
-    def around(self, centre: Array, level: float, metric: Metric, size: int) -> Window:
-        """The window of `size` points. Its `everything` holds only until the ring or the metric changes."""
+    def around(
+        self,
+        centre: Array,
+        level: Array,
+        levels: Array,
+        metric: Metric,
+        size: int,
+        equalities: Sequence[bool] = (),
+    ) -> Window:
+        """The window of `size` points, for a centre at `level` and the `levels` of the archive's rows.
 
-        def usable(places: slice | Rows) -> tuple[Array, Array, Rows, Array]:
+        Its `everything` holds only until the ring or the metric changes.
+        """
+
+        def usable(places: slice | Rows) -> tuple[Array, Array, Rows, Array, Array]:
             s, squares, order = nearest_first(self.points[places], centre, metric.inverse)
-            values, rows = self.values[places][order], self.rows[places][order]
-            highest, all_usable = highest_rise(
-                values, squares, level, size, len(centre), PENALTY_GAP, MAX_RISE
-            )
-            if all_usable:
-                return s, squares, rows, s[:0]
-            kept = values - level <= highest
-            return s[kept], squares[kept], rows[kept], s[~kept]
+            told = levels[rows := self.rows[places][order]]
+            thresholds = penalty_thresholds(told, squares, level, equalities, len(centre), size)
+            if (fine := told <= thresholds).all():
+                return s, squares, rows, thresholds, s[:0]
+            kept = fine.all(axis=1)
+            return s[kept], squares[kept], rows[kept], thresholds, s[~kept]
 
         def everything() -> tuple[Array, Rows]:
-            s, _, rows, _ = usable(slice(self.count))
+            s, _, rows, *_ = usable(slice(self.count))
             return s, rows
 
-        s, squares, rows, failures = usable(self._recent(RECENT_WINDOWS * size, centre))
-        return Window(s[:size], squares[:size], rows[:size], metric.axes, failures, everything)
+        s, squares, rows, thresholds, failures = usable(self._recent(RECENT_WINDOWS * size, centre))
+        return Window(s[:size], squares[:size], rows[:size], metric.axes, thresholds, failures, everything)
 
     def _recent(self, count: int, centre: Array) -> slice | Rows:
         """The places of the latest `count` points, and of the centre."""
@@ -119,6 +123,7 @@ class Window:
     squares: Array
     rows: Rows
     axes: Array
+    thresholds: Array  # A value or a constraint above these is a penalty.
     failures: Array  # At these steps, recent evaluations failed or gave a penalty.
     everything: Callable[[], tuple[Array, Rows]]  # This gives the steps and rows of the whole ring.
 

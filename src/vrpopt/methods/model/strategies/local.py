@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
@@ -18,13 +20,21 @@ CLEAR_GAIN = 3.0  # A gain of this many standard deviations of the noise is not 
 @saved
 class LocalSearch:
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
-        self._task, self._rng = task, rng
-        self._starts = Starts.of(Scores(task), rng, window)
-        self._descent = self._starts.first()
+        self._task, self._rng, self._window = task, rng, window
+        self._begin(Scores(task))
+
+    def _begin(self, scores: Scores) -> None:
+        """From all evaluations in the archive."""
+        scores.catch_up()
         self._best: Descent | None = None  # This is the best of those that have ended.
         self._restarts = 0
         self._doubted: Descent | None = None  # The present descent is checking this one's verdict.
         self._verdict: Verdict | None = None
+        with np.errstate(all="ignore"), one_blas_thread():
+            self._starts = Starts.of(scores, self._rng, self._window)
+            self._descent = self._starts.first()
+            for row in range(scores.count):
+                self._descent.observe(None, row)
 
     def propose(self, id: int) -> Array:
         with np.errstate(all="ignore"), one_blas_thread():
@@ -35,7 +45,10 @@ class LocalSearch:
             return self._descent.propose(id)
 
     def observe(self, id: int | None, observation: Observation) -> None:
-        row, descent = self._starts.scores.add(observation), self._descent
+        self._take(id, self._starts.scores.add(observation))
+
+    def _take(self, id: int | None, row: int) -> None:
+        descent = self._descent
         # What an earlier descent asked for would only pull this one back to the same minimum.
         if id is None or descent.awaits(id):
             with np.errstate(all="ignore"), one_blas_thread():
@@ -61,12 +74,13 @@ class LocalSearch:
             return estimate_of(self._leader())
 
     def state(self) -> State:
-        parts = [self._starts, self._descent, self._best, self._doubted, self._restarts, self._verdict]
-        return {"parts": pack(parts, {"task": self._task, "rng": self._rng})}
+        return {"parts": pack(vars(self), self._outside())}
 
     def restore(self, state: State) -> None:
-        parts = unpack(state["parts"], {"task": self._task, "rng": self._rng})
-        self._starts, self._descent, self._best, self._doubted, self._restarts, self._verdict = parts
+        vars(self).update(unpack(state["parts"], self._outside()))
+
+    def _outside(self) -> dict[str, Any]:
+        return {"task": self._task, "grids": self._task.grids, "rng": self._rng}
 
     def _leader(self) -> Descent:
         current, best, doubted = self._descent, self._best, self._doubted

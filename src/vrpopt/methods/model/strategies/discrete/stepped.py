@@ -134,7 +134,7 @@ class SteppedDescent(Descent):
         self.polished, lattice, polish = verdict, _lattice(self, self.plan), self.polish
         if polish is not None and polish.levels is not None:
             self.move_centre(polish.row, self.feasible.reduce(polish.feasible.embed(polish.centre)))
-            self.samples.add(self.centre, polish.levels[0], polish.row, self.centre)
+            self.samples.add(self.centre, polish.row, self.centre)
             self.plan = None
         x, self.unasked_neighbours = _centre_on_grid(self), []
         for point in lattice.neighbours(x, alone=True) + lattice.neighbours(x, alone=False):

@@ -71,8 +71,8 @@ class Closing:
     def _move(self, points: Array, values: Array, new: int) -> None:
         """Toward the fit's minimum as far as the last fit proved right, and else to the mean of the best."""
         steps, level = (points - self.centre) @ self.metric.inverse.T, float(values.min())
-        samples = Samples(points, values, np.arange(len(values)), len(values))
-        window = samples.around(self.centre, level, self.metric, MAX_WINDOW)
+        samples = Samples(points, np.arange(len(values)), len(values))
+        window = samples.around(self.centre, np.array([level]), values[:, None], self.metric, MAX_WINDOW)
         if len(window.s) < self.domain.size + SPARE_POINTS:
             raise np.linalg.LinAlgError("too few samples are free of penalties")
         model = self.kriging.fit(window, values, level, len(values), learn=True)
