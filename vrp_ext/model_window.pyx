@@ -96,6 +96,7 @@ def highest_rise(values, squares, double level, int size, int n, double penalty_
     cdef const double* y = doubles(values, count)
     cdef const double* distances = doubles(squares, count)
     cdef double highest = INFINITY
+    cdef bint constant
     # Where penalties have crowded out the other near points, only the far ones can expose them.
     if size > count or mostly_high(size, y, level):
         size = count
@@ -110,9 +111,11 @@ def highest_rise(values, squares, double level, int size, int n, double penalty_
         if positive:
             highest = largest_rise * rises[positive // 2].key
         for i in range(positive - 1):
+            # Several values that are all but equal are a constant, which needs only the root of the gap.
+            constant = positive - i > 3 and rises[positive - 1].key - rises[i + 1].key < rises[i].key
             # A jump is no penalty where it comes from a few values close to the level.
             if (
-                rises[i + 1].key > penalty_gap * rises[i].key
+                rises[i + 1].key > (sqrt(penalty_gap) if constant else penalty_gap) * rises[i].key
                 and size - positive + i + 1 >= min(n + 2.0, size / 2.0)
                 and overlap(positive, rises, i, distances)
             ):

@@ -59,12 +59,12 @@ class Case:
         n = int(rng.choice([2, 2, 2, 2, 3, 3, 3, 4, 4, 6]))
         name = list(SHAPES)[seed % len(SHAPES)]
         self.edge = str(rng.choice(list(EDGES), p=list(EDGES.values())))
-        is_fit = name in ("funnel", "decay")  # On an edge, these would have several minima.
+        is_fit = name in ("funnel", "decay")  # On an edge or in a box, these would have several minima.
         n = self.n = max(n, 3) if name == "decay" else n
         self.edge = "no edge" if is_fit else self.edge
         self.tells_outputs, mixed = rng.random() < 1 / 3 or is_fit, rng.random() < 0.5
         start = rng.choice(["plain start", "start at zero", "start near zero"])
-        box = rng.choice(["no box", "tight box", "wide box"])
+        box = rng.choice(["no box", "tight box", "wide box"][: 1 if is_fit else None])
         self.flaw = rng.choice(["exact", "noise", "few digits", "rounded inputs"], p=[0.4, 0.2, 0.2, 0.2])
         if name == "funnel" and self.flaw == "rounded inputs":  # So would a funnel narrower than a cell.
             self.flaw = "exact"

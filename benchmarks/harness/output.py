@@ -6,6 +6,7 @@ from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = DOCS / "benchmarks.md"
+RESULTS = Path(__file__).parents[1] / "results"
 FIGURES = DOCS / "figures"
 
 

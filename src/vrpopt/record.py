@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from vrpopt.core.events import (
     Abandoned,
     Asked,
@@ -51,6 +53,7 @@ class Record:
         self._best_rank = _UNRANKED
         self._forget_sizes(0)
         self.successes = 0
+        self.first: Told | None = None  # the success that was asked first, whenever its result came
         self.last_success = 0  # the number of evaluations when the latest succeeded
         self.flat = True  # whether all evaluations that succeeded gave the same numbers
         self.verdict: Verdict | None = None
@@ -67,6 +70,23 @@ class Record:
     def out(self) -> int:
         """The number of points that someone is evaluating."""
         return len(self.pending) - len(self.waiting)
+
+    @property
+    def gained(self) -> float:
+        """How far the value has come. From an infeasible start it can have risen."""
+        return 0.0 if self.first is None else abs(self._problem.sign * self.first.fun - self._best_rank[2])
+
+    @property
+    def best_told(self) -> Told:
+        assert self.best is not None
+        return self.told[self.best]
+
+    @property
+    def is_held(self) -> bool:
+        """Whether a constraint, other than a bound, is active at the best point."""
+        constraints, best = self._problem.constraints, self.best_told
+        active = constraints.active(best.constraints, self.tolerance.active_margins)
+        return bool(active or constraints.active_linear(np.frombuffer(best.key)))
 
     @property
     def at_target(self) -> bool:
@@ -106,6 +126,8 @@ class Record:
         if self.output_shape is None and told.outputs is not None:
             self.output_shape = told.outputs.shape
         self.successes += 1
+        if self.first is None or (told.id or 0) < (self.first.id or 0):
+            self.first = told
         self.last_success = len(self.told)
         if self.flat and self.best is not None:
             best = self.told[self.best]
@@ -126,8 +148,15 @@ class Record:
         if afresh:
             first, self._best_rank, self.tolerances = 0, _UNRANKED, self.tolerance.each.tolist()
         for index, each in enumerate(self.told[first:], start=first):
-            if not each.failed and (rank := self._problem.rank(each, self.tolerances)) < self._best_rank:
+            if each.failed or (rank := self._problem.rank(each, self.tolerances)) > self._best_rank:
+                continue
+            if rank < self._best_rank or self._only_undoes_moves(each):
                 self.best, self._best_rank, self.feasible = index, rank, rank[:2] == (0, 0)
+
+    def _only_undoes_moves(self, told: Told) -> bool:
+        """Whether it is the best point with some variables back at their start, which wins a tie."""
+        x, best = np.frombuffer(told.key), np.frombuffer(self.told[self.best or 0].key)
+        return bool((x != best).any() and ((x == best) | (x == self._space.start)).all())
 
     def lacks_outputs(self, told: Told) -> bool:
         """Whether only the value is known of an evaluation, where the method needs its outputs."""

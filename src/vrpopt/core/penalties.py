@@ -12,8 +12,9 @@ import numpy as np
 from vrpopt._kernels.model_window import highest_rise
 from vrpopt.core.protocol import Array
 
-# A rise this many times all lower ones, with no greater distance to explain it, is no measurement.
-PENALTY_GAP = 1e3
+# A rise this many times all lower ones, with no greater distance to explain it, is no measurement. For a
+# constant that is returned again and again, the square root of it is enough.
+PENALTY_GAP = 1e4
 MAX_RISE = 1e40  # More than this, relative to the typical rise, would overflow in a fit.
 
 
@@ -29,9 +30,17 @@ def penalty_thresholds(
     thresholds = np.full(len(centre), np.inf)
     for i in (0, *(1 + np.flatnonzero((levels[:, 1:] > 0).any(axis=0)))) if len(centre) > 1 else (0,):
         column = np.ascontiguousarray(levels[:, i])
-        if i and not equalities[i - 1] and len(met := column[column <= 0]) > 1 and (met == met[0]).all():
+        if i and not equalities[i - 1] and _is_flag(column, n):
             thresholds[i] = 0.0
         else:
             rise = highest_rise(column, squares, centre[i], nearest, n, PENALTY_GAP, MAX_RISE)
             thresholds[i] = max(centre[i] + rise, 0.0) if i else centre[i] + rise
     return thresholds
+
+
+def _is_flag(constraint: Array, n: int) -> bool:
+    """In n + 2 evaluations every variable has moved, so a constraint that measures anything has changed."""
+    met, violated = constraint[constraint <= 0], constraint[constraint > 0]
+    if not len(met) or (met != met[0]).any():
+        return False
+    return len(met) >= n + 2 or (len(met) + len(violated) >= n + 2 and bool((violated == violated[0]).all()))

@@ -98,6 +98,10 @@ class Estimate:
     value: float | None = None
     noise: float | None = None  # the standard deviation of one evaluation there
     jacobian: Array | None = None  # of the outputs at the best point, a row for each
+    jacobian_error: Array | None = (
+        None  # a move d changes the outputs by `jacobian @ d`, to within |d @ this|
+    )
+    output_noise: float = 0.0  # the length of the noise in the vector of outputs, if that is evident
     minima: tuple[LocalMinimum, ...] = ()  # of a global search, best first
 
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Measured
 from vrpopt.core.protocol import Array
 from vrpopt.problem.definition import Problem
 from vrpopt.stages.measurement.coordinates import LocalCoordinates, covers
-from vrpopt.stages.measurement.differences import in_steps
+from vrpopt.stages.measurement.differences import in_steps, inverse_root
 
 OUTCOMES = {
     "unwanted": "Set measure_hess to have it measured.",
@@ -56,13 +55,13 @@ def hessian_fields(
             steps, differences = local.offsets(np.array(measured.steps)), np.array(measured.differences)
             weights = in_steps(np.eye(len(steps)), steps)
             hess = local.hessian_for_user(weights @ differences @ weights.T)
-            if (root := _inverse_root(problem.sign * differences)) is not None:
+            if (root := inverse_root(problem.sign * differences)) is not None:
                 inverse = local.inverse_for_user(problem.sign * (steps.T @ root) @ (root.T @ steps))
         elif x is not None and estimated is not None and (local := LocalCoordinates(problem, x)).dimension:
             # On a log scale this leaves out a term in the slope, which vanishes at a minimum.
             estimated = local.restrict(estimated)
             hess = local.hessian_for_user(problem.sign * estimated)
-            if (root := _inverse_root(estimated)) is not None:
+            if (root := inverse_root(estimated)) is not None:
                 inverse = local.inverse_for_user(problem.sign * root @ root.T)
 
     reliable = outcome == "reliable"
@@ -78,9 +77,3 @@ def hessian_fields(
         "hess_reliable": reliable,
         "hess_message": " ".join(words).strip(),
     }
-
-
-def _inverse_root(matrix: Array) -> Array | None:
-    """R with R Rᵀ = matrix⁻¹; None unless the matrix is positive definite."""
-    factor, fault = dpotrf(matrix)
-    return None if fault or not np.isfinite(factor).all() else dtrtri(factor)[0]

@@ -28,7 +28,7 @@ _RISES = {"chi2": 1.0, "nll": 0.5}
 _LONGEST_SHIFT = 0.3
 
 _JACOBIAN_OUTCOMES = OUTCOMES | {
-    "reliable": "From the measured Jacobian, whose forward and backward differences agree.",
+    "reliable": "From the measured Jacobian, which further evaluations have confirmed.",
     "inconsistent": (
         "Forward and backward differences of the residuals disagree. The outputs have a kink here, or too "
         "much noise or too few digits for these errors."
@@ -204,10 +204,9 @@ def _sensitivity(problem: Problem, result: OptimizeResult) -> tuple[Sensitivity,
         return None
     x, measured = history.x[history.best], history._measured
     outcome = "unfinished" if history._is_measuring else measured.outcome if measured else "unwanted"
-    if measured is not None and measured.sensitivity is not None:
+    if measured is not None and (sensitivity := Sensitivity.of(measured)):
         if covers(problem, measured, x):
-            parts: dict[str, Any] = {name: np.array(part)[()] for name, part in measured.sensitivity.items()}
-            return Sensitivity(**parts), measured.outcome
+            return sensitivity, measured.outcome
         outcome = "moved"
     local, outputs = LocalCoordinates(problem, x), history[history.best].outputs
     if not (problem.is_fit and local.dimension) or result.get("jac") is None or outputs is None:

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from vrpopt.core.events import Abandoned, Event, Measured, Measuring, Rescaled, Told
-from vrpopt.core.protocol import Estimate, Method, State, Verdict
+from vrpopt.core.protocol import Array, Estimate, Method, State, Verdict
 from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
+from vrpopt.stages.measurement.coordinates import covers
 from vrpopt.stages.measurement.stage import Measurement, is_measurement_due
+from vrpopt.stages.noise_level import NoiseLevel
+from vrpopt.stages.polling.model_check import ModelCheck
 from vrpopt.stages.polling.pace import Pace
 from vrpopt.stages.polling.poll import Poll
 from vrpopt.stages.polling.valley import ValleySearch
-from vrpopt.stages.protocol import Stage
+from vrpopt.stages.polling.vertex import VertexTest
+from vrpopt.stages.protocol import Stage, SuccessTest
 from vrpopt.stages.scaling import Scaling
 from vrpopt.stages.search import Search
+from vrpopt.stages.tolerance import is_negligible
 
 
 class StageQueue:
@@ -33,17 +39,19 @@ class StageQueue:
         self._problem, self._record, self._rng = problem, record, rng
         self.search = Search(problem, record, rng)
         self._measurement: Measurement | None = None  # the latest
-        self._check: Scaling | Poll | None = None  # A poll that was passed stays, and watches for gains.
-        self._valley: ValleySearch | None = None  # It completes a poll that has found a kink.
+        self._scaling: Scaling | None = None
+        self._test: SuccessTest | None = None
         self._opening = True  # whether the first steps have yet to be checked
         self._claim: Verdict | None = None  # one that came and went while the method proposed
         self._was_refuted = False
+        self._refuted_value = math.inf  # the value at the latest poll that sent the method back
+        self._next_check = 0  # the model is not checked before there are so many evaluations
         self._rescaled_from: int | None = None  # Steps were shortened from this id on, as yet unrecorded.
         self._pace = Pace.begin(len(record.told), problem.space.z_start)
 
     @property
     def _stages(self) -> list[Stage]:
-        return [stage for stage in (self._measurement, self._valley, self._check, self.search) if stage]
+        return [stage for stage in (self._measurement, self._scaling, self._test, self.search) if stage]
 
     @property
     def method(self) -> Method:
@@ -77,6 +85,8 @@ class StageQueue:
                     break
         elif isinstance(event, Rescaled):
             self._rescaled_from = None
+        elif isinstance(event, Measured) and self._test:
+            self._test.finding = None
         elif isinstance(event, Measuring):
             self._measurement = Measurement.begin(self._problem, self._record, self.search, self._rng)
 
@@ -84,6 +94,10 @@ class StageQueue:
         """The events that are due. Each must be recorded and followed before the next is taken."""
         if self._rescaled_from is not None:
             yield Rescaled(self._rescaled_from)
+        if self._test and self._test.confirmed and (finding := self._test.finding):
+            best = np.frombuffer(self._record.best_told.key)
+            if not self._record.measuring and covers(self._problem, finding, best):
+                yield finding
         if is_measurement_due(self._problem, self._record, self._measurement):
             yield Measuring()
         if self._record.measuring and self._measurement and self._measurement.finished:
@@ -91,16 +105,16 @@ class StageQueue:
 
     def verdict(self) -> Verdict | None:
         """The method's, from when it has passed the test until a better point turns up."""
-        return poll.verdict if (poll := self._passed) else None
+        return self._test.confirmed if self._test else None
 
     @property
     def reopened(self) -> bool:
         """Whether a verdict has been proved wrong, and no other has been confirmed since."""
-        return self._check.refuted if isinstance(self._check, Poll) else self._was_refuted
+        return self._test.refuted if self._test else self._was_refuted
 
     @property
     def no_effect(self) -> list[int]:
-        return self._problem.space.free[poll.idle].tolist() if (poll := self._passed) else []
+        return self._problem.space.free[self._test.idle].tolist() if self._test else []
 
     def estimate(self) -> Estimate:
         return self.search.estimate()
@@ -118,55 +132,94 @@ class StageQueue:
             next(stage for stage in self._stages if not stage.finished).waiting and not self._record.waiting
         )
 
-    @property
-    def _passed(self) -> Poll | None:
-        poll, valley = self._check, self._valley
-        if not isinstance(poll, Poll) or not poll.finished or poll.refuted or not poll.verdict:
-            return None
-        return poll if not poll.on_kink or (valley and valley.finished and not valley.gained) else None
-
     def _advance(self) -> None:
-        """Where a check finds fault, the method starts again from the best point with measured steps."""
-        problem, record, search, check = self._problem, self._record, self.search, self._check
-        if problem.is_global:
+        """Draws the consequences of a check that has finished, and begins the one that is due."""
+        record, search = self._record, self.search
+        if self._problem.is_global:
             return  # It covers the box whatever the steps, and never has a verdict to test.
-        if record.best is None or any(each and not each.finished for each in (check, self._valley)):
+        if record.best is None or any(each and not each.finished for each in (self._scaling, self._test)):
             return
-        best = record.told[record.best]
-        if isinstance(check, Scaling):
-            search.start_again(check.stretch, record.told)
-            self._check = self._claim = None
-            self._rescaled_from = record.next_id if (check.stretch < 1).any() else None
-        elif check and (check.refuted or (self._valley and self._valley.gained)):
-            steps = check.stretch()
-            if search.ceilings is None:
-                search.ceilings = check.penalties.ceilings()
-            search.start_again(np.maximum(steps, self._valley.steps) if self._valley else steps, [])
-            self._check = self._claim = self._valley = None
-            self._was_refuted, self._pace = True, Pace.begin(len(record.told), check.origin)
-        elif check and check.on_kink and not self._valley:
-            self._valley = ValleySearch.begin(check)
-        elif check and check.verdict is None:
-            self._check = self._valley = None
-        elif verdict := search.verdict() or self._claim:
-            if check is None or (check.verdict is Verdict.STALLED and verdict is not Verdict.STALLED):
-                estimate, self._opening = search.estimate(), False
-                self._claim = self._valley = None
-                self._check = Poll.begin(problem, self._rng, verdict, record, estimate, search.steps)
-                self._check.edge_is_known = search.ceilings is not None
-        elif self._opening and (opening := self._opening_evaluations()) is not None:
-            self._opening, self._check = False, Scaling.of(problem, opening, best)
-        elif check is None and len(record.told) >= self._pace.due:
-            self._check = self._review(best)
+        if self._scaling:
+            search.start_again(self._scaling.stretch, record.told)
+            self._rescaled_from = record.next_id if (self._scaling.stretch < 1).any() else None
+            self._scaling = self._claim = None
+        elif self._test and (self._test.refuted or not self._test.confirmed):
+            self._conclude(self._test)
+        elif self._test is None or self._test.confirmed is Verdict.STALLED:
+            self._begin_test()
+        if self._test is None and self._opening and (opening := self._opening_evaluations()) is not None:
+            self._opening, self._scaling = False, Scaling.of(self._problem, opening, record.best_told)
 
-    def _review(self, best: Told) -> Poll | None:
-        """A search can crawl along a valley without ever ending. The paper's methods are slow by nature."""
-        problem, record, space = self._problem, self._record, self._problem.space
-        point = space.scaled(np.frombuffer(best.key))
-        crawl = self._pace.crawl(len(record.told), point, problem.sign * best.fun, space.z_start)
-        if crawl is None or not isinstance(problem.method, ModelPursuit):
-            return None
-        return Poll.begin(problem, self._rng, None, record, self.search.estimate(), self.search.steps, crawl)
+    def _conclude(self, test: SuccessTest) -> None:
+        """Where a poll finds fault, the method starts again from the best point with measured steps."""
+        record, self._test = self._record, None
+        self._next_check = len(record.told) + len(self._problem.space.free)
+        self._was_refuted |= test.refuted
+        if isinstance(test, ModelCheck):
+            if not test.refuted:
+                self._begin_poll(test.verdict)
+        elif isinstance(test, Poll | VertexTest | ValleySearch):
+            poll = test if isinstance(test, Poll) else test.poll
+            if test.refuted:
+                self.search.start_again((test if isinstance(test, ValleySearch) else poll).stretch(), [])
+                self._claim, self._pace = None, Pace.begin(len(record.told), poll.origin)
+                self._refuted_value = poll.noise.samples[0][0] - poll.noise.visible()[0]
+            elif (
+                test is poll
+                and poll.on_kink
+                and poll.verdict
+                and len(poll.kinks()) > 2
+                and not record.is_held
+            ):
+                self._test = VertexTest.begin(poll)
+            elif poll.on_kink and not isinstance(test, ValleySearch):
+                self._test = ValleySearch.begin(
+                    poll, self._rng, is_wide=test is not poll or bool(poll.at_edge)
+                )
+
+    def _begin_test(self) -> None:
+        problem, record, search = self._problem, self._record, self.search
+        verdict, remaining = search.verdict() or self._claim, search.remaining()
+        if self._test and verdict in (None, Verdict.STALLED):
+            return  # A stall stands until the method has more to say.
+        if (
+            len(record.told) >= self._next_check
+            and remaining is not None
+            and (verdict or (is_negligible(problem, record, remaining) and not record.is_held))
+        ):
+            noise = NoiseLevel.at_best(problem, record, estimate := search.estimate())
+            if remaining < noise.resolution:
+                verdict = verdict if verdict and verdict is not Verdict.STALLED else Verdict.F_TOLERANCE
+                # Where a poll has refuted the method before, its model is no evidence.
+                if self._refuted_value == math.inf and (
+                    check := ModelCheck.begin(problem, record, verdict, estimate, noise, self._rng)
+                ):
+                    self._test, self._opening = check, False
+                    return
+        if verdict:
+            self._begin_poll(verdict)
+        elif len(record.told) >= self._pace.due:
+            # A search can crawl along a valley without ever ending. The paper's methods are slow by nature.
+            best, space = record.best_told, problem.space
+            point = space.scaled(np.frombuffer(best.key))
+            crawl = self._pace.crawl(len(record.told), point, problem.sign * best.fun, space.z_start)
+            if crawl is not None and isinstance(problem.method, ModelPursuit):
+                self._begin_poll(None, crawl)
+
+    def _begin_poll(self, verdict: Verdict | None, crawl: Array | None = None) -> None:
+        noise = NoiseLevel.at_best(self._problem, self._record, estimate := self.search.estimate())
+        is_repeat = bool(noise.samples[0][0] >= self._refuted_value)
+        self._opening, self._claim = False, None
+        self._test = Poll.begin(
+            self._record,
+            noise,
+            verdict,
+            estimate,
+            self.search.steps,
+            self._rng,
+            crawl=crawl,
+            is_repeat=is_repeat,
+        )
 
     def _opening_evaluations(self) -> list[Told] | None:
         """The start and one move for each variable, once all are in."""

@@ -11,12 +11,15 @@ import numpy as np
 
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
+from vrpopt.stages.measurement.coordinates import at_bound
 from vrpopt.stages.measurement.reserve import is_at_reserve
 from vrpopt.stages.moves import MAX_TRIES
 
 # A step may be wrong by many powers of ten, and values may be scaled by 1e100, but not by this much.
 _DIVERGED_STEPS = 1e20
 _DIVERGED_VALUE = 1e250
+# Variables that end so many steps away may be heading for an infimum at infinity.
+_RUNAWAY_STEPS = 1e3
 
 
 def _flat_patience(n: int, failures: int) -> int:
@@ -150,7 +153,7 @@ class Stopping:
         elif record.flat and record.successes > 1 and self._has_searched_plateau(n):
             return Status.FLAT
         elif record.verdict and record.successes:
-            status = Status[record.verdict.name]
+            status = Status.DIVERGED if self._runaways() else Status[record.verdict.name]
         elif self.room() <= 0 or (
             is_at_reserve(self._problem, record) and not record.measuring and not record.flat
         ):
@@ -197,6 +200,24 @@ class Stopping:
             self._checked_best = best
         return self._diverged
 
+    def _runaways(self) -> list[int]:
+        """Variables that have gone far together, for next to no gain over the second half of the way."""
+        record, space = self._record, self._problem.space
+        x = np.frombuffer(record.best_told.key)
+        way = abs(space.scaled(x) - space.z_start)
+        far = (
+            (way > _RUNAWAY_STEPS) & ~np.isin(space.free, record.no_effect) & ~at_bound(space, x)[space.free]
+        )
+        if far.sum() < 2:
+            return []
+        level = min(record.gained, abs(record.best_told.fun)) / _RUNAWAY_STEPS
+        for told in record.told:
+            if abs(told.fun - record.best_told.fun) <= level:
+                behind = far & (abs(space.scaled(np.frombuffer(told.key)) - space.z_start) < way / 2)
+                if behind.sum() > 1:
+                    return space.free[behind].tolist()
+        return []
+
     def is_success(self, status: Status) -> bool:
         record = self._record
         if status is Status.EXHAUSTED and (record.pending or record.abandoned):
@@ -219,6 +240,12 @@ class Stopping:
                 message = message.format(failures=failures, place="the start")
             if cause := (record.told[-1].notes or {}).get("error"):
                 message += f" The last error: {cause}"
+        elif status is Status.DIVERGED and record.verdict and (runaways := self._runaways()):
+            names = " and ".join(map(self._problem.space.label, runaways))
+            message = (
+                f"{names} run off together while the value levels off, so this is no minimum. Start from "
+                "elsewhere, or give them bounds."
+            )
         elif status is Status.RUNNING and record.measuring:
             subject = "Jacobian" if self._problem.is_fit else "Hessian"
             message = f"The search has ended, and the {subject} at its best point is being measured."
@@ -229,4 +256,6 @@ class Stopping:
         if record.no_effect:
             names = ", ".join(map(self._problem.space.label, record.no_effect))
             message += f" Moving {names} had no visible effect at the best point."
+            if status is Status.STALLED:
+                message += " Noise or rounding may hide one: give bounds, or a far larger step."
         return message

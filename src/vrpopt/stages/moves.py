@@ -12,7 +12,9 @@ from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.problem.definition import Problem
+from vrpopt.problem.space import Space
 from vrpopt.problem.substitutes import nearest_allowed
+from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.stages.step_bound import MAX_LEAP
 
 FIRST_GROWTH = 4.0  # A move that shows nothing is often just too short. Each further one grows faster.
@@ -20,6 +22,7 @@ MAX_SHRINK = 1e-8  # A value can rise much faster than a square, so one reading 
 NARROW = 2.0  # Once two lengths are this close, the longer one ends in the next cell of a rounded input.
 FINEST_SHARE = 1e-3  # The end of a plateau is placed to this share of its width at best.
 REPEATED_SHARE = 0.95  # A move whose evaluation was lost is made again at this share of its length.
+FARTHEST = 1e6  # Without a bound, no test takes a variable beyond this many times its start or its step.
 MAX_TRIES = 24  # That spans fifty powers of ten, with some left to narrow them down.
 
 
@@ -72,6 +75,21 @@ class Move:
             third = (self.long / self.short) ** (1 / 3)
             length = min(max(length, self.short * third), self.long / third)
         self.length = min(length, self.limit)
+
+
+def farthest_move(space: Space, variable: int, z: float, sign: float) -> float:
+    """How far a variable at `z` may move to find out whether it matters: to its bound, if it has one."""
+    room, start = (
+        sign * ((space.z_upper if sign > 0 else space.z_lower)[variable] - z),
+        space.z_start[variable],
+    )
+    if room < math.inf:
+        return float(room)
+    if variable in space.logs:
+        reach = math.log(FARTHEST) / space.scale[variable] + sign * start
+    else:  # A tiny start may be a lazy zero.
+        reach = max(FARTHEST * max(abs(start), 1), RELATIVE_STEP / space.scale[variable])
+    return float(max((1 - FINEST_SHARE) * reach - sign * z, abs(z - start)))
 
 
 def moved(problem: Problem, centre: Array, shift: Array, units: Array) -> bytes:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from vrpopt.core.events import Told
+from vrpopt.core.events import Measured, Told
+from vrpopt.core.protocol import Verdict
 
 
 class Stage(Protocol):
@@ -25,3 +26,20 @@ class Stage(Protocol):
 
     def observe(self, id: int | None, told: Told | None) -> bool:
         """Returns whether the evaluation is its own alone. None stands for one that cannot be had."""
+
+
+class SuccessTest(Stage, Protocol):
+    """A stage that confirms a minimum. Once it has, it stays in the queue and watches for gains."""
+
+    finding: Measured | None  # Its moves gave this Jacobian, which has yet to be recorded.
+
+    @property
+    def refuted(self) -> bool:
+        """Whether there is a better point, or reason to look for one."""
+
+    @property
+    def confirmed(self) -> Verdict | None: ...
+
+    @property
+    def idle(self) -> list[int]:
+        """The free variables that were moved as far as they may go, to no visible effect."""

@@ -11,10 +11,11 @@ from vrpopt.core.events import Told
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.core.state import pack, unpack
+from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.record import Record
-from vrpopt.stages.moves import levels_of
+from vrpopt.stages.outlook import Outlook
 from vrpopt.stages.step_bound import StepBound
 
 # Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.
@@ -37,8 +38,6 @@ class Search:
         self._posed, self._record, self._rng = problem, record, rng
         self._restart: list[Array] = []  # the start and the stretch of the steps, if they are not the first
         self._first_id = 0  # earlier points were asked by another start of the method
-        # A value or a constraint above these is a penalty, and reaches the method as a failure.
-        self.ceilings: Array | None = None
         self._start()
         self.passing_verdict: Verdict | None = None  # one that came and went within the latest `propose`
         self._proposals: dict[int, tuple[bytes, Array]] = {}  # the key and z of each pending id
@@ -51,7 +50,7 @@ class Search:
             problem = replace(problem, space=problem.space.rescaled(*self._restart))
         self._problem, self._space, self._bound = problem, problem.space, StepBound.at(problem.space.z_start)
         self.method: Method = _Pinned()
-        self._derived = 0
+        self._derived, self._outlook = 0, Outlook()
         if len(self._space.free):
             record = self._record
             task = problem.task(lambda: record.output_shape or ())
@@ -88,14 +87,28 @@ class Search:
                 hessian=None if estimate.hessian is None else estimate.hessian / np.outer(steps, steps),
                 point=None if estimate.point is None else estimate.point * steps,
                 jacobian=None if estimate.jacobian is None else estimate.jacobian / steps,
+                jacobian_error=None if (error := estimate.jacobian_error) is None else error / steps[:, None],
             )
+
+    def remaining(self) -> float | None:
+        """What is left to gain, if the method has a model that can say."""
+        if (gain := self._forecast()) is None:
+            return None
+        best = self._record.best_told
+        gain = self._outlook.corrected(gain, self._value(best))
+        return min(gain, best.fun) if self._problem.is_fit else gain
+
+    def _forecast(self) -> float | None:
+        is_known = self._record.feasible and not self._is_blind
+        return self.method.remaining() if is_known and isinstance(self.method, LocalSearch) else None
 
     def verdict(self) -> Verdict | None:
         """The method's, unless it has yet to learn of the best point."""
-        verdict = self.method.verdict()
-        if verdict and (self._is_revisit_due() or self._revisit[1] in self._record.pending):
-            return None
-        return verdict
+        return verdict if (verdict := self.method.verdict()) and not self._is_blind else None
+
+    @property
+    def _is_blind(self) -> bool:
+        return self._is_revisit_due() or self._revisit[1] in self._record.pending
 
     def _is_revisit_due(self) -> bool:
         best = self._record.best
@@ -107,6 +120,8 @@ class Search:
 
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
+        if (gain := self._forecast()) is not None:
+            self._outlook.note(gain, self._value(self._record.best_told), self._record.gained)
         self.passing_verdict = None
         used = self._record.used
         if self._is_revisit_due():
@@ -195,8 +210,6 @@ class Search:
             self.method.abandon(id)
 
     def observation(self, z: Array, told: Told) -> Observation:
-        if self.ceilings is not None and (levels_of(self._problem, told) > self.ceilings).any():
-            return Observation.plain(z, math.nan, [math.nan] * len(told.constraints))
         if told.failed or told.outputs is None or not self._problem.models_outputs:
             return Observation.plain(z, self._value(told), told.constraints)
         constraints, outputs = np.array(told.constraints), told.outputs.ravel()
@@ -212,8 +225,7 @@ class Search:
             "method": self.method.state(),
             "restart": [part.copy() for part in self._restart],
             "first id": self._first_id,
-            "ceilings": self.ceilings,
-            "ground": pack(self._bound, {}),
+            "parts": pack([self._bound, self._outlook], {}),
             "revisit": list(self._revisit),
             "generator": self._rng.bit_generator.state,
             "proposals": [[id, z.copy()] for id, (_, z) in self._proposals.items()],
@@ -221,11 +233,10 @@ class Search:
 
     def restore(self, state: State) -> None:
         self._restart, self._first_id = [part.copy() for part in state["restart"]], state["first id"]
-        self.ceilings = state["ceilings"]
         if self._restart:
             self._start()
         self.method.restore(state["method"])
-        self._bound = unpack(state["ground"], {})
+        self._bound, self._outlook = unpack(state["parts"], {})
         self._revisit = list(state["revisit"])
         self._rng.bit_generator.state = state["generator"]
         self._proposals = {id: (self._record.pending[id], z) for id, z in state["proposals"]}

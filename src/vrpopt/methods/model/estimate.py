@@ -9,6 +9,8 @@ import numpy as np
 from vrpopt.core.protocol import Estimate
 from vrpopt.methods.model.convergence import is_rounding
 from vrpopt.methods.model.descent import Descent
+from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.subproblem.composite import Composite
 from vrpopt.methods.model.trial import NOISE_ALLOWANCE
 
 
@@ -29,19 +31,25 @@ def _own_estimate(descent: Descent) -> Estimate:
     if plan is None:
         return Estimate(metric)
 
-    hessian = jacobian = None
+    estimate, surrogate = Estimate(metric), plan.surrogate
     if descent.feasible.size == task.n:
-        if (hessian := plan.surrogate.hessian()) is not None:
+        if (hessian := surrogate.hessian()) is not None:
             hessian = to_steps.T @ hessian @ to_steps
-            hessian = (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None
-        since_fit = descent.metric.inverse @ (descent.centre - plan.centre)
-        if (jacobian := plan.surrogate.jacobian(since_fit)) is not None:
-            jacobian = jacobian @ to_steps
-    noise = float(plan.noise_share * plan.surrogate.noises[0])
+            estimate = Estimate(metric, (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else None)
+        if isinstance(surrogate, Composite) and not task.formula.is_plain:
+            model = surrogate.models[0]  # It has the objective's outputs.
+            since_fit = descent.metric.inverse @ (descent.centre - plan.centre)
+            estimate = replace(
+                estimate,
+                jacobian=model.coefficients.T @ model.basis().gradients(since_fit) @ to_steps,
+                jacobian_error=length(model.errors) * to_steps.T @ model.gradient_error,
+                output_noise=length(model.noises) * model.noisy,
+            )
     if is_rounding(plan, descent.metric) or not descent.noise_test.believed:
-        return Estimate(metric, hessian, jacobian=jacobian)
+        return estimate
+    noise = float(plan.noise_share * surrogate.noises[0])
     # A gain that noise does not hide is a forecast, which the next step has yet to test.
     s = plan.step.s if plan.reduction <= NOISE_ALLOWANCE * plan.noise else 0 * plan.step.s
     point = np.clip(descent.feasible.embed(plan.centre + descent.metric.axes @ s), task.lower, task.upper)
     value = plan.levels[0] + plan.surrogate.rises(s)[0]
-    return Estimate(metric, hessian, point, float(value), noise, jacobian)
+    return replace(estimate, point=point, value=float(value), noise=noise)

@@ -38,12 +38,12 @@ class Batch:
 
     @property
     def complete(self) -> bool:
-        return bool(self.out.min() == math.inf)
+        return bool((self.out == math.inf).all())
 
     @property
     def waiting(self) -> bool:
         """Whether another try would only double one that is pending."""
-        return bool(self.out.min() > 0)
+        return bool(self.out.all())
 
     @property
     def blocked(self) -> Array | None:

@@ -18,6 +18,9 @@ from vrpopt.stages.measurement.differences import in_steps
 # In steps. A search that has converged onto a bound is no farther from it than this.
 _AT_BOUND = 1e-6
 
+# A measurement speaks for points up to this many of its own steps away, which takes in those it asked.
+RADIUS = 3.0
+
 
 def at_bound(space: Space, x: Array) -> NDArray[np.bool_]:
     """Which variables sit on a bound, leaving out those that are fixed."""
@@ -54,6 +57,10 @@ class LocalCoordinates:
         if not self._among_free.all():
             matrix = matrix[np.ix_(self._among_free, self._among_free)]
         return matrix if self._plane is None else self._plane.T @ matrix @ self._plane
+
+    def restrict_rows(self, rows: Array) -> Array:
+        """The same for a matrix with a row for each of a method's variables."""
+        return rows[self._among_free] if self._plane is None else self._plane.T @ rows[self._among_free]
 
     def moves(self, offsets: Array) -> Array:
         """The change of all variables for an offset, or for each row of `offsets`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from vrpopt.core.protocol import Array
 
@@ -89,3 +90,9 @@ def independence(differences: Array) -> float:
     if not sizes.all():
         return 0.0
     return float(np.abs(np.linalg.eigvalsh(differences / np.outer(sizes, sizes))).min())
+
+
+def inverse_root(matrix: Array) -> Array | None:
+    """R with R Rᵀ = matrix⁻¹; None unless the matrix is positive definite."""
+    factor, fault = dpotrf(matrix)
+    return None if fault or not np.isfinite(factor).all() else dtrtri(factor)[0]

@@ -21,5 +21,5 @@ def _reserve(problem: Problem, budget: int) -> int:
     n, line = len(problem.space.free) - len(problem.space.grids), len(LINE_NODES)
     least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
     if problem.is_fit:
-        least = ample = 2 * n
+        least, ample = n + 1, 3 * n + 1
     return min(ample, budget // 2) if n and least <= budget // 2 else 0

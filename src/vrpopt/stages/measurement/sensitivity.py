@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from vrpopt.core.events import Measured
 from vrpopt.core.protocol import Array
 from vrpopt.problem.definition import Problem
 
@@ -40,6 +42,17 @@ class Sensitivity:
     gain: float
     rest: float
     doubt: float
+
+    @property
+    def is_determined(self) -> bool:
+        return bool((self.responses > self.thresholds).all())
+
+    @classmethod
+    def of(cls, measured: Measured) -> Sensitivity | None:
+        if measured.sensitivity is None:
+            return None
+        parts: dict[str, Any] = {name: np.array(part)[()] for name, part in measured.sensitivity.items()}
+        return cls(**parts)
 
     @classmethod
     def analyse(cls, moves: Array, changes: Array, errors: Array, residuals: Array) -> Sensitivity:

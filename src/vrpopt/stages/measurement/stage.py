@@ -17,6 +17,8 @@ from vrpopt.stages.measurement.coordinates import LocalCoordinates, covers
 from vrpopt.stages.measurement.hessian import HessianMeasurement
 from vrpopt.stages.measurement.jacobian import JacobianMeasurement
 from vrpopt.stages.measurement.reserve import is_at_reserve
+from vrpopt.stages.measurement.responses import Responses
+from vrpopt.stages.noise_level import NoiseLevel
 from vrpopt.stages.search import Search
 
 
@@ -36,12 +38,9 @@ class Measurement:
         local = LocalCoordinates(problem, np.frombuffer(best.key))
         if not problem.is_fit or best.outputs is None:
             return cls(record, search, HessianMeasurement(local, problem.sign, search.estimate(), rng))
-        earlier = [
-            (np.frombuffer(told.key), told.outputs.ravel())
-            for told in record.told
-            if told.outputs is not None and not told.failed
-        ]
-        return cls(record, search, JacobianMeasurement(problem, local, best.outputs.ravel(), earlier))
+        at, estimate = Responses(problem, local, best.outputs.ravel()), search.estimate()
+        noise = NoiseLevel.at_best(problem, record, estimate)
+        return cls(record, search, JacobianMeasurement(at, estimate, noise, rng, thorough=True))
 
     @property
     def finished(self) -> bool:

@@ -1,63 +1,44 @@
-"""The test of success: each variable moves both ways from the best point, until that visibly does harm."""
+"""The full test of success: each variable moves both ways from the best point, until that visibly does harm.
+
+Near-replicates come first, and measure the noise. After the axes come moves along a valley, along the active
+constraints, and through the corners of cells, since a gain can lie in any of these.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import heapq
 import math
 from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
 
-from vrpopt.core.events import Told
-from vrpopt.core.noise import VISIBLE, last_digit
-from vrpopt.core.points import key_of
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.events import Measured, Told
+from vrpopt.core.penalties import penalty_thresholds
+from vrpopt.core.points import key_of, rows_of
 from vrpopt.core.protocol import Array, Estimate, Verdict
 from vrpopt.core.state import saved
+from vrpopt.methods.model.kriging.window import RECENT_WINDOWS, window_size
+from vrpopt.methods.model.modelling import ValueModelling
+from vrpopt.methods.model.subproblem.merit import WEIGHT_MARGIN
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
-from vrpopt.stages.moves import FIRST_GROWTH, Move, levels_of, moved
-from vrpopt.stages.polling.gauss_newton import Secants, is_fitted
-from vrpopt.stages.polling.noise_level import NoiseLevel
-from vrpopt.stages.polling.penalties import PenaltyThreshold
+from vrpopt.stages.moves import FIRST_GROWTH, Move, farthest_move, levels_of, moved
+from vrpopt.stages.noise_level import NoiseLevel
+from vrpopt.stages.polling.secants import Secants, is_fitted
+from vrpopt.stages.polling.side import AIMED_RISE, MAX_RISE, SETTLED_SHARE, SURE_RISE, Side
+from vrpopt.stages.tolerance import NEGLIGIBLE_ERROR
 
-# A move that rises by more than this many visible changes may have stepped over a dip, and is shortened,
-MAX_RISE = 30.0
-# unless it is within this share of the way that its variable has come, or of what the run has gained.
-SETTLED_SHARE, SETTLED_GAIN = 1e-5, 1e-10
-# A few near-replicates often underrate the noise, and a rise that is luck would end a move that has yet to
-# find its gain. So under noise it takes this many visible changes.
-SURE_RISE = 2.0
-AIMED_RISE = 4.0  # A move is aimed to rise by this many visible changes.
-
-# Near-replicates measure the noise. They lie at this share of the first moves, and of the way come at most.
-REPLICATE_SHARE, FARTHEST_REPLICATE = 1e-3, 3e-5
-NOISY_REPLICATES = 4
-
-# A variable has no effect if it has none over this many of its own units, and over so many first steps.
-FARTHEST_MOVE, FARTHEST_STEPS = 1e13, 1e4
-FARTHEST_LOG_MOVE = 30.0  # On a log scale, that is about the same factor.
-# Among the cells of rounded inputs, two variables at a time go this many cells. So many such moves are tried
-# for each variable.
-CORNERS, MAX_DIAGONALS = ((1, 1), (1, 2), (2, 1)), 6
-
+# So many near-replicates measure the noise, at this share of the first moves.
+NOISY_REPLICATES, REPLICATE_SHARE = 5, 1e-3
+# Among the cells of rounded inputs, two variables at a time go this many cells.
+CORNERS = ((1, 1), (1, 2), (2, 1))
 # Over a move this many times as long, a kink rises that many times as much, and a bowl by the square.
 # The exponent lies between the two.
 KINK_REACH, SMOOTH_ORDER = 12.0, 1.5
-
-
-@saved
-@dataclass
-class Side:
-    """What the moves of one variable to one side have shown."""
-
-    move: Move
-    change: float = 0.0  # The value changed by this much at the length `seen`.
-    seen: float = 0.0  # This is the move of the greatest fall, or else the shortest that did visible harm.
-    rise: float = 0.0  # This is the change in the value there, even if a constraint did the harm.
-    levels: Array | None = None  # These were told at the shortest move that did harm.
-    failed: bool = False  # The latest move failed, perhaps by chance.
-    tied: bool = False  # A move has changed nothing at all.
 
 
 @saved
@@ -66,74 +47,79 @@ class Poll:
     """The method's fit suggests the first lengths, and has no say in the outcome. Lengths are in steps."""
 
     problem: Problem
-    rng: np.random.Generator
+    record: Record
     verdict: Verdict | None  # Without one, the poll only looks for a kink, with one move to each side.
     centre: Array
     noise: NoiseLevel
-    penalties: PenaltyThreshold
     gained: float
     way: Array  # Each variable has come this far from the start.
     steps: Array  # The method worked with these.
     lengths: Array
+    metric: Array
+    line: Array  # The near-replicates lie along this shift.
     replicates: int  # So many are still to be asked.
     spare_replicates: int  # These are asked if one is lost, or shows noise that the method did not see.
-    sides: list[Side] = field(default_factory=list)
-    secants: Secants | None = None
-    diagonals: list[Array] | None = None  # These move several variables at once.
-    pending: dict[int, str] = field(default_factory=dict)  # The other points have these purposes.
-    reaches: list[Array] = field(default_factory=list)  # These longer moves tell a kink from a bowl.
-    far_rises: list[float] = field(default_factory=list)
-    edge_is_known: bool = False  # The method has been getting penalties as failures.
+    is_repeat: bool  # The method has been sent back before, and has gained nothing since.
+    sides: list[Side] = field(default_factory=list)  # Two for each variable come first.
+    shots: list[tuple[str, Array]] | None = None  # These single moves follow the axes, each with its purpose.
+    pending: dict[int, tuple[str, float]] = field(default_factory=dict)  # They have a purpose and a node.
+    multipliers: Array | None = None
+    far_rises: list[float] = field(default_factory=list)  # These longer moves tell a kink from a bowl.
+    at_edge: list[int] = field(default_factory=list)  # Failures or penalties hold these variables.
+    nodes: int = 0
     refuted: bool = False
+    finding: Measured | None = None
     lowest: float = math.inf
 
     @classmethod
     def begin(
         cls,
-        problem: Problem,
-        rng: np.random.Generator,
-        verdict: Verdict | None,
         record: Record,
+        noise: NoiseLevel,
+        verdict: Verdict | None,
         estimate: Estimate,
         steps: Array,
+        rng: np.random.Generator,
+        *,
         crawl: Array | None = None,
+        is_repeat: bool = False,
     ) -> Poll:
-        assert record.best is not None
-        best = record.told[record.best]
-        space, levels = problem.space, levels_of(problem, best)
-        # The start comes first, even if the result of an overshoot arrived before its own.
-        successes = sorted((told for told in record.told if not told.failed), key=lambda told: told.id or 0)
-        told_levels = np.array([levels_of(problem, told) for told in successes])
-        values = told_levels[:, 0]
-        way = abs(space.scaled(np.frombuffer(best.key)) - space.z_start)
-        noise, quantum = estimate.noise or 0.0, last_digit(values, levels[0])
-        quantum *= len(space.grids) < len(way)  # On a grid, round values are more likely exact.
+        problem, best = noise.problem, record.best_told
+        space, centre = problem.space, np.frombuffer(best.key)
+        way = abs((origin := space.scaled(centre)) - space.z_start)
         lengths = SETTLED_SHARE * np.where(way > 0, way, steps)
         if estimate.hessian is not None:
-            rise = AIMED_RISE * max(VISIBLE * noise, quantum, problem.ftol or 0.0)
             with np.errstate(all="ignore"):
+                rise = AIMED_RISE * noise.visible()[0]
                 lengths = np.fmax(lengths, np.minimum(np.sqrt(2 * rise / estimate.hessian.diagonal()), steps))
         lengths = np.maximum(lengths, (problem.xtol or 0.0) / space.scale.max())
-        replicates = NOISY_REPLICATES if noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED) else 1
+        line = np.minimum(REPLICATE_SHARE * lengths, SETTLED_SHARE * way) + 8 * np.spacing(abs(origin))
+        line *= rng.standard_normal(len(line))
+        line[list(space.grids)] = 0
+        # One that is best by luck should still be on its bounds.
+        inside = line * ((space.z_lower < origin) & (origin < space.z_upper))
+        is_noisy = noise.fitted_noise or verdict in (Verdict.NOISE_FLOOR, Verdict.STALLED)
+        replicates = NOISY_REPLICATES if is_noisy else 1
         if verdict is Verdict.STALLED and is_fitted(problem, best, estimate):
-            verdict = Verdict.NOISE_FLOOR
+            verdict = Verdict.NOISE_FLOOR  # Only rounding has stopped it.
         if crawl is not None:
             lengths, replicates = np.maximum(lengths, crawl / KINK_REACH), 0
         poll = cls(
             problem,
-            rng,
+            record,
             verdict,
-            centre=np.frombuffer(best.key),
-            noise=NoiseLevel(problem, record.feasible, record.tolerances, [levels], noise, quantum),
-            penalties=PenaltyThreshold.around(levels, told_levels, len(way)),
-            gained=max(float(values[0] - levels[0]), 0.0),
-            way=way,
-            steps=steps,
-            lengths=lengths,
+            centre,
+            noise,
+            record.gained,
+            way,
+            steps,
+            lengths,
+            estimate.metric,
+            line=inside if inside.any() else line,
             replicates=replicates,
             spare_replicates=NOISY_REPLICATES - replicates if verdict else 0,
-            secants=Secants.at(problem, best) if verdict else None,
-            lowest=float(levels[0]),
+            is_repeat=is_repeat,
+            lowest=float(noise.samples[0][0]),
         )
         poll.sides = [poll._side(variable, sign) for variable in range(len(way)) for sign in (1.0, -1.0)]
         return poll
@@ -142,95 +128,252 @@ class Poll:
     def finished(self) -> bool:
         if self.pending or self.replicates or not all(side.move.done for side in self.sides):
             return False
-        return self.refuted or not (self.diagonals is None or self._has_further_moves)
+        return self.refuted or self.shots == []
 
     @property
     def waiting(self) -> bool:
         if self.finished or self.replicates:
             return False
-        free = any(not side.move.done and side.move.id is None for side in self.sides)
-        return "replicate" in self.pending.values() or not (free or self._has_further_moves)
+        return self._awaits_replicates or not (self._free_side or (self.shots and not self.refuted))
+
+    @property
+    def confirmed(self) -> Verdict | None:
+        """At a kink, a slope can hide between the moves."""
+        return self.verdict if self.finished and not (self.refuted or self.on_kink) else None
 
     @property
     def idle(self) -> list[int]:
-        """The free variables that were moved as far as they can go, to no visible effect."""
-        pairs = zip(self.sides[::2], self.sides[1::2], strict=True)
-        return [i for i, (a, b) in enumerate(pairs) if not (a.seen or b.seen) and a.move.short + b.move.short]
+        return [i for i, (a, b) in self._pairs if not (a.seen or b.seen) and a.move.short + b.move.short]
+
+    @property
+    def origin(self) -> Array:
+        return self.problem.space.scaled(self.centre)
+
+    @property
+    def _pairs(self) -> list[tuple[int, tuple[Side, Side]]]:
+        return [(i, (self.sides[2 * i], self.sides[2 * i + 1])) for i in range(len(self.way))]
+
+    @property
+    def _free_side(self) -> Side | None:
+        return next((side for side in self.sides if not side.move.done and side.move.id is None), None)
+
+    @property
+    def _awaits_replicates(self) -> bool:
+        return any(purpose == "replicate" for purpose, _ in self.pending.values())
 
     def propose(self, id: int) -> bytes | None:
-        """None while all that it needs is pending."""
-        shift = np.zeros(len(self.way))
+        if self.finished or self.waiting:
+            return None
         if self.replicates:
-            self.replicates, self.pending[id] = self.replicates - 1, "replicate"
-            spread = np.minimum(REPLICATE_SHARE * self.lengths, FARTHEST_REPLICATE * self.way)
-            shift = (spread + 4 * np.spacing(abs(self.origin))) * self.rng.standard_normal(len(shift))
-            space = self.problem.space
-            shift[list(space.grids)] = 0
-            inside = shift * ((space.z_lower < self.origin) & (self.origin < space.z_upper))
-            # One that is best by luck should still be on its bounds.
-            shift = inside if inside.any() else shift
-        elif "replicate" in self.pending.values():
-            return None
-        elif move := next((s.move for s in self.sides if not s.move.done and s.move.id is None), None):
-            move.id, shift[move.variable] = id, move.sign * move.length
-        elif self._has_further_moves:
-            self.pending[id] = "diagonal" if self.diagonals else "reach"
-            shift = (self.diagonals or self.reaches).pop()
+            # The nodes are uneven, so that neither symmetry nor a periodic error makes two values alike.
+            self.replicates, self.nodes = self.replicates - 1, self.nodes + 1
+            self.pending[id] = "replicate", math.cos(self.nodes)
+            shift = math.cos(self.nodes) * self.line
+        elif side := self._free_side:
+            side.move.id, shift = id, side.move.length * side.direction
         else:
-            return None
+            assert self.shots
+            purpose, shift = self.shots.pop()
+            self.pending[id] = purpose, 0.0
+            if purpose == "return":
+                return key_of(shift)
         return moved(self.problem, self.centre, shift, self.lengths)
 
     def observe(self, id: int | None, told: Told | None) -> bool:
-        """Whether it had asked for this evaluation. None stands for one that cannot be had."""
         side = next((side for side in self.sides if id is not None and side.move.id == id), None)
         asked = side is not None or id in self.pending
-        if side is not None and (self._is_lost(side, told) or self._needs_replicates(told)):
+        if side is not None and (side.is_lost(told) or self._needs_replicates(told)):
             side.move.id = None
             side.move.repeat()
             return True
         told = None if told and told.key == key_of(self.centre) else told
-        purpose = None if id is None else self.pending.pop(id, None)
-        if purpose == "reach" and told:
-            self.far_rises.append(self.noise.changes(levels_of(self.problem, told))[0])
-        if purpose == "replicate":
-            if told and not (told.failed or self.penalties.penalized(levels_of(self.problem, told)).any()):
-                self.noise.samples.append(levels_of(self.problem, told))
-            elif self.spare_replicates:
-                self.replicates, self.spare_replicates = self.replicates + 1, self.spare_replicates - 1
-        elif side is not None:
-            side.move.id = None
-            self._judge(side, told)
-            if side.move.done and side.levels is not None and self._meets_penalty(side.move, side.levels):
-                self.penalties.note(side.move.variable, side.levels)
-        elif (
-            self.verdict
-            and told
-            and (asked or self._is_elsewhere(told))
-            and self.noise.is_gain(levels_of(self.problem, told))
-        ):
-            self.refuted = True
-        if self.diagonals is None and all(side.move.done for side in self.sides):
-            new_edge = self.penalties.ceilings() is not None and not self.edge_is_known
-            self.refuted |= bool(self.verdict and (self._unexplored() or new_edge))
-            self.diagonals, self.reaches = self._corners() + self._valley(), self._reaches()
+        if side is not None:
+            self._take_side(side, told)
+        elif id is not None and asked:
+            self._take_shot(*self.pending.pop(id), told)
+        elif told and self._is_elsewhere(told):
+            self.refuted |= bool(self.verdict) and self.noise.is_gain(levels_of(self.problem, told))
+        if self.shots is None and all(side.move.done for side in self.sides):
+            self._leave_axes()
         if asked and told and self.noise.is_feasible(told) and self.problem.sign * told.fun < self.lowest:
             self.lowest = self.problem.sign * told.fun
             self.replicates += self.finished and not self.refuted  # No run ends on a fresh gain.
         return asked
 
+    def _take_side(self, side: Side, told: Told | None) -> None:
+        side.move.id = None
+        if told is None:
+            side.move.done = True
+        elif self.verdict is None:
+            side.glance(told, self.noise)
+        else:
+            side.judge(told, self.noise, self.gained)
+            self.refuted |= side.change < 0
+
+    def _take_shot(self, purpose: str, node: float, told: Told | None) -> None:
+        noise, levels = self.noise, None if told is None else levels_of(self.problem, told)
+        if purpose == "replicate" and levels is not None and (levels <= self._thresholds()).all():
+            noise.add(node, levels)
+        elif purpose == "replicate" and self.spare_replicates:
+            self.replicates, self.spare_replicates = self.replicates + 1, self.spare_replicates - 1
+        if purpose == "replicate" or levels is None:
+            return
+        self.refuted |= bool(self.verdict) and noise.is_gain(levels)
+        if purpose == "reach":
+            self.far_rises.append(noise.changes(levels)[0])
+        elif purpose == "tangent" and self.multipliers is not None:
+            # The move leaves a curved constraint, so it pays for the way back.
+            prices, visible = WEIGHT_MARGIN * abs(self.multipliers), noise.visible()
+            cost = prices @ (np.maximum(noise.worsening(levels), 0) + visible[1:])
+            if levels[0] - noise.level[0] + cost < -self._aim / AIMED_RISE:
+                self.refuted, self.verdict = self.refuted or not self.is_repeat, Verdict.STALLED
+
+    def _needs_replicates(self, told: Told | None) -> bool:
+        """One near-replicate can show noise but not measure it, so a move that is close to that must wait."""
+        if self.spare_replicates and told and self.noise.shows_noise():
+            change, visible, _ = self.noise.changes(levels_of(self.problem, told))
+            if abs(change) <= MAX_RISE * visible:
+                self.replicates, self.spare_replicates = self.spare_replicates, 0
+        return bool(self.replicates) or self._awaits_replicates
+
+    def _side(self, variable: int, sign: float) -> Side:
+        space, z, step = self.problem.space, float(self.origin[variable]), float(self.steps[variable])
+        rooms = float(space.z_upper[variable]) - z, z - float(space.z_lower[variable])
+        limit, length = farthest_move(space, variable, z, sign), max(self.lengths[variable], 4 * math.ulp(z))
+        settled = max(SETTLED_SHARE * self.way[variable], (self.problem.xtol or 0.0) / space.scale.max())
+        if variable in space.grids:
+            length = max([0, *(sign * (other - z) for other in space.grids[variable].neighbours(z))])
+            step = settled = math.inf
+        # From a bound the value rises with the length itself, and not with its square.
+        harmless = SETTLED_SHARE * (SETTLED_SHARE if min(rooms) > 0 else MAX_RISE) * self.gained
+        move = Move(variable, sign, min(length, limit), limit, done=not min(length, limit) > 0)
+        return Side(move, sign * (np.arange(len(self.way)) == variable), step, settled, harmless)
+
+    def _is_elsewhere(self, told: Told) -> bool:
+        """Whether a point is allowed, and beyond the distance to which the centre counts as settled."""
+        space, x = self.problem.space, np.frombuffer(told.key)
+        return space.allows(x) and bool((abs(space.scaled(x) - self.origin) > self.lengths / 2).any())
+
+    def _thresholds(self) -> Array:
+        """Levels above these are penalties, by the evaluations so far."""
+        problem, n = self.problem, len(self.way)
+        size = window_size(n, ValueModelling.points_per_variable, None)
+        recent = self.record.told[-RECENT_WINDOWS * size :]
+        with np.errstate(all="ignore"):
+            shifts = (rows_of([told.key for told in recent], problem.space.n) - self.centre)[
+                :, problem.space.free
+            ]
+            shifts /= problem.space.slopes(self.centre)
+            squares = np.nan_to_num((shifts @ self.metric * shifts).sum(axis=1), nan=math.inf)
+        levels = np.array([levels_of(problem, told) for told in recent])[
+            order := squares.argsort(kind="stable")
+        ]
+        equalities = problem.constraints.equalities
+        thresholds = penalty_thresholds(
+            levels, squares[order], centre := self.noise.samples[0], equalities, n, size
+        )
+        # The poll's moves can be far longer than the method's last ones, but not climb to the first levels.
+        first = [levels_of(problem, told) for told in self.record.told if not told.failed][: 2 * n + 1]
+        heights = np.sort(abs(np.array(first) - centre), axis=0)[(len(first) - 1) // 2]
+        return np.maximum(thresholds, centre + heights / 2)
+
+    def _leave_axes(self) -> None:
+        """Draws the conclusions from the moves of single variables, and plans the moves that follow."""
+        thresholds, sides, ends = self._thresholds(), [], []
+        for i, pair in self._pairs:
+            told = [
+                each for side in pair if side.end is not None and (each := self.record.used[key_of(side.end)])
+            ]
+            if i in self.problem.space.grids:
+                continue
+            if not all((levels_of(self.problem, each) <= thresholds).all() for each in told):
+                self.at_edge.append(i)
+            elif len(told) == 2:
+                sides.append(pair)
+                ends.append((told[0], told[1]))
+        self.shots = [("reach", shift) for shift in self._reaches()]
+        if not self.verdict or self.refuted:
+            return
+        self.refuted = bool(self._unexplored()) and not self.is_repeat
+        # Along a slanted edge no move of one variable can show a slope, and a fit takes the edge for noise.
+        if (len(self.at_edge) > 1 and self.verdict is Verdict.NOISE_FLOOR) or self._may_hide_effect():
+            self.verdict = Verdict.STALLED
+        self.shots += [("corner", shift) for shift in self._corners()]
+        if idle := self.problem.space.free[self.idle].tolist():
+            returned = self.centre.copy()
+            returned[idle] = self.problem.space.start[idle]
+            self.shots += [("return", returned)] * (not self.problem.constraints.linear_violation(returned))
+        if ends and self.noise.feasible and (best := self.record.used[key_of(self.centre)]):
+            with (
+                one_blas_thread(),
+                np.errstate(all="ignore"),
+                contextlib.suppress(np.linalg.LinAlgError, RuntimeError),
+            ):
+                self._combine_moves(Secants(self.problem, best, sides, ends))
+
+    @property
+    def _aim(self) -> float:
+        """A move of several variables is aimed to gain this much."""
+        return max(
+            SURE_RISE * AIMED_RISE * self.noise.visible()[0],
+            NEGLIGIBLE_ERROR**2 * min(self.gained, abs(self.lowest)),
+        )
+
+    def _combine_moves(self, secants: Secants) -> None:
+        assert self.shots is not None
+        self.finding = secants.jacobian()
+        if len(secants.ends) < 2:
+            return
+        aim = self._aim
+        if self.problem.constraints.equalities and (tangent := secants.along_constraints(aim)):
+            self.shots.append(("tangent", tangent[0]))
+            self.multipliers = tangent[1]
+        elif (shift := secants.gauss_newton(aim)) is not None:
+            self.shots.append(("step", shift))
+        elif not self.problem.is_fit and not any(side.rise <= 0 for pair in secants.sides for side in pair):
+            self._open_valley(secants)
+
+    def _open_valley(self, secants: Secants) -> None:
+        """Two more sides, along the direction in which the method's metric is longest beside the moves."""
+        variables = [up.move.variable for up, _ in secants.sides]
+        widths = np.array([min(up.seen, down.seen) for up, down in secants.sides])
+        metric = self.metric[np.ix_(variables, variables)] * np.outer(widths, widths)
+        if np.isfinite(metric).all():
+            direction = np.zeros(len(self.way))
+            direction[variables] = widths * np.linalg.eigh(metric)[1][:, 0]
+            limit = float(1 / abs(direction / np.maximum(self.way, self.steps)).max())
+            for sign in (1.0, -1.0):
+                move = Move(-1, sign, min(FIRST_GROWTH, limit), limit)
+                self.sides.append(Side(move, sign * direction, math.inf, FIRST_GROWTH, 0.0))
+
+    def _may_hide_effect(self) -> bool:
+        """Whether noise or rounding can be why a variable without bounds has shown no effect."""
+        space, noise = self.problem.space, self.noise
+        if np.isfinite((space.z_upper - space.z_lower)[self.idle]).all():
+            return False
+        ties = rows_of(
+            [told.key for told in self.record.told if told.fun == self.record.best_told.fun], space.n
+        )
+        shifts = np.delete(
+            (ties - self.centre)[:, space.free] / space.slopes(self.centre) / self.lengths, self.idle, 1
+        )
+        return (
+            noise.is_inexact or bool(self._unexplored()) or bool((abs(shifts) > 1 / KINK_REACH).any())
+        )  # Rounded inputs make such ties.
+
     def kinks(self) -> dict[int, tuple[float, float]]:
         """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
-        found = {}
-        for i, (a, b) in enumerate(zip(self.sides[::2], self.sides[1::2], strict=True)):
-            if a.seen and b.seen and i not in self.problem.space.grids and i not in self.penalties.beyond:
+        found, least = {}, self.noise.visible()[0] / 2
+        for i, (a, b) in self._pairs:
+            if a.seen and b.seen and i not in self.problem.space.grids and i not in self.at_edge:
                 length = min(a.seen, b.seen)
-                if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > self.noise.visible()[0] / 2:
+                if (rise := (a.rise / a.seen + b.rise / b.seen) * length / 2) > least:
                     found[i] = length, rise
         return found
 
     @property
     def on_kink(self) -> bool:
-        """Whether the value rises in proportion to the move, in which case a slope can hide between them."""
+        """Whether the value rises in proportion to the move."""
         if len(self.far_rises) < 2 or not self.kinks():
             return False
         return bool(np.mean(self.far_rises) < KINK_REACH**SMOOTH_ORDER * self._sharpest()[2])
@@ -248,26 +391,22 @@ class Poll:
             return []
         variable, length, rise = self._sharpest()
         slight = rise < self.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
-        if slight and self.verdict in (Verdict.X_TOLERANCE, Verdict.F_TOLERANCE):
+        if slight and self.verdict not in (None, Verdict.STALLED) and not self.noise.is_inexact:
             return []
         reach, z = KINK_REACH * length, self.origin[variable]
         if not space.z_lower[variable] <= z - reach <= z + reach <= space.z_upper[variable]:
             return []
-        return [sign * reach * np.eye(len(self.way))[variable] for sign in (1, -1)]
-
-    @property
-    def _has_further_moves(self) -> bool:
-        return bool(self.diagonals or self.reaches) and not self.refuted
+        return [reach * side.direction for side in self._pairs[variable][1]]
 
     def _unexplored(self) -> dict[int, float]:
         """The variables that first matter far beyond where the method took them, and that distance.
 
         Moved alone, such a variable can be held by a constraint, though it could gain beside the others.
         """
-        pairs = zip(self.sides[::2], self.sides[1::2], strict=True)
-        nearest = {
-            i: min((side.seen for side in pair if side.seen), default=0) for i, pair in enumerate(pairs)
-        }
+        nearest = {i: min((side.seen for side in pair if side.seen), default=0) for i, pair in self._pairs}
+        for i in self.idle if not self.noise.is_inexact else ():
+            if (side := min(self._pairs[i][1], key=lambda side: side.faint)).faint < -self.noise.rounding:
+                nearest[i] = side.move.short  # Its effect is real, and may grow beyond the farthest move.
         covered, grids = FIRST_GROWTH * np.maximum(self.steps, self.way), self.problem.space.grids
         return {i: seen for i, seen in nearest.items() if seen > covered[i] and i not in grids}
 
@@ -275,8 +414,8 @@ class Poll:
         """New steps after a refutation, at which each variable matters about as much as the best fall."""
         steps = self.steps
         fall, stretch = -min(side.change for side in self.sides), np.maximum(steps, RELATIVE_STEP * self.way)
-        for variable in range(len(steps) if fall > 0 else 0):
-            pair = [side for side in self.sides[2 * variable : 2 * variable + 2] if side.seen]
+        for variable, both in self._pairs if fall > 0 else ():
+            pair = [side for side in both if side.seen]
             if falls := [side.seen for side in pair if side.change < 0]:
                 stretch[variable] = max(falls) / 2
             elif rises := [(side.seen, side.change) for side in pair if side.change > 0]:
@@ -290,119 +429,33 @@ class Poll:
             stretch[variable] = max(stretch[variable], steps[variable])
         return stretch
 
-    @property
-    def origin(self) -> Array:
-        return self.problem.space.scaled(self.centre)
-
-    def _side(self, variable: int, sign: float) -> Side:
-        space, z = self.problem.space, float(self.origin[variable])
-        farthest = FARTHEST_LOG_MOVE if variable in space.logs else FARTHEST_MOVE
-        limit = farthest / space.scale[variable]
-        limit = limit if variable in space.logs else max(limit, FARTHEST_STEPS)
-        limit = min(limit, sign * ((space.z_upper if sign > 0 else space.z_lower)[variable] - z))
-        length = max(self.lengths[variable], 4 * math.ulp(z))
-        if variable in space.grids:
-            length = max([0, *(sign * (other - z) for other in space.grids[variable].neighbours(z))])
-        return Side(Move(variable, sign, min(length, limit), limit, done=not min(length, limit) > 0))
-
-    def _is_elsewhere(self, told: Told) -> bool:
-        """Whether a point is allowed, and beyond the distance to which the centre counts as settled."""
-        space, x = self.problem.space, np.frombuffer(told.key)
-        return space.allows(x) and bool((abs(space.scaled(x) - self.origin) > self.lengths / 2).any())
-
-    @staticmethod
-    def _is_lost(side: Side, told: Told | None) -> bool:
-        """It takes two failures in a row to show an edge."""
-        failed_before, side.failed = side.failed, bool(told and told.failed)
-        return told is None or (side.failed and not failed_before and side.move.long == math.inf)
-
-    def _needs_replicates(self, told: Told | None) -> bool:
-        """One near-replicate can show noise but not measure it, so a move that is close to that must wait."""
-        if self.spare_replicates and told and self.noise.shows_noise():
-            change, visible, _ = self.noise.changes(levels_of(self.problem, told))
-            if abs(change) <= MAX_RISE * visible:
-                self.replicates, self.spare_replicates = self.spare_replicates, 0
-        return bool(self.replicates) or "replicate" in self.pending.values()
-
-    def _judge(self, side: Side, told: Told | None) -> None:
-        move = side.move
-        if told is None:
-            move.done = True
-            return
-        levels = levels_of(self.problem, told)
-        change, visible, blocked = self.noise.changes(levels)
-        if self.verdict is None:
-            side.seen, side.rise, side.levels, move.done = move.length, change, levels, True
-        elif self.noise.is_gain(levels) and change < min(side.change, 0):
-            self.refuted, side.seen, side.change, move.growth = True, move.length, change, FIRST_GROWTH
-            move.lengthen()
-        elif side.change < 0:
-            move.done = True  # It has passed the lowest point on its line.
-        elif told.failed or blocked or change > visible * (SURE_RISE if self.noise.shows_noise() else 1):
-            side.seen, side.change, side.rise = move.length, change if change > 0 else 0.0, change
-            side.levels = levels
-            if self.secants:
-                self.secants.note(move.variable, move.sign, move.length, told)
-            move.resolution = self._resolution(move, change)
-            if self._is_close_enough(move, change, visible) and not self._may_be_slope(move, levels):
-                move.done = True
-            else:
-                move.shorten(change / (AIMED_RISE * visible) if change > MAX_RISE * visible > 0 else 1e4)
-        else:
-            side.tied |= bool((levels == self.noise.samples[0]).all())
-            move.lengthen()
-
-    def _may_be_slope(self, move: Move, levels: Array) -> bool:
-        """Over a long move, a smooth constraint can rise as high as a penalty."""
-        settled = SETTLED_SHARE * max(self.way[move.variable], self.steps[move.variable])
-        return move.length > settled and self._meets_penalty(move, levels)
-
-    def _meets_penalty(self, move: Move, levels: Array) -> bool:
-        is_continuous = move.variable not in self.problem.space.grids
-        return is_continuous and self.noise.feasible and bool(self.penalties.penalized(levels).any())
-
-    def _resolution(self, move: Move, rise: float) -> float:
-        """A dip can lie between a plateau and a wall, as where a rate of decay is far too high."""
-        step = float(self.steps[move.variable])
-        if move.length <= step or move.variable in self.problem.space.grids:
-            return math.inf
-        return step if rise <= self.gained else 0.0
-
-    def _is_close_enough(self, move: Move, change: float, visible: float) -> bool:
-        """Whether no dip that matters can lie between the centre and a move that did harm."""
-        if abs(change) <= MAX_RISE * visible or (not move.short and change < 0):
-            return True
-        if move.short:
-            return False
-        settled = max(
-            SETTLED_SHARE * self.way[move.variable], (self.problem.xtol or 0.0) / self._largest_step
-        )
-        on_grid = move.variable in self.problem.space.grids
-        # From a bound the value rises with the length itself, and not with its square.
-        on_bound = not min(side.move.limit for side in self.sides if side.move.variable == move.variable) > 0
-        share = SETTLED_SHARE * MAX_RISE if on_bound else SETTLED_GAIN
-        return on_grid or move.length <= settled or not change > share * self.gained
-
-    @property
-    def _largest_step(self) -> float:
-        return float(self.problem.space.scale.max())
-
-    def _valley(self) -> list[Array]:
-        step = self.secants.step(self.noise.visible()[0]) if self.secants else None
-        self.secants = None  # It holds many outputs, and a poll that was passed is kept.
-        return [] if step is None else [step]
-
     def _corners(self) -> list[Array]:
         """Where a simulator rounds its inputs, a valley can lead out through the corner of a cell."""
-        jumps = [s for s in self.sides if s.tied and s.change > MAX_RISE * self.noise.visible()[0]]
-        moves: list[tuple[float, Array]] = []
-        for a, b in combinations(jumps, 2):
-            for cells in CORNERS if a.move.variable != b.move.variable else ():
-                shift = np.zeros(len(self.way))
-                for side, count in zip((a, b), cells, strict=True):
-                    i = side.move.variable
-                    width = self.sides[2 * i].seen + self.sides[2 * i + 1].seen
-                    shift[i] = side.move.sign * (side.seen + (count - 1) * width)
-                moves.append((cells[0] * a.change + cells[1] * b.change, shift))
-        moves.sort(key=lambda move: -move[0])
-        return [shift for _, shift in moves[-MAX_DIAGONALS * len(self.way) :]]
+        least = MAX_RISE * self.noise.visible()[0]
+        jumps = [
+            (side, up.seen + down.seen)
+            for _, (up, down) in self._pairs
+            for side in (up, down)
+            if side.tied and side.change > least
+        ]
+        corners = (
+            (pair, cells)
+            for pair in combinations(jumps, 2)
+            if pair[0][0].move.variable != pair[1][0].move.variable
+            for cells in CORNERS
+        )
+        lowest = heapq.nsmallest(
+            len(CORNERS) * len(self.sides),
+            corners,
+            key=lambda corner: sum(count * side.change for (side, _), count in zip(*corner, strict=True)),
+        )
+        return [
+            np.sum(
+                [
+                    (side.seen + (count - 1) * width) * side.direction
+                    for (side, width), count in zip(*corner, strict=True)
+                ],
+                axis=0,
+            )
+            for corner in reversed(lowest)
+        ]

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vrpopt.core.events import Told
-from vrpopt.core.protocol import Array, Method, Observation, Task
+from vrpopt.core.events import Measured, Told
+from vrpopt.core.protocol import Array, Method, Observation, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.stages.moves import levels_of, moved
@@ -31,6 +31,7 @@ PATIENCE_PER_VARIABLE, LEAST_PATIENCE = 2, 5  # It ends after so many points of 
 NEGLIGIBLE_RISE = 1e-2  # A gain is too small to follow at this share of the poll's rise across the kink.
 CUT_ACCURACY = 0.03  # The floor is located to this share of its height above or below the best point.
 CUT_GROWTH = 3.0  # A cut that has not yet crossed the floor widens by this factor.
+LEVEL_FLOOR = 0.3  # A floor that rises by more than this share of the walls' slope is another wall.
 MAX_CUT_POINTS = 12  # A V takes about five. Anything that takes many more is no V.
 
 
@@ -96,27 +97,31 @@ class ValleySearch:
     """Shifts are from the poll's centre, in the problem's steps. Stepped variables keep their values."""
 
     poll: Poll
+    rng: np.random.Generator
     across: int
     along: list[int]
     steps: Array
     tolerance: float
     lowest: float
+    is_wide: bool  # It may be sharp in several directions, and a cut keeps to the floor in only one.
     floor: list[Array]  # Each point of it has its place, and then its offset across.
     method: Method = field(init=False)  # It searches on the floor.
+    slopes: list[float] = field(default_factory=list)  # The floor rose by these shares of a wall's slope.
     cuts: list[Cut] = field(default_factory=list)
     count: int = 0
-    idle: int = 0
+    misses: int = 0  # So many points of the floor in a row have gained nothing.
     gained: bool = False
+    finding: Measured | None = None
     ground: float = 1.0  # Gains have been made this many steps away. The guard's rule holds here too.
 
     @classmethod
-    def begin(cls, poll: Poll) -> ValleySearch:
+    def begin(cls, poll: Poll, rng: np.random.Generator, *, is_wide: bool) -> ValleySearch:
         steps, kinks = np.maximum(poll.steps, poll.way), poll.kinks()
         across = max(kinks, key=lambda i: kinks[i][1] / kinks[i][0] * steps[i])
         along = [i for i in range(len(steps)) if i != across and i not in poll.problem.space.grids]
         (length, rise), seen = kinks[across], np.zeros(len(steps))
         wall = rise / length * steps[across]
-        for side in poll.sides:
+        for side in poll.sides[: 2 * len(steps)]:
             i = side.move.variable
             seen[i] = max(seen[i], side.seen)
             if side.rise > 0:  # A variable's step may be far too short to matter beside the wall.
@@ -124,7 +129,9 @@ class ValleySearch:
                 steps[i] = max(steps[i], side.seen * (wall / side.rise) ** (1 / order))
         steps = np.clip(FIRST_MOVES * seen, *np.multiply.outer(FIRST_STEPS, steps))
         tolerance, level = max(poll.noise.visible()[0], NEGLIGIBLE_RISE * rise), poll.noise.level[0]
-        return cls(poll, across, along, steps, tolerance, float(level), [np.zeros(len(along) + 1)])
+        return cls(
+            poll, rng, across, along, steps, tolerance, float(level), is_wide, [np.zeros(len(along) + 1)]
+        )
 
     def __post_init__(self) -> None:
         start, constraints = np.zeros(len(self.along)), self.poll.problem.constraints
@@ -137,12 +144,30 @@ class ValleySearch:
             ctol=constraints.ctol,
             limits=constraints.limits,
         )
-        self.method, levels = ModelPursuit()._start(task, self.poll.rng), self.poll.noise.samples[0]
+        self.method, levels = ModelPursuit()._start(task, self.rng), self.poll.noise.samples[0]
         self.method.observe(None, Observation.plain(start, self.lowest, levels[1:].tolist()))
 
     @property
     def finished(self) -> bool:
         return self._is_out_of_patience and not self.cuts
+
+    @property
+    def refuted(self) -> bool:
+        return self.gained or self.poll.refuted
+
+    @property
+    def confirmed(self) -> Verdict | None:
+        if not self.finished or self.refuted:
+            return None
+        is_floor = not self.is_wide or sorted(self.slopes)[len(self.slopes) // 2] < LEVEL_FLOOR
+        return self.poll.verdict and (self.poll.verdict if is_floor else Verdict.STALLED)
+
+    @property
+    def idle(self) -> list[int]:
+        return self.poll.idle
+
+    def stretch(self) -> Array:
+        return np.maximum(self.poll.stretch(), self.steps)
 
     @property
     def waiting(self) -> bool:
@@ -161,24 +186,31 @@ class ValleySearch:
             low, high = max(low, -reach), min(high, reach)
             self.cuts.append(cut := Cut(self.count, place, min(max(offset, low), high), width, (low, high)))
             self.count += 1
-        cut.id, shift = id, np.zeros(len(self.steps))
-        shift[self.along], shift[self.across] = cut.place, cut.next
-        return moved(self.poll.problem, self.poll.centre, shift * self.steps, self.steps)
+        cut.id = id
+        return moved(self.poll.problem, self.poll.centre, self._shift(cut.place, cut.next), self.steps)
+
+    def _shift(self, place: Array, offset: float) -> Array:
+        shift = np.zeros(len(self.steps))
+        shift[self.along], shift[self.across] = place, offset
+        return shift * self.steps
 
     def observe(self, id: int | None, told: Told | None) -> bool:
         """Whether it had asked for this evaluation. None stands for one that cannot be had."""
         cut = next((cut for cut in self.cuts if id is not None and cut.id == id), None)
         if cut is None:
-            return False
+            return self.poll.observe(id, told)
         cut.id = None
         levels = levels_of(self.poll.problem, told) if told else self.poll.noise.samples[0] * math.nan
         if told and self.poll.noise.is_feasible(told) and levels[0] < self.lowest - self.tolerance:
-            self.lowest, self.gained, self.idle = float(levels[0]), True, -1
+            self.lowest, self.gained, self.misses = float(levels[0]), True, -1
             self.ground = max(self.ground, float(abs(cut.place).max()))
         if not cut.add(levels, self.lowest, self.tolerance):
-            self.cuts, self.idle = [other for other in self.cuts if other is not cut], self.idle + 1
+            self.cuts, self.misses = [other for other in self.cuts if other is not cut], self.misses + 1
             levels = cut.levels[low := int(cut.values.argmin())]
             self.floor.append(np.append(cut.place, cut.offsets[low]))
+            shift = self._shift(cut.place, cut.offsets[low])
+            wall = math.hypot(*(shift[i] * rise / length for i, (length, rise) in self.poll.kinks().items()))
+            self.slopes.append((float(cut.values[low]) - self.lowest) / wall if wall else math.inf)
             self.method.observe(
                 cut.number, Observation.plain(cut.place, float(levels[0]), levels[1:].tolist())
             )
@@ -187,7 +219,7 @@ class ValleySearch:
     @property
     def _is_out_of_patience(self) -> bool:
         patience = LEAST_PATIENCE + PATIENCE_PER_VARIABLE * len(self.along)
-        return self.idle >= patience
+        return self.misses >= patience
 
     @property
     def _has_room(self) -> bool:

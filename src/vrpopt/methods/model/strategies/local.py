@@ -23,17 +23,18 @@ class LocalSearch:
         self._task, self._rng, self._window = task, rng, window
         self._begin(Scores(task))
 
-    def _begin(self, scores: Scores) -> None:
-        """From all evaluations in the archive."""
-        scores.catch_up()
+    def _begin(self, scores: Scores, row: int | None = None) -> None:
+        """From the evaluation in this row, or else from the start."""
         self._best: Descent | None = None  # This is the best of those that have ended.
         self._restarts = 0
         self._doubted: Descent | None = None  # The present descent is checking this one's verdict.
         self._verdict: Verdict | None = None
         with np.errstate(all="ignore"), one_blas_thread():
             self._starts = Starts.of(scores, self._rng, self._window)
-            self._descent = self._starts.first()
-            for row in range(scores.count):
+            self._descent = (
+                self._starts.first() if row is None else self._starts.begin(scores.archive.points[row])
+            )
+            if row is not None:
                 self._descent.observe(None, row)
 
     def propose(self, id: int) -> Array:
@@ -68,6 +69,15 @@ class LocalSearch:
 
     def verdict(self) -> Verdict | None:
         return self._verdict
+
+    def remaining(self) -> float | None:
+        """What the model thinks is left to gain, if it can say. Changes no state."""
+        descent = self._descent
+        if (plan := descent.plan) is None or self._task.grids or descent.task is not self._task:
+            return None
+        with np.errstate(all="ignore"):
+            is_known = plan.is_feasible and plan.edge is None and self._leader() is descent
+            return plan.remaining if is_known and plan.remaining < np.inf else None
 
     def estimate(self) -> Estimate:
         with np.errstate(all="ignore"), one_blas_thread():

@@ -32,11 +32,13 @@ class RestoringSearch(LocalSearch):
         if not (self._any_feasible or math.isnan(observation.value)):
             self._any_feasible = self._posed.tolerance.admits(observation.constraints)
         if self._any_feasible and scores is not self._posed:
-            self._begin(self._posed)
+            self._begin(self._posed, row)
             return
         self._take(id, row)
         if self.verdict() and not self._any_feasible and scores is self._posed:
-            self._begin(Scores(_least_violation(self._task), scores.archive))
+            violations = Scores(_least_violation(self._task), scores.archive)
+            violations.catch_up()
+            self._begin(violations, int(np.nanargmin(violations.levels[: violations.count, 0])))
 
     def estimate(self) -> Estimate:
         estimate = super().estimate()

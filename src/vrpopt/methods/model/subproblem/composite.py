@@ -92,14 +92,6 @@ class Composite:
         squared = jacobian[np.concatenate([terms.squared, terms.hinged[pieces[terms.hinged] > 0]])]
         return model.hessian(s, pieces, terms.pulls(pieces)) + 2 * squared.T @ squared
 
-    def jacobian(self, s: Array) -> Array | None:
-        formula, jacobian = self.task.formula, self.pieces().output_jacobian(s)
-        return (
-            None
-            if formula.is_plain
-            else jacobian[: len(jacobian) - len(self.task.equalities) + formula.derived]
-        )
-
     def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution:
         terms = self.terms
         sqp = Sqp(self.pieces(), terms, merit, limits, radius)

@@ -18,6 +18,8 @@ from vrpopt.methods.model.subproblem.geometry import GradientUncertainty
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.step import Limits, Step
 
+FORESIGHT = 100.0  # A slope without curvature is taken to level off within so many radii.
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -54,9 +56,6 @@ class Surrogate(Protocol):
     def hessian(self) -> Array | None:
         """Of the value itself, at the centre. None if it has kinks."""
 
-    def jacobian(self, s: Array) -> Array | None:
-        """Of the objective's outputs. None if it has only its value."""
-
     def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution: ...
 
 
@@ -89,9 +88,6 @@ class ValueSurrogate:
         model = self.model
         bend = model.transform.power * model.unit / model.transform.shift
         return model.unit * (model.hessian + bend * np.outer(model.gradient, model.gradient))
-
-    def jacobian(self, s: Array) -> None:
-        return None
 
     def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution:
         model = self.model
@@ -171,6 +167,14 @@ class Plan:
     def reduction(self) -> float:
         """Never lost to rounding beside the offset, since the uncertainty is a multiple of it."""
         return max(self.offset - self.rise(self.step.s), EPSILON * abs(self.offset))
+
+    @cached_property
+    def remaining(self) -> float:
+        """What may be left to gain, also beyond the trust region."""
+        slopes = abs(self.step.gradients)
+        moves = np.minimum(slopes / np.maximum(self.step.curvatures, TINY), FORESIGHT)
+        newton = self.lagrangian.unit * float(slopes @ moves) / 2
+        return max(self.reduction, newton)
 
     @cached_property
     def noise(self) -> float:

@@ -1,0 +1,66 @@
+"""How small a gain is not worth an evaluation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vrpopt.core.points import rows_of
+from vrpopt.problem.definition import Problem
+from vrpopt.problem.variable import RELATIVE_STEP
+from vrpopt.record import Record
+
+# A model can underrate what is left, so this share of the decrease keeps all but 1e-10 of it.
+NEGLIGIBLE_SHARE = 1e-11
+# A fit to data with scatter ends within this share of a standard error, if it has all but the second share
+# of its decrease.
+NEGLIGIBLE_ERROR, FITTED_SHARE = 1e-3, 1e-9
+DEPTH_SHARE = 1e-6  # With this share of the depth left, the point is within a thousandth of a step.
+
+
+def is_negligible(problem: Problem, record: Record, gain: float) -> bool:
+    return gain < _upper_bound(problem, record) and gain < negligible_gain(problem, record)
+
+
+def _upper_bound(problem: Problem, record: Record) -> float:
+    """It takes no time to work out."""
+    if problem.ftol is not None or problem.xtol is not None:
+        return problem.ftol or 0.0
+    return (FITTED_SHARE if _spare_residuals(problem, record) else NEGLIGIBLE_SHARE) * record.gained
+
+
+def negligible_gain(problem: Problem, record: Record) -> float:
+    """`ftol` if that is given, none if only `xtol` is, and otherwise a share of the decrease so far."""
+    bound = _upper_bound(problem, record)
+    if problem.ftol is not None or problem.xtol is not None:
+        return bound
+    gain = min(NEGLIGIBLE_SHARE * record.gained, DEPTH_SHARE * _depth(problem, record))
+    if not (spare := _spare_residuals(problem, record)):
+        return gain
+    # Data may be all but exact, and their error bars then rest on the little that is left.
+    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, NEGLIGIBLE_SHARE * gain), bound)
+
+
+def _spare_residuals(problem: Problem, record: Record) -> int:
+    """The degrees of freedom of a fit, if it has enough of them to count as data with scatter."""
+    outputs, n = record.best_told.outputs, len(problem.space.free)
+    return outputs.size - n if problem.is_fit and outputs is not None and outputs.size >= 2 * n else 0
+
+
+def _depth(problem: Problem, record: Record) -> float:
+    """The typical rise over a first step from the best point, going by the latest evaluations within one.
+
+    A start far up a wall makes the decrease vast, and its share would end the run anywhere. Such a start
+    also makes the steps too long, so none counts as longer than the default at the best point.
+    """
+    space, best, n = problem.space, record.best_told, len(problem.space.free)
+    x, recent = np.frombuffer(best.key), [told for told in record.told[-4 * n - 4 :] if not told.failed]
+    sizes = RELATIVE_STEP * abs(x[space.free])
+    steps = np.maximum(sizes, np.minimum(space.slopes(x), RELATIVE_STEP))
+    with np.errstate(all="ignore"):
+        squares = np.square((rows_of([told.key for told in recent], space.n) - x)[:, space.free] / steps).sum(
+            axis=1
+        )
+        rises = (abs(np.array([told.fun for told in recent]) - best.fun) / squares)[
+            (squares > 0) & (squares <= 1)
+        ]
+    return float(np.quantile(rises, 0.75)) if len(rises) > 1 else 0.0
