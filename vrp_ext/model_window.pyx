@@ -87,7 +87,9 @@ cdef bint mostly_high(Py_ssize_t count, const double* values, double level) noex
     return 2 * high > count
 
 
-def highest_rise(values, squares, double level, int size, int n, double penalty_gap, double largest_rise):
+def highest_rise(
+    values, squares, double level, int size, int n, double penalty_gap, double constant_gap, double largest
+):
     """The highest rise above `level` that is no penalty, going by the first `size` values.
 
     It lies in the middle of the gap, in the logarithm.
@@ -109,13 +111,13 @@ def highest_rise(values, squares, double level, int size, int n, double penalty_
                 positive += 1
         rises = sort(positive, rises)
         if positive:
-            highest = largest_rise * rises[positive // 2].key
+            highest = largest * rises[positive // 2].key
         for i in range(positive - 1):
-            # Several values that are all but equal are a constant, which needs only the root of the gap.
+            # Several values that are all but equal are a constant, which needs a smaller gap.
             constant = positive - i > 3 and rises[positive - 1].key - rises[i + 1].key < rises[i].key
             # A jump is no penalty where it comes from a few values close to the level.
             if (
-                rises[i + 1].key > (sqrt(penalty_gap) if constant else penalty_gap) * rises[i].key
+                rises[i + 1].key > (constant_gap if constant else penalty_gap) * rises[i].key
                 and size - positive + i + 1 >= min(n + 2.0, size / 2.0)
                 and overlap(positive, rises, i, distances)
             ):

@@ -77,8 +77,8 @@ class VRPOptimizer:
         max_time: Stop this many seconds after the optimizer was created or resumed.
         xtol: Stop when the point is settled to this distance, in the variables' units; for a log variable
             it is relative. By default the method decides.
-        ftol: Stop when less than this is left to gain, in the objective's units. By default the method
-            decides.
+        ftol: Stop when less than this is left to gain, in the objective's units. By default about 1e-11
+            of the decrease so far, or a thousandth of a fit's standard error. 0 goes on to rounding.
         n_constraints: The number of constraint values that come with each evaluation. Each is met when it
             is at most zero.
         equalities: The indices of those among them that must equal zero instead.
@@ -90,7 +90,7 @@ class VRPOptimizer:
         cov: A covariance matrix, whose inverse takes the place of `hess`.
         measure_hess: Once the search has ended, spend further evaluations on a reliable `result.hess`: for
             n variables about n² + 3n, and twice that under noise. They come out of `max_evals`. With
-            `combine="squares"` it measures `result.jac` instead, in 2n evaluations, for `error_bars`.
+            `combine="squares"` it measures `result.jac` instead, unless the test of success has done so.
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
@@ -307,6 +307,7 @@ class VRPOptimizer:
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |
         | `status`, `message` | Why the run ended, as a `Status` and in words. |
+        | `remaining` | What the method's model thinks is left to gain, or None if it cannot say. |
         | `maxcv`, `constraints` | The largest violation at `x`, and the evaluated constraints there. |
         | `active`, `active_linear` | Indices of the constraints and linear rows that bind at `x`. |
         | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
@@ -493,5 +494,11 @@ def result_of(session: Session, ending: Status | None = None) -> OptimizeResult:
         if ending is not None and (status is Status.RUNNING or session.record.out):
             status = ending
         return make_result(
-            session.problem, session.record, session.stopping, status, search.estimate(), search.finding
+            session.problem,
+            session.record,
+            session.stopping,
+            status,
+            search.estimate(),
+            search.finding,
+            session.remaining,
         )

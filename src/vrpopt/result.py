@@ -40,7 +40,7 @@ class Result(OptimizeResult):
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.update({"minima": []} | fields)
+        self.update({"minima": [], "remaining": None} | fields)
         if "status" in fields:
             self.status = Status(fields["status"])
 
@@ -52,6 +52,7 @@ def make_result(
     status: Status,
     estimate: Estimate,
     measured: Measured | None,
+    remaining: float | None,
 ) -> OptimizeResult:
     space, constraints = problem.space, problem.constraints
     x = None if record.best is None else np.frombuffer(record.told[record.best].key)
@@ -71,6 +72,7 @@ def make_result(
         active=[],
         active_linear=[],
         no_effect=[space.names[i] if space.names else i for i in record.no_effect],
+        remaining=remaining,
         x_fit=None,
         fun_fit=None,
         noise=None,

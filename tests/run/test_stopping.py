@@ -7,6 +7,7 @@ from scipy.optimize import rosen
 from tests.support import Puppet, advance, all_distinct, bowl, every_learning_method, every_method, strings
 from vrpopt import Status, VRPOptimizer, minimize
 from vrpopt.core.protocol import Verdict
+from vrpopt.optimizer import session_of
 
 
 def with_verdict(verdict, **options):
@@ -28,7 +29,7 @@ def test_each_verdict_has_its_status_and_only_a_stall_is_no_success(verdict):
 
 
 def test_each_status_has_a_message_of_its_own():
-    stopping = with_verdict(None)._stopping
+    stopping = session_of(with_verdict(None)).stopping
     assert len({stopping.message(status) for status in Status}) == len(Status)
 
 

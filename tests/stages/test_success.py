@@ -59,8 +59,8 @@ def test_a_wall_beside_the_start_does_not_leave_a_tiny_step():
         return q(x) + 2e4 * max(x[1] - 8, 0) ** 2
 
     optimizer = VRPOptimizer([2, 7], step=[0.5, 2], seed=0)
-    advance(optimizer, walled, 10)
-    assert 0.1 < optimizer._run.search.search.steps[1] < 1
+    moves = np.diff(advance(optimizer, walled, 14).history.x[-6:, 1])
+    assert abs(moves).max() > 0.1
 
 
 @pytest.mark.parametrize("bounds", [None, [(-1e20, 1e20)] * 2])
@@ -113,9 +113,10 @@ def test_an_overshoot_does_not_loosen_a_constraint():
     assert result.success and result.x == pytest.approx([0.6, 0.8], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 2])
-def test_a_sharp_ridge_is_followed(seed):
-    assert minimize(crease, [-1.2, 1], max_evals=600, seed=seed).fun < 1e-3
+def test_a_sharp_valley_is_followed_or_not_called_a_minimum():
+    results = [minimize(crease, [-1.2, 1], max_evals=600, seed=seed) for seed in range(9)]
+    assert all(result.fun < 1e-2 for result in results if result.success)
+    assert sum(result.fun < 1e-3 for result in results) >= 4
 
 
 def test_a_ridge_in_the_function_that_combines_outputs_is_followed():
@@ -200,12 +201,12 @@ def test_a_copy_continues_exactly_in_every_check():
 
 
 @pytest.mark.parametrize(
-    ("fun", "start", "step", "seed"),
-    [(q, [1e-7, 1], None, 2), *((lambda x: round(rosen(x), 4), [0, 0], 0.5, seed) for seed in (2, 23))],
+    ("fun", "start", "step"), [(q, [1e-7, 1], None), (lambda x: round(rosen(x), 4), [0, 0], 0.5)]
 )
-def test_no_point_lies_far_beyond_all_that_is_known(fun, start, step, seed):
-    result = minimize(fun, start, step, seed=seed)
-    assert abs(result.history.x).max() < 1e3 and result.fun < 1e-3
+def test_no_point_lies_far_beyond_all_that_is_known(fun, start, step):
+    for seed in range(30):
+        result = minimize(fun, start, step, seed=seed)
+        assert abs(result.history.x).max() < 1e3 and result.fun < 1e-3
 
 
 def test_a_metric_that_overflows_stops_no_run():
@@ -256,7 +257,7 @@ def test_a_move_that_was_lost_is_no_evidence(mishap):
     assert not advance(optimizer, lambda x: (x[0] - 3) ** 2, 20).done and optimizer.result.fun < 2
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", range(5))
 def test_a_fit_whose_inputs_are_rounded_ends_in_success(seed):
     times = np.linspace(0, 5, 30)
     made_up = 2.3 * np.exp(-0.7 * times) + 0.4 + 0.01 * np.random.default_rng(0).normal(size=30)

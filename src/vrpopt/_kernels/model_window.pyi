@@ -7,6 +7,13 @@ def nearest_first(
     points: _Array, centre: _Array, inverse: _Array
 ) -> tuple[_Array, _Array, NDArray[np.intp]]: ...
 def highest_rise(
-    values: _Array, squares: _Array, level: float, size: int, n: int, penalty_gap: float, largest_rise: float
+    values: _Array,
+    squares: _Array,
+    level: float,
+    size: int,
+    n: int,
+    penalty_gap: float,
+    constant_gap: float,
+    largest: float,
 ) -> float: ...
 def find_row(points: _Array, point: _Array) -> int | None: ...

@@ -9,7 +9,7 @@ import numpy as np
 from vrpopt.core.protocol import Array
 
 VISIBLE = 4.0  # A change of this many standard deviations of the noise is not put down to luck.
-VALUE_ROUNDING = 1e-14  # A value that is computed in many operations has up to this relative error.
+VALUE_ROUNDING = 1e-13  # A value that is computed in many operations has up to this relative error.
 ROUND_VALUES = 8  # So many values in a row do not all lack a digit by chance.
 
 

@@ -13,8 +13,8 @@ from vrpopt._kernels.model_window import highest_rise
 from vrpopt.core.protocol import Array
 
 # A rise this many times all lower ones, with no greater distance to explain it, is no measurement. For a
-# constant that is returned again and again, the square root of it is enough.
-PENALTY_GAP = 1e4
+# constant that is returned again and again, the second gap is enough.
+PENALTY_GAP, CONSTANT_GAP = 1e4, 10.0
 MAX_RISE = 1e40  # More than this, relative to the typical rise, would overflow in a fit.
 
 
@@ -33,7 +33,7 @@ def penalty_thresholds(
         if i and not equalities[i - 1] and _is_flag(column, n):
             thresholds[i] = 0.0
         else:
-            rise = highest_rise(column, squares, centre[i], nearest, n, PENALTY_GAP, MAX_RISE)
+            rise = highest_rise(column, squares, centre[i], nearest, n, PENALTY_GAP, CONSTANT_GAP, MAX_RISE)
             thresholds[i] = max(centre[i] + rise, 0.0) if i else centre[i] + rise
     return thresholds
 

@@ -17,7 +17,7 @@ from vrpopt.driver.loop import Executor, OnError, check_options, drive
 from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
 from vrpopt.driver.progress import ProgressBar, is_interactive
 from vrpopt.history import Evaluation
-from vrpopt.optimizer import VRPOptimizer
+from vrpopt.optimizer import VRPOptimizer, session_of
 from vrpopt.problem.arguments import as_count, as_positive
 from vrpopt.problem.constraints import KnownLimits, rivalry
 from vrpopt.problem.space import Space
@@ -105,7 +105,7 @@ def minimize(
 
         def report(evaluation: Evaluation) -> None:
             if bar is not None:
-                bar.update(optimizer.history)
+                bar.update(optimizer.history, session_of(optimizer).remaining)
             if callback is not None and _is_true(callback(optimizer.result)):
                 raise StopIteration
 

@@ -197,9 +197,8 @@ def _combination(loss: Loss) -> str | Combination:
         return "squares"
     return Combination(
         lambda x, residuals: Term.SQUARES(loss.soften(residuals)),
-        Formula((Term.SQUARES,), lambda x, residuals: [loss.soften(residuals)]),
+        Formula((Term.SQUARES,), lambda x, residuals: [loss.soften(residuals)], is_fit=True),
         name=f"{loss.rho if isinstance(loss.rho, str) else 'custom'} loss",
-        is_fit=True,
     )
 
 

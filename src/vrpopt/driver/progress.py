@@ -28,13 +28,15 @@ class ProgressBar:
         )
         self._describe(history)
 
-    def update(self, history: History) -> None:
+    def update(self, history: History, remaining: float | None) -> None:
         self._failures += history[-1].failed
-        self._describe(history)
+        self._describe(history, remaining)
         self._bar.update()
 
-    def _describe(self, history: History) -> None:
+    def _describe(self, history: History, remaining: float | None = None) -> None:
         parts = [] if history.best is None else [f"best {history[history.best].fun:.6g}"]
+        if remaining is not None:
+            parts.append(f"about {remaining:.1g} to gain")
         if self._failures:
             parts.append(f"{self._failures} failed")
         self._bar.set_postfix_str(", ".join(parts), refresh=False)

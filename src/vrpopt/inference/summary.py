@@ -73,6 +73,8 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
     if result["history"]._problem.is_global and (minima := result["minima"]):
         shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:_MOST_MINIMA]]
         facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > _MOST_MINIMA))
+    if result.get("remaining") is not None and not result["success"]:
+        facts["remaining"] = f"about {result['remaining']:.1g}"
     if result["noise"] is not None:
         facts |= {"fun_fit": f"{result['fun_fit']:.10g}", "noise": f"{result['noise']:.2g}"}
     return facts | {"hess": result["hess_message"]}

@@ -40,8 +40,6 @@ class Combination:
             change neither. None if nothing is known but `value`.
         name: A checkpoint keeps it, and refuses another. With None, the caller's fingerprint has that duty,
             and a checkpoint that holds only values is accepted.
-        is_fit: Whether the formula is one sum of squares, of a fit's residuals. Error bars then come from
-            their Jacobian, which `measure_hess` measures in place of the Hessian.
         outputs_from: For an evaluation that was stored without outputs: takes its `notes["outputs"]`, and
             gives the outputs, or None if some are missing.
     """
@@ -50,7 +48,6 @@ class Combination:
     formula: Formula | None = None
     _: KW_ONLY
     name: str | None = None
-    is_fit: bool = False
     outputs_from: Callable[[Mapping[str, Any]], ArrayLike | None] | None = None
 
     @classmethod
@@ -70,7 +67,7 @@ class Combination:
                 "negatives with combine='max'; to maximize anything else, give combine a function"
             )
         term = _TERMS[given]
-        return cls(partial(_apply, term), Formula((term,)), name=given, is_fit=term is Term.SQUARES)
+        return cls(partial(_apply, term), Formula((term,), is_fit=term is Term.SQUARES), name=given)
 
     @classmethod
     def named(cls, name: str | None) -> Combination | None:
@@ -100,7 +97,7 @@ class Combination:
 
     def residuals(self, x: Array, outputs: Array) -> Array:
         """For a fit: the numbers whose squares make the value. Both arguments are flat."""
-        assert self.is_fit and self.formula is not None
+        assert self.formula is not None and self.formula.is_fit
         return outputs if self.formula.link is None else self.formula.link(x, outputs)[0]
 
     def scaled_formula(self, space: Space, sign: float, shape: Callable[[], Shape]) -> Formula:

@@ -56,7 +56,7 @@ class Problem:
     @property
     def is_fit(self) -> bool:
         """Whether the value is a sum of squared residuals that can be worked out from the outputs."""
-        return self.combination is not None and self.combination.is_fit
+        return bool(self.combination and self.combination.formula and self.combination.formula.is_fit)
 
     def task(self, output_shape: Callable[[], Shape] = tuple) -> Task:
         space, combination = self.space, self.combination

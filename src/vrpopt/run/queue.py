@@ -17,7 +17,7 @@ from vrpopt.record import Record
 from vrpopt.stages.measurement.coordinates import covers
 from vrpopt.stages.measurement.stage import Measurement, is_measurement_due
 from vrpopt.stages.noise_level import NoiseLevel
-from vrpopt.stages.polling.model_check import ModelCheck
+from vrpopt.stages.polling.model_check import MARGIN, ModelCheck
 from vrpopt.stages.polling.pace import Pace
 from vrpopt.stages.polling.poll import Poll
 from vrpopt.stages.polling.valley import ValleySearch
@@ -25,7 +25,7 @@ from vrpopt.stages.polling.vertex import VertexTest
 from vrpopt.stages.protocol import Stage, SuccessTest
 from vrpopt.stages.scaling import Scaling
 from vrpopt.stages.search import Search
-from vrpopt.stages.tolerance import is_negligible
+from vrpopt.stages.tolerance import is_negligible, is_settled
 
 
 class StageQueue:
@@ -160,7 +160,7 @@ class StageQueue:
                 self._begin_poll(test.verdict)
         elif isinstance(test, Poll | VertexTest | ValleySearch):
             poll = test if isinstance(test, Poll) else test.poll
-            if test.refuted:
+            if poll.refuted or (isinstance(test, ValleySearch) and test.refuted):
                 self.search.start_again((test if isinstance(test, ValleySearch) else poll).stretch(), [])
                 self._claim, self._pace = None, Pace.begin(len(record.told), poll.origin)
                 self._refuted_value = poll.noise.samples[0][0] - poll.noise.visible()[0]
@@ -173,9 +173,8 @@ class StageQueue:
             ):
                 self._test = VertexTest.begin(poll)
             elif poll.on_kink and not isinstance(test, ValleySearch):
-                self._test = ValleySearch.begin(
-                    poll, self._rng, is_wide=test is not poll or bool(poll.at_edge)
-                )
+                is_wide = test is not poll or bool(poll.at_edge)
+                self._test = ValleySearch.begin(poll, self._rng, is_wide=is_wide, gained=test.refuted)
 
     def _begin_test(self) -> None:
         problem, record, search = self._problem, self._record, self.search
@@ -188,8 +187,12 @@ class StageQueue:
             and (verdict or (is_negligible(problem, record, remaining) and not record.is_held))
         ):
             noise = NoiseLevel.at_best(problem, record, estimate := search.estimate())
-            if remaining < noise.resolution:
-                verdict = verdict if verdict and verdict is not Verdict.STALLED else Verdict.F_TOLERANCE
+            if remaining < MARGIN * noise.resolution and (
+                verdict or is_settled(problem, estimate, remaining)
+            ):
+                if verdict is None or verdict is Verdict.STALLED:
+                    by_point = problem.xtol is not None and problem.ftol is None
+                    verdict = Verdict.X_TOLERANCE if by_point else Verdict.F_TOLERANCE
                 # Where a poll has refuted the method before, its model is no evidence.
                 if self._refuted_value == math.inf and (
                     check := ModelCheck.begin(problem, record, verdict, estimate, noise, self._rng)

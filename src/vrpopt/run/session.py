@@ -172,6 +172,12 @@ class Session:
         with self.lock:
             return self.run.search.awaits_results
 
+    @property
+    def remaining(self) -> float | None:
+        """What the method's model thinks is left to gain."""
+        with self.lock:
+            return self.run.search.search.remaining()
+
     def save(self, log: Path) -> None:
         with self.lock:
             run = self.run

@@ -13,9 +13,10 @@ from vrpopt.core.state import saved
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.stages.moves import levels_of
-from vrpopt.stages.tolerance import negligible_gain
+from vrpopt.stages.tolerance import NEGLIGIBLE_SHARE, negligible_gain
 
-REFUTED_NOISE = 0.03  # Where near-replicates scatter by less than this share of a fit's noise, it was misfit.
+# A few near-replicates can underrate the noise by this factor. A fit that sees more has taken misfit for it.
+MAX_UNDERRATING = 3.0
 
 
 @saved
@@ -34,6 +35,7 @@ class NoiseLevel:
     fitted_noise: float
     rounding: float  # The value is rounded to this.
     negligible: float  # No smaller gain counts, even without noise.
+    gained: float
     in_outputs: float  # This is the length of the noise in the vector of outputs.
 
     @classmethod
@@ -43,7 +45,7 @@ class NoiseLevel:
         # On a grid, round values are more likely exact.
         digit = last_digit(values, levels[0]) if len(space.grids) < len(space.free) else 0.0
         rounding = max(VALUE_ROUNDING * abs(levels[0]), 1.5 * digit)
-        known = estimate.noise or 0.0, rounding, negligible_gain(problem, record)
+        known = estimate.noise or 0.0, rounding, negligible_gain(problem, record), record.gained
         return cls(
             problem, record.feasible, record.tolerances, [levels], [0.0], *known, estimate.output_noise
         )
@@ -61,8 +63,8 @@ class NoiseLevel:
     def deviations(self) -> Array:
         """The standard deviation of each level in one evaluation."""
         deviations = self._line()[1]
-        if len(self.samples) == 1 or deviations[0] >= REFUTED_NOISE * self.fitted_noise:
-            deviations[0] = max(deviations[0], self.fitted_noise)
+        most = MAX_UNDERRATING * deviations[0] if len(self.samples) > 1 else np.inf
+        deviations[0] = max(deviations[0], min(self.fitted_noise, most))
         return deviations
 
     @property
@@ -82,10 +84,9 @@ class NoiseLevel:
 
     @property
     def is_inexact(self) -> bool:
-        """Whether the value is noisy, or has lost digits."""
-        return bool(self.rounding > VALUE_ROUNDING * abs(self.samples[0][0])) or (
-            len(self.samples) > 2 and self.shows_noise()
-        )
+        """Whether the value is noisy or has lost digits, by more than arithmetic explains."""
+        noise = self._line()[1][0] if len(self.samples) > 2 else 0.0
+        return bool(max(self.rounding, noise) > NEGLIGIBLE_SHARE * max(abs(self.samples[0][0]), self.gained))
 
     def changes(self, levels: Array) -> tuple[float, float, bool]:
         """The change in what counts, the least visible one, and whether a constraint visibly suffered."""

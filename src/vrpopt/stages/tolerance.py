@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt.core.points import rows_of
+from vrpopt.core.protocol import Estimate
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
@@ -21,17 +22,28 @@ def is_negligible(problem: Problem, record: Record, gain: float) -> bool:
     return gain < _upper_bound(problem, record) and gain < negligible_gain(problem, record)
 
 
+def is_settled(problem: Problem, estimate: Estimate, gain: float) -> bool:
+    """Whether a minimum with this gain lies within `xtol`, which has to be met however little that gains."""
+    if problem.xtol is None or problem.ftol is not None:
+        return True
+    if estimate.hessian is None or not np.isfinite(estimate.hessian).all():
+        return False
+    return bool(
+        2 * gain < np.linalg.eigvalsh(estimate.hessian)[0] * (problem.xtol / problem.space.scale.max()) ** 2
+    )
+
+
 def _upper_bound(problem: Problem, record: Record) -> float:
     """It takes no time to work out."""
-    if problem.ftol is not None or problem.xtol is not None:
-        return problem.ftol or 0.0
+    if problem.ftol is not None:
+        return problem.ftol
     return (FITTED_SHARE if _spare_residuals(problem, record) else NEGLIGIBLE_SHARE) * record.gained
 
 
 def negligible_gain(problem: Problem, record: Record) -> float:
-    """`ftol` if that is given, none if only `xtol` is, and otherwise a share of the decrease so far."""
+    """`ftol` if that is given, and otherwise a share of the decrease so far."""
     bound = _upper_bound(problem, record)
-    if problem.ftol is not None or problem.xtol is not None:
+    if problem.ftol is not None:
         return bound
     gain = min(NEGLIGIBLE_SHARE * record.gained, DEPTH_SHARE * _depth(problem, record))
     if not (spare := _spare_residuals(problem, record)):
@@ -57,10 +69,11 @@ def _depth(problem: Problem, record: Record) -> float:
     sizes = RELATIVE_STEP * abs(x[space.free])
     steps = np.maximum(sizes, np.minimum(space.slopes(x), RELATIVE_STEP))
     with np.errstate(all="ignore"):
-        squares = np.square((rows_of([told.key for told in recent], space.n) - x)[:, space.free] / steps).sum(
-            axis=1
+        shifts = (rows_of([told.key for told in recent], space.n) - x)[:, space.free] / steps
+        squares, rises = (
+            np.square(shifts).sum(axis=1),
+            abs(np.array([told.fun for told in recent]) - best.fun),
         )
-        rises = (abs(np.array([told.fun for told in recent]) - best.fun) / squares)[
-            (squares > 0) & (squares <= 1)
-        ]
-    return float(np.quantile(rises, 0.75)) if len(rises) > 1 else 0.0
+        # A start on a penalty is no slope either.
+        near = (squares > 0) & (squares <= 1) & (rises < record.gained / 2)
+        return float(rises[near].sum() / squares[near].sum()) if near.sum() > 1 else 0.0

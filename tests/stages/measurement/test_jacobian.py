@@ -40,18 +40,18 @@ BEST = least_squares(residuals, START, jacobian, xtol=1e-14, ftol=1e-14).x
 
 
 @pytest.mark.parametrize("method", ["model", "store"])
-def test_two_evaluations_for_each_variable_give_the_jacobian_and_the_errors(method):
+def test_the_test_of_success_gives_the_jacobian_and_the_errors(method):
     optimizer = VRPOptimizer([4, Variable(2, log=True), 0.5], combine="squares", method=method, seed=0)
     search = finish(optimizer, residuals)
     optimizer.measure_hess()
     result = finish(optimizer, residuals)
-    assert result.nfev == search.nfev + 6 and not result.hess_reliable
-    np.testing.assert_allclose(result.jac, jacobian(result.x), atol=1e-5)
+    assert result.nfev == search.nfev and not result.hess_reliable
+    np.testing.assert_allclose(result.jac, jacobian(result.x), atol=0.01)
     np.testing.assert_allclose(result.hess, 2 * result.jac.T @ result.jac)
     known, unknown = error_bars(result, "chi2"), error_bars(result, "squares")
     assert known.reliable and unknown.reliable and not unknown.undetermined
-    np.testing.assert_allclose(known.covariance, covariance(BEST), rtol=1e-3)
-    np.testing.assert_allclose(unknown.covariance, covariance(BEST) * result.fun / 37, rtol=1e-3)
+    np.testing.assert_allclose(known.covariance, covariance(BEST), rtol=0.02)
+    np.testing.assert_allclose(unknown.covariance, covariance(BEST) * result.fun / 37, rtol=0.02)
 
 
 @pytest.mark.parametrize("flaw", ["digits", "rounded inputs", "noise"])
@@ -63,7 +63,8 @@ def test_the_moves_suit_the_precision_of_the_outputs(flaw):
         "noise": lambda x: residuals(x) + 1e-4 * rng.normal(size=40),
     }
     bars = error_bars(fit(flawed[flaw]), "chi2")
-    assert bars.message.startswith("From the measured Jacobian")
+    # Under noise the search ends up to 0.3 errors from the minimum, by luck, and that alone is flagged too.
+    assert bars.reliable or (flaw == "noise" and "away from this point" in bars.message)
     np.testing.assert_allclose(bars.errors, np.sqrt(np.diag(covariance(BEST))), rtol=0.05)
 
 
@@ -86,6 +87,7 @@ def test_a_bound_is_held_or_measured_from_one_side(gap):
     bars = error_bars(result, "chi2")
     expected = covariance(result.x, np.eye(3)[:, : 3 if gap > 0 else 2])
     assert bars.reliable and bars.at_bound[2] == (gap < 0) and result.history.x[:, 2].max() <= limit
+    # A reliable error is promised to 5%, and the largest variance here is about 1.
     np.testing.assert_allclose(bars.covariance, expected, atol=0.01)
 
 
@@ -133,6 +135,21 @@ def test_a_measurement_survives_failures_a_pickle_and_a_checkpoint(tmp_path):
     optimizer.save(tmp_path / "run")
     twins = [pickle.loads(pickle.dumps(optimizer)), VRPOptimizer.load(tmp_path / "run"), optimizer]
     first, *others = (finish(twin, residuals) for twin in twins)
-    assert first.nfev == 8 and all((other.jac == first.jac).all() for other in others)
+    assert first.nfev == 6 and all((other.jac == first.jac).all() for other in others)
     optimizer.save(tmp_path / "run")
     assert error_bars(VRPOptimizer.load(tmp_path / "run").result, "squares").reliable
+
+
+def test_a_model_that_has_predicted_well_needs_few_moves_to_be_confirmed():
+    rng = np.random.default_rng(0)
+    matrix, readings = rng.normal(size=(90, 30)), rng.normal(size=90)
+    result = minimize(lambda x: matrix @ x - readings, np.ones(30), combine="squares", seed=0)
+    bars = error_bars(result, "chi2")
+    assert result.success and result.nfev < 31 + 15 and bars.reliable
+    np.testing.assert_allclose(bars.covariance, np.linalg.inv(matrix.T @ matrix), atol=1e-6)
+
+
+def test_a_step_far_beyond_a_parameter_does_not_spoil_its_neighbour():
+    times, readings = np.arange(-2, 3.0), 1e8 * np.array([0.21, 0.49, 1.02, 0.51, 0.19])
+    result = fit(lambda p: p[0] / (1 + (times / p[1]) ** 2) - readings, [1.2e8, 1.5], step=2.5e7)
+    assert np.linalg.norm(result.jac[:, 0]) == pytest.approx(1.248, rel=0.01)

@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from vrpopt.core.formula import Term
 from vrpopt.core.protocol import Array, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
@@ -284,7 +283,7 @@ class Descent:
 
     @property
     def _is_fit(self) -> bool:
-        return self.task.formula.terms == (Term.SQUARES,) and not self.task.equalities
+        return self.task.formula.is_fit and not self.task.equalities
 
     @property
     def _least_points(self) -> int:

@@ -99,6 +99,8 @@ class Display:
                 if names
                 else f"best {history[history.best].fun:.6g}"
             )
+        if (remaining := self._session.remaining) is not None:
+            parts.append(f"about {remaining:.1g} to gain")
         elapsed = time.monotonic() - self._began
         limits = [] if self._max_time is None else [self._max_time - elapsed]
         if self._budget and done > self._done_before:

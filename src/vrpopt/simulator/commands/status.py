@@ -43,6 +43,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         "status": result.status.name,
         "message": message,
         "success": bool(result.success),
+        "remaining": result.remaining,
         "edits": results.edits,
         "evaluations": len(history) + subject.set_aside,
         "set_aside": subject.set_aside,
@@ -116,6 +117,8 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
 def format_summary(summary: Mapping[str, Any]) -> str:
     counts = "{evaluations} evaluations done, {failed} failed, {pending} pending, {running} running"
     lines = [summary["message"], counts.format(**summary)]
+    if summary["remaining"] is not None and not summary["success"]:
+        lines.append(f"The model sees about {summary['remaining']:.1g} left to gain.")
     if summary["set_aside"]:
         lines[-1] += f", {summary['set_aside']} set aside"
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]

@@ -183,5 +183,7 @@ def _combination(study: Study, layout: Layout) -> Combination | None:
     def fit_link(x: Array, outputs: Array) -> list[Array]:
         return [fit.softened(outputs[layout.places[RESIDUALS]]), *limit_pieces(x, outputs)]
 
-    formula = Formula((Term.SQUARES,), fit_link if limits or fit.is_robust else None, len(limits))
-    return Combination(value, formula, is_fit=True)
+    formula = Formula(
+        (Term.SQUARES,), fit_link if limits or fit.is_robust else None, len(limits), is_fit=True
+    )
+    return Combination(value, formula)

@@ -22,7 +22,7 @@ from vrpopt.methods.model.numerics import TINY
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.stages.measurement.batch import Batch
 from vrpopt.stages.measurement.coordinates import RADIUS
-from vrpopt.stages.measurement.responses import LARGEST_DOUBT, Responses
+from vrpopt.stages.measurement.responses import LARGEST_DOUBT, Responses, is_conclusive
 from vrpopt.stages.noise_level import NoiseLevel
 
 RANDOM_CHECKS = 2  # One random move can miss an error by luck, and two hardly do.
@@ -59,6 +59,7 @@ class JacobianMeasurement:
         self._evaluations: dict[int, tuple[Array, Array]] = {}  # the point and outputs of each place
         self._slopes = self._steps = np.empty((0, 0))  # The slopes are the responses to unit offsets.
         self._nodes: Array | None = None  # These are the second round's places along each step.
+        self._has_model = False
         self._doubted = 0  # So many of the steps, from the first, have a move of their own.
         self._batch = Batch.at(np.empty((0, 0)))
         if at.local.dimension:
@@ -139,7 +140,8 @@ class JacobianMeasurement:
         at, order = self._at, self.local.dimension
         if estimate.jacobian is not None and np.isfinite(slopes := at.modelled(estimate.jacobian)).all():
             self._slopes = slopes
-        if estimate.jacobian_error is None or not self._slopes.any():
+        self._has_model = estimate.jacobian_error is not None and bool(self._slopes.any())
+        if estimate.jacobian_error is None or not self._has_model:
             # Without a model, each unit is taken to change the residuals by their own length.
             self._slopes = np.eye(order, len(at.to(at.local.x, at.outputs))) / at.units[:, None]
             self._slopes *= np.linalg.norm(at.residuals) or 1.0
@@ -175,7 +177,8 @@ class JacobianMeasurement:
         inverse, responses = np.linalg.inv(self._steps), self._steps @ self._slopes
         weights = self.local.offsets(np.array([x for x, _ in evaluations]) - self.local.x) @ inverse
         seen = np.array([at.to(*evaluation) for evaluation in evaluations])
-        if doubted == order:  # Subtracting a guess would only add its rounding.
+        misfits = seen - weights @ responses
+        if not self._has_model:
             responses = 0 * responses
         surprises = (seen - weights @ responses)[:-1]
         responses = responses + np.linalg.pinv(weights[:-1]) @ surprises
@@ -185,13 +188,15 @@ class JacobianMeasurement:
             slopes = at.in_residuals(surprises[doubted:]) @ at.residuals
             slopes /= np.linalg.norm(at.in_residuals(responses[-1]))
             self.unseen_gain = float(np.mean(slopes**2)) * (order - len(surprises))
-        self._slopes = inverse @ responses
         self.finding = at.finding(self._steps, responses, errors, self._noise_length)
-        if self.finding.outcome == "reliable" or not self._thorough:
+        if is_conclusive(self.finding) or not self._thorough:
             self._finish(self.finding.outcome)
             return
-        misfit = float(np.linalg.norm(at.in_residuals(seen[-1] - weights[-1] @ responses)))
-        self._noise.in_outputs = max(self._noise.in_outputs, misfit / 2)
+        if not self._has_model:
+            self._slopes, misfits = inverse @ responses, errors
+        # Moves this short show little but noise.
+        noise = float(np.linalg.norm(at.in_residuals(misfits), axis=1).max())
+        self._noise.in_outputs = max(self._noise.in_outputs, noise)
         self._open_second_round()
 
     def _open_second_round(self) -> None:
@@ -209,7 +214,13 @@ class JacobianMeasurement:
         nodes = self._nodes * self._batch.shares.reshape(2, -1)
         differences = self._at.two_sided(nodes, [self._evaluations[place] for place in range(nodes.size)])
         self.finding = self._at.finding(*differences, self._noise_length)
-        self._finish(self.finding.outcome)
+        # Moves that were too short to change a last digit have understated the rounding.
+        noise = float(np.linalg.norm(self._at.in_residuals(differences[2]), axis=1).min())
+        if is_conclusive(self.finding) or noise <= LENGTH_FACTOR * self._noise_length:
+            self._finish(self.finding.outcome)
+        else:
+            self._noise.in_outputs = noise
+            self._open_second_round()
 
     def _finish(self, outcome: str) -> None:
         self.finished, self.finding = True, dataclasses.replace(self.finding, outcome=outcome)

@@ -110,6 +110,12 @@ class Responses:
         )
 
 
+def is_conclusive(finding: Measured) -> bool:
+    """Whether it is reliable and shows a response to every move. A missing one takes more care to place."""
+    sensitivity = Sensitivity.of(finding)
+    return finding.outcome == "reliable" and sensitivity is not None and sensitivity.is_determined
+
+
 def _noise_gain(weights: Array) -> Array:
     """The noise in a weighted sum of rises from the centre, for unit noise in each evaluation."""
     return np.sqrt(np.square(weights).sum(axis=0) + np.square(weights.sum(axis=0)))

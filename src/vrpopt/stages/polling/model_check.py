@@ -23,7 +23,7 @@ from vrpopt.stages.measurement.batch import Batch
 from vrpopt.stages.measurement.coordinates import LocalCoordinates, at_bound
 from vrpopt.stages.measurement.differences import fit_axes, inverse_root
 from vrpopt.stages.measurement.jacobian import JacobianMeasurement
-from vrpopt.stages.measurement.responses import Responses
+from vrpopt.stages.measurement.responses import Responses, is_conclusive
 from vrpopt.stages.measurement.sensitivity import Sensitivity
 from vrpopt.stages.moves import levels_of, moved
 from vrpopt.stages.noise_level import NoiseLevel
@@ -102,7 +102,9 @@ class ModelCheck:
                 axes = np.zeros((len(offsets), len(z)))
                 axes[:, ~held] = offsets * np.minimum(local.reach(offsets), 1)[:, None]
         aims = np.r_[np.full(len(shifts), math.nan), (axes @ hessian * axes).sum(axis=1) / 2]
-        if (abs(axes) > np.maximum(abs(z - space.z_start), 1)).any():
+        scales = np.maximum(abs(z - space.z_start), 1)
+        # The model's curvature in a variable without effect is mostly error, and so small beside the others.
+        if (abs(axes) > scales).any() or not (MARGIN**2 * lengths < scales)[~held].all():
             return None
         check = cls(problem, verdict, x, noise, Batch.at(np.vstack([shifts, axes])), aims, jacobian)
         check._review()
@@ -184,17 +186,15 @@ class ModelCheck:
             np.r_[np.ones(len(rises)), self.batch.shares], np.r_[self.first_rises, rises]
         )
         is_curved = abs(np.log(seconds / (2 * self.aims))) < math.log(MARGIN)  # A plateau and a kink are not.
-        return bool(is_curved.all() and (slopes**2 / seconds).sum() / 2 <= MARGIN * visible)
+        self.refuted |= bool(is_curved.all() and (slopes**2 / seconds).sum() / 2 > MARGIN * visible)
+        return bool(is_curved.all())
 
     def _judge_jacobian(self) -> bool:
         if (jacobian := self.jacobian) is None:
             return True
         self.jacobian, sensitivity = None, Sensitivity.of(jacobian.finding)
-        is_reliable = jacobian.finding.outcome == "reliable"
-        self.finding = jacobian.finding if is_reliable else None
-        if sensitivity is None:
+        if sensitivity is None or not is_conclusive(jacobian.finding):
             return False
-        self.refuted |= (
-            is_reliable and sensitivity.gain + jacobian.unseen_gain > MARGIN * self.noise.resolution
-        )
-        return is_reliable and sensitivity.is_determined
+        self.finding = jacobian.finding
+        self.refuted |= sensitivity.gain + jacobian.unseen_gain > MARGIN * self.noise.resolution
+        return True

@@ -22,7 +22,6 @@ from vrpopt.core.protocol import Array, Estimate, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging.window import RECENT_WINDOWS, window_size
 from vrpopt.methods.model.modelling import ValueModelling
-from vrpopt.methods.model.subproblem.merit import WEIGHT_MARGIN
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
@@ -51,7 +50,6 @@ class Poll:
     verdict: Verdict | None  # Without one, the poll only looks for a kink, with one move to each side.
     centre: Array
     noise: NoiseLevel
-    gained: float
     way: Array  # Each variable has come this far from the start.
     steps: Array  # The method worked with these.
     lengths: Array
@@ -88,7 +86,8 @@ class Poll:
         space, centre = problem.space, np.frombuffer(best.key)
         way = abs((origin := space.scaled(centre)) - space.z_start)
         lengths = SETTLED_SHARE * np.where(way > 0, way, steps)
-        if estimate.hessian is not None:
+        # At an active constraint the objective's own curvature says nothing of when a move does harm.
+        if estimate.hessian is not None and (noise.fitted_noise or not record.is_held):
             with np.errstate(all="ignore"):
                 rise = AIMED_RISE * noise.visible()[0]
                 lengths = np.fmax(lengths, np.minimum(np.sqrt(2 * rise / estimate.hessian.diagonal()), steps))
@@ -110,7 +109,6 @@ class Poll:
             verdict,
             centre,
             noise,
-            record.gained,
             way,
             steps,
             lengths,
@@ -176,8 +174,14 @@ class Poll:
             purpose, shift = self.shots.pop()
             self.pending[id] = purpose, 0.0
             if purpose == "return":
-                return key_of(shift)
+                return self._returned()
         return moved(self.problem, self.centre, shift, self.lengths)
+
+    def _returned(self) -> bytes:
+        """The best point with its idle variables at their start, which wins a tie with it."""
+        space, x = self.problem.space, np.frombuffer(self.record.best_told.key).copy()
+        x[space.free[self.idle]] = space.start[space.free[self.idle]]
+        return key_of(self.centre if self.problem.constraints.linear_violation(x) else x)
 
     def observe(self, id: int | None, told: Told | None) -> bool:
         side = next((side for side in self.sides if id is not None and side.move.id == id), None)
@@ -207,7 +211,7 @@ class Poll:
         elif self.verdict is None:
             side.glance(told, self.noise)
         else:
-            side.judge(told, self.noise, self.gained)
+            side.judge(told, self.noise)
             self.refuted |= side.change < 0
 
     def _take_shot(self, purpose: str, node: float, told: Told | None) -> None:
@@ -222,8 +226,9 @@ class Poll:
         if purpose == "reach":
             self.far_rises.append(noise.changes(levels)[0])
         elif purpose == "tangent" and self.multipliers is not None:
-            # The move leaves a curved constraint, so it pays for the way back.
-            prices, visible = WEIGHT_MARGIN * abs(self.multipliers), noise.visible()
+            # The move leaves a curved constraint, so it pays for the way back: dearly, since multipliers from
+            # secants across a kink can be far too small.
+            prices, visible = KINK_REACH * abs(self.multipliers), noise.visible()
             cost = prices @ (np.maximum(noise.worsening(levels), 0) + visible[1:])
             if levels[0] - noise.level[0] + cost < -self._aim / AIMED_RISE:
                 self.refuted, self.verdict = self.refuted or not self.is_repeat, Verdict.STALLED
@@ -245,7 +250,7 @@ class Poll:
             length = max([0, *(sign * (other - z) for other in space.grids[variable].neighbours(z))])
             step = settled = math.inf
         # From a bound the value rises with the length itself, and not with its square.
-        harmless = SETTLED_SHARE * (SETTLED_SHARE if min(rooms) > 0 else MAX_RISE) * self.gained
+        harmless = SETTLED_SHARE * (SETTLED_SHARE if min(rooms) > 0 else MAX_RISE) * self.noise.gained
         move = Move(variable, sign, min(length, limit), limit, done=not min(length, limit) > 0)
         return Side(move, sign * (np.arange(len(self.way)) == variable), step, settled, harmless)
 
@@ -269,17 +274,16 @@ class Poll:
             order := squares.argsort(kind="stable")
         ]
         equalities = problem.constraints.equalities
-        thresholds = penalty_thresholds(
-            levels, squares[order], centre := self.noise.samples[0], equalities, n, size
-        )
-        # The poll's moves can be far longer than the method's last ones, but not climb to the first levels.
-        first = [levels_of(problem, told) for told in self.record.told if not told.failed][: 2 * n + 1]
-        heights = np.sort(abs(np.array(first) - centre), axis=0)[(len(first) - 1) // 2]
-        return np.maximum(thresholds, centre + heights / 2)
+        return penalty_thresholds(levels, squares[order], self.noise.samples[0], equalities, n, size)
 
     def _leave_axes(self) -> None:
         """Draws the conclusions from the moves of single variables, and plans the moves that follow."""
-        thresholds, sides, ends = self._thresholds(), [], []
+        # The moves can be far longer than the method's last ones, but do not climb back to the first levels.
+        first = [levels_of(self.problem, told) for told in self.record.told if not told.failed][
+            : len(self.sides) + 1
+        ]
+        heights = np.sort(abs(np.array(first) - self.noise.samples[0]), axis=0)[(len(first) - 1) // 2]
+        thresholds, sides, ends = np.maximum(self._thresholds(), self.noise.samples[0] + heights / 2), [], []
         for i, pair in self._pairs:
             told = [
                 each for side in pair if side.end is not None and (each := self.record.used[key_of(side.end)])
@@ -296,13 +300,11 @@ class Poll:
             return
         self.refuted = bool(self._unexplored()) and not self.is_repeat
         # Along a slanted edge no move of one variable can show a slope, and a fit takes the edge for noise.
-        if (len(self.at_edge) > 1 and self.verdict is Verdict.NOISE_FLOOR) or self._may_hide_effect():
+        is_misfit = self.verdict is Verdict.NOISE_FLOOR and not self.noise.is_inexact
+        if (len(self.at_edge) > 1 and is_misfit) or self._may_hide_effect():
             self.verdict = Verdict.STALLED
         self.shots += [("corner", shift) for shift in self._corners()]
-        if idle := self.problem.space.free[self.idle].tolist():
-            returned = self.centre.copy()
-            returned[idle] = self.problem.space.start[idle]
-            self.shots += [("return", returned)] * (not self.problem.constraints.linear_violation(returned))
+        self.shots[:0] = [("return", np.zeros(0))] * bool(self.idle)
         if ends and self.noise.feasible and (best := self.record.used[key_of(self.centre)]):
             with (
                 one_blas_thread(),
@@ -316,7 +318,7 @@ class Poll:
         """A move of several variables is aimed to gain this much."""
         return max(
             SURE_RISE * AIMED_RISE * self.noise.visible()[0],
-            NEGLIGIBLE_ERROR**2 * min(self.gained, abs(self.lowest)),
+            NEGLIGIBLE_ERROR**2 * min(self.noise.gained, abs(self.lowest)),
         )
 
     def _combine_moves(self, secants: Secants) -> None:
@@ -347,19 +349,15 @@ class Poll:
                 self.sides.append(Side(move, sign * direction, math.inf, FIRST_GROWTH, 0.0))
 
     def _may_hide_effect(self) -> bool:
-        """Whether noise or rounding can be why a variable without bounds has shown no effect."""
-        space, noise = self.problem.space, self.noise
+        """Whether a variable without bounds may have an effect beyond its farthest move."""
+        space, best = self.problem.space, self.record.best_told
         if np.isfinite((space.z_upper - space.z_lower)[self.idle]).all():
             return False
-        ties = rows_of(
-            [told.key for told in self.record.told if told.fun == self.record.best_told.fun], space.n
-        )
-        shifts = np.delete(
-            (ties - self.centre)[:, space.free] / space.slopes(self.centre) / self.lengths, self.idle, 1
-        )
-        return (
-            noise.is_inexact or bool(self._unexplored()) or bool((abs(shifts) > 1 / KINK_REACH).any())
-        )  # Rounded inputs make such ties.
+        x, ties = np.frombuffer(best.key), [told.key for told in self.record.told if told.fun == best.fun]
+        shifts = (rows_of(ties, space.n) - x)[:, space.free] / space.slopes(x) / self.lengths
+        is_rounded = (abs(np.delete(shifts, self.idle, axis=1)) > 1 / KINK_REACH).any()
+        is_faint = any(side.faint < -self.noise.rounding for i in self.idle for side in self._pairs[i][1])
+        return self.noise.is_inexact or is_faint or bool(is_rounded)
 
     def kinks(self) -> dict[int, tuple[float, float]]:
         """For each continuous variable that moved both ways, the shorter move, and the mean rise over it."""
@@ -390,7 +388,7 @@ class Poll:
         if known or not self.noise.feasible or len(self.way) - len(space.grids) < 2 or not self.kinks():
             return []
         variable, length, rise = self._sharpest()
-        slight = rise < self.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
+        slight = rise < self.noise.gained * (length / max(self.way[variable], length)) ** SMOOTH_ORDER
         if slight and self.verdict not in (None, Verdict.STALLED) and not self.noise.is_inexact:
             return []
         reach, z = KINK_REACH * length, self.origin[variable]
@@ -404,9 +402,6 @@ class Poll:
         Moved alone, such a variable can be held by a constraint, though it could gain beside the others.
         """
         nearest = {i: min((side.seen for side in pair if side.seen), default=0) for i, pair in self._pairs}
-        for i in self.idle if not self.noise.is_inexact else ():
-            if (side := min(self._pairs[i][1], key=lambda side: side.faint)).faint < -self.noise.rounding:
-                nearest[i] = side.move.short  # Its effect is real, and may grow beyond the farthest move.
         covered, grids = FIRST_GROWTH * np.maximum(self.steps, self.way), self.problem.space.grids
         return {i: seen for i, seen in nearest.items() if seen > covered[i] and i not in grids}
 

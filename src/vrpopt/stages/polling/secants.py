@@ -12,7 +12,7 @@ from vrpopt.core.events import Measured, Told
 from vrpopt.core.protocol import Array, Estimate
 from vrpopt.problem.definition import Problem
 from vrpopt.stages.measurement.coordinates import LocalCoordinates
-from vrpopt.stages.measurement.responses import Responses
+from vrpopt.stages.measurement.responses import Responses, is_conclusive
 from vrpopt.stages.moves import levels_of
 from vrpopt.stages.polling.side import Side
 from vrpopt.stages.step_bound import MAX_LEAP
@@ -84,7 +84,7 @@ class Secants:
         evaluations = [_evaluation(pair[side]) for side in (0, 1) for pair in self.ends]
         steps, responses, errors = at.two_sided(nodes, evaluations)
         finding = at.finding(steps, responses, errors, 0.0)
-        return finding if finding.outcome == "reliable" and responses.any(axis=1).all() else None
+        return finding if is_conclusive(finding) else None
 
     @property
     def _has_outputs(self) -> bool:

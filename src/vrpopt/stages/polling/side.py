@@ -51,7 +51,7 @@ class Side:
         self.rise = noise.changes(levels_of(noise.problem, told))[0]
         self.seen, self.end, self.move.done = self.move.length, np.frombuffer(told.key), True
 
-    def judge(self, told: Told, noise: NoiseLevel, gained: float) -> None:
+    def judge(self, told: Told, noise: NoiseLevel) -> None:
         move, levels = self.move, levels_of(noise.problem, told)
         change, visible, blocked = noise.changes(levels)
         if noise.is_gain(levels) and change < min(self.change, 0):
@@ -63,7 +63,7 @@ class Side:
             self.seen, self.change, self.rise = move.length, change if change > 0 else 0.0, change
             self.end = np.frombuffer(told.key)
             # A dip can lie between a plateau and a wall, as where a rate of decay is far too high.
-            move.resolution = math.inf if move.length <= self.step else self.step * (change <= gained)
+            move.resolution = math.inf if move.length <= self.step else self.step * (change <= noise.gained)
             if self._is_close_enough(change, visible):
                 move.done = True
             elif change > MAX_RISE * visible > 0:
@@ -71,7 +71,7 @@ class Side:
             else:
                 move.retreat()
         else:
-            self.faint = change
+            self.faint = float(levels[0] - noise.samples[0][0])
             self.tied |= bool((levels == noise.samples[0]).all())
             move.lengthen()
 
@@ -79,4 +79,4 @@ class Side:
         """Whether no dip that matters can lie between the centre and a move that did harm."""
         if abs(change) <= MAX_RISE * visible:
             return True
-        return not self.move.short and (self.move.length <= self.settled or not change > self.harmless)
+        return not self.move.short and (self.move.length <= self.settled or change <= self.harmless)

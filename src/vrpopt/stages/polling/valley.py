@@ -115,7 +115,7 @@ class ValleySearch:
     ground: float = 1.0  # Gains have been made this many steps away. The guard's rule holds here too.
 
     @classmethod
-    def begin(cls, poll: Poll, rng: np.random.Generator, *, is_wide: bool) -> ValleySearch:
+    def begin(cls, poll: Poll, rng: np.random.Generator, *, is_wide: bool, gained: bool) -> ValleySearch:
         steps, kinks = np.maximum(poll.steps, poll.way), poll.kinks()
         across = max(kinks, key=lambda i: kinks[i][1] / kinks[i][0] * steps[i])
         along = [i for i in range(len(steps)) if i != across and i not in poll.problem.space.grids]
@@ -130,7 +130,16 @@ class ValleySearch:
         steps = np.clip(FIRST_MOVES * seen, *np.multiply.outer(FIRST_STEPS, steps))
         tolerance, level = max(poll.noise.visible()[0], NEGLIGIBLE_RISE * rise), poll.noise.level[0]
         return cls(
-            poll, rng, across, along, steps, tolerance, float(level), is_wide, [np.zeros(len(along) + 1)]
+            poll,
+            rng,
+            across,
+            along,
+            steps,
+            tolerance,
+            float(level),
+            is_wide,
+            [np.zeros(len(along) + 1)],
+            gained=gained,
         )
 
     def __post_init__(self) -> None:

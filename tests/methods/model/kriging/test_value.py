@@ -21,7 +21,7 @@ def window(f, m, seed=0):
     s[0] = 0
     s = s[np.argsort((s**2).sum(axis=1))]
     rows = np.arange(m)
-    return Window(s, (s**2).sum(axis=1), rows, np.eye(3), s[:0], lambda: (s, rows)), f(s)
+    return Window(s, (s**2).sum(axis=1), rows, np.eye(3), np.full(1, np.inf), s[:0], lambda: (s, rows)), f(s)
 
 
 def settle(kriging, points, rounds=25):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.noise import VISIBLE
 from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
 from vrpopt.core.state import pack, saved, unpack
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.estimate import estimate_of
+from vrpopt.methods.model.strategies.confirmation import confirmed, second_descent
 from vrpopt.methods.model.strategies.starts import Starts
-
-CLEAR_GAIN = 3.0  # A gain of this many standard deviations of the noise is not put down to luck.
 
 
 @saved
@@ -55,14 +55,10 @@ class LocalSearch:
             with np.errstate(all="ignore"), one_blas_thread():
                 descent.observe(id, row)
                 ending = descent.ending()
-                if ending is None or ending.sure:
-                    self._verdict = ending.verdict if ending else None
-                elif self._doubted is not None and self._confirms(self._doubted):
-                    earlier = self._doubted.ending() or ending
-                    self._verdict = (ending if earlier.verdict is Verdict.STALLED else earlier).verdict
-                else:
-                    self._best, self._doubted, self._verdict = self._leader(), descent, None
-                    self._descent = self._starts.check_of(descent)
+                self._verdict = confirmed(descent, ending, self._doubted) if ending else None
+                if ending and not self._verdict:
+                    self._best, self._doubted = self._leader(), descent
+                    self._descent = second_descent(descent, self._window)
 
     def abandon(self, id: int) -> None:
         self._descent.abandon(id)
@@ -106,19 +102,10 @@ class LocalSearch:
         levels = current.levels if self._verdict is None else _hopeful_levels(current)
         return current if best.merit.prefers(levels, _hopeful_levels(best)) else best
 
-    def _confirms(self, earlier: Descent) -> bool:
-        descent, levels = self._descent, self._starts.scores.levels
-        gain = descent.merit(levels[earlier.lowest()]) - descent.merit(levels[descent.lowest()])
-        # A descent on a tiny scale can fail to recognize noise, so a near-replicate counts for more.
-        noise, later_noise = (each.plan.noise if each.plan else 0.0 for each in (earlier, descent))
-        if not earlier.noise_test.upheld:
-            noise = min(noise, later_noise)
-        return gain <= max(CLEAR_GAIN * noise, self._task.ftol or 0)
-
 
 def _hopeful_levels(descent: Descent) -> Array:
     """One that has recognized noise must not lose to one that took its luck for progress."""
     levels, plan = descent.fitted_levels().copy(), descent.plan
     if plan is not None and plan.lagrangian.noisy:
-        levels[0] -= CLEAR_GAIN * plan.noise
+        levels[0] -= VISIBLE * plan.noise
     return levels

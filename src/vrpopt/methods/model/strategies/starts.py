@@ -12,18 +12,12 @@ from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.numerics import length
 from vrpopt.methods.model.strategies.discrete.lattice import dive
 from vrpopt.methods.model.strategies.discrete.stepped import SteppedDescent
 from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet, meets_linear
 
 # Restarts cycle through these distances, in first steps, since nothing says how far off another minimum is.
 RESTART_SPREADS = (2.0, 3.0, 5.0, 8.0, 13.0)
-# A trust region has not collapsed while it reaches this share of the first step, or of a shorter way made.
-WIDE_REGION = 0.01
-CHECK_NARROWING = 1e-3  # True noise is still there at this share of the scale, and regrowing is cheap.
-# A collapsed region goes this share of the way back to its first size, in the logarithm.
-CHECK_WIDENING = 0.7
 MAX_FIRST_STEP = 1 / 3  # At this share of a variable's range, there is room for a move on at least one side.
 
 
@@ -58,21 +52,6 @@ class Starts:
         spread = RESTART_SPREADS[number % len(RESTART_SPREADS)]
         start = self.allowed(around + spread * self.rng.standard_normal(self.task.n))
         return self.begin(around if start is None else start)
-
-    def check_of(self, doubted: Descent) -> Descent:
-        """A descent that merely stopped improving may have misread a kink, or too large a step, as noise.
-
-        So another starts from its best point, with none of its other evaluations and on another scale:
-        wider if its trust region had collapsed, and narrower if not.
-        """
-        row, reach = doubted.lowest(), doubted.metric.reach
-        wide = reach > WIDE_REGION * min(1, length(self.scores.archive.points[row] - self.task.start))
-        factor = CHECK_NARROWING if wide else reach**-CHECK_WIDENING
-        try:
-            metric = Metric.with_axes(factor * doubted.metric.axes)
-        except np.linalg.LinAlgError:  # Shortening has flattened the trust region.
-            metric = Metric.with_axes(factor * reach * np.eye(self.feasible.size))
-        return doubted.branch(row, self.feasible, metric, self.window)
 
     def begin(self, start: Array) -> Descent:
         task, basis = self.task, self.feasible.basis

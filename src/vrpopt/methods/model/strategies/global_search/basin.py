@@ -13,6 +13,7 @@ from vrpopt.core.protocol import Array, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.numerics import length, row_squares
+from vrpopt.methods.model.strategies.confirmation import confirmed, second_descent
 from vrpopt.methods.model.strategies.discrete.stepped import SteppedDescent
 from vrpopt.methods.model.strategies.global_search.domain import Domain
 from vrpopt.methods.model.subproblem.step import ON_BALL
@@ -169,19 +170,17 @@ class Basin:
         return max(self._travel(), doubt * float(self.domain.distances(0 * step, step))) <= RESOLUTION
 
     def _note_ending(self) -> None:
-        """An ending that the model does not confirm is checked by a second descent, as in a local search."""
         descent = self.descent
         assert descent is not None
         if (ending := descent.ending()) is None:
             return
         doubted, self.doubted = self.doubted, None
-        stayed = doubted is not None and self.leads_to(self.domain.points[[doubted.lowest()]])[0]
-        if ending.sure or stayed:
-            self.ended = True
-            endings = [ending, doubted.ending() if stayed and doubted else None]
-            if any(each and each.verdict is not Verdict.STALLED for each in endings):
-                self.progress = Progress.CONVERGED
-            if stayed and doubted and doubted.noise_test.believed:
-                self.descent = doubted  # It has seen the noise on the wider scale.
-        else:
-            self.descent, self.doubted, self.trail = self.domain.starts.check_of(descent), descent, []
+        if (verdict := confirmed(descent, ending, doubted)) is None:
+            self.descent = second_descent(descent, self.domain.starts.window)
+            self.doubted, self.trail = descent, []
+            return
+        self.ended = True
+        if verdict is not Verdict.STALLED:
+            self.progress = Progress.CONVERGED
+        if not ending.sure and doubted and doubted.noise_test.believed:
+            self.descent = doubted  # It has seen the noise on the wider scale.
