@@ -9,10 +9,10 @@ import numpy as np
 from vrpopt.methods.model.strategies.global_search import trend
 
 from ..harness.execution import outcomes
-from ..harness.output import publish, table
+from ..harness.output import RESULTS, publish, table
 from ..multimodal.session import OursGlobal
 from ..multimodal.suites import INSTANCES, SUITES, Case
-from .switches import RESULTS, read_options, replaced
+from .switches import read_options, replaced
 
 MULTIPLES, MAX_N, SEEDS = (20, 100), 6, 6
 

@@ -16,14 +16,14 @@ from vrpopt.methods.pursuit.line_searches import LOG_SHRINKAGE
 from ..audit.cases import Case
 from ..harness.execution import outcomes
 from ..harness.ours import Ours
-from ..harness.output import publish, table
+from ..harness.output import RESULTS, publish, table
 from ..harness.schedule import Schedule
 from ..harness.scoring import geometric_mean
 from ..harness.suites import SUITES, Suite
 from ..harness.trial import Run
 from ..problems.classic import classic
 from ..problems.problem import Problem
-from .switches import RESULTS, read_options, replaced
+from .switches import read_options, replaced
 
 MAX_N, SEEDS = 3, 2
 BUDGET_PER_VARIABLE = 1500  # With the usual budget, most runs would not get as far as stopping.

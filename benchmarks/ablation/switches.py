@@ -3,10 +3,7 @@
 import argparse
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from unittest.mock import patch
-
-RESULTS = Path(__file__).parents[1] / "results"
 
 
 @contextmanager

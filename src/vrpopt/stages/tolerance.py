@@ -45,11 +45,13 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     bound = _upper_bound(problem, record)
     if problem.ftol is not None:
         return bound
-    gain = min(NEGLIGIBLE_SHARE * record.gained, DEPTH_SHARE * _depth(problem, record))
+    most = min(bound, DEPTH_SHARE * _depth(problem, record))
     if not (spare := _spare_residuals(problem, record)):
-        return gain
+        return most
     # Data may be all but exact, and their error bars then rest on the little that is left.
-    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, NEGLIGIBLE_SHARE * gain), bound)
+    return min(
+        max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, NEGLIGIBLE_SHARE**2 * record.gained), most
+    )
 
 
 def _spare_residuals(problem: Problem, record: Record) -> int:

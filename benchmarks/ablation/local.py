@@ -10,14 +10,14 @@ import numpy as np
 
 from vrpopt.methods.model.kriging import value
 
-from .harness.output import DOCS, publish, table
-from .harness.scoring import geometric_mean
-from .harness.session import Session, shared_options
-from .harness.suites import SUITES
-from .harness.trial import Run, Solver, Trial
-from .problems.classic import classic
-from .problems.problem import Problem
-from .problems.synthetic import bbob, paper
+from ..harness.output import DOCS, publish, table
+from ..harness.scoring import geometric_mean
+from ..harness.session import Session, shared_options
+from ..harness.suites import SUITES
+from ..harness.trial import Run, Solver, Trial
+from ..problems.classic import classic
+from ..problems.problem import Problem
+from ..problems.synthetic import bbob, paper
 
 LARGEST_RATIO = 3  # or one run that ends in another local minimum would decide a figure
 
