@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.simulator.formats.dates import Kind
+from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.vectors import Array, Vector, chunks
 
 _ENTRY = np.dtype("<f8")

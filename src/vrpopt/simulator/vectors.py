@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from vrpopt.simulator.formats.dates import Kind
+from vrpopt.simulator.dates import Kind
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -50,18 +50,17 @@ class Spool:
         self._file.seek(span.start * _ENTRY_BYTES)
         return np.frombuffer(self._file.read(len(span) * _ENTRY_BYTES))
 
+    def first_row_among(self, values: Collection[float]) -> int | None:
+        """Counted from 1."""
+        for index, chunk in enumerate(chunks(self)):
+            for row in np.flatnonzero(np.isin(chunk, list(values))):
+                return index * CHUNK_ROWS + int(row) + 1
+        return None
+
 
 def chunks(vector: Vector, overlap: int = 0) -> Iterator[Array]:
     for start in range(0, max(len(vector) - overlap, 1), CHUNK_ROWS):
         yield vector[start : start + CHUNK_ROWS + overlap]
-
-
-def first_row_among(vector: Vector, values: Collection[float]) -> int | None:
-    """Counted from 1."""
-    for index, chunk in enumerate(chunks(vector)):
-        for row in np.flatnonzero(np.isin(chunk, list(values))):
-            return index * CHUNK_ROWS + int(row) + 1
-    return None
 
 
 def block_extremes(vector: Vector, extreme: np.ufunc, most_blocks: int) -> Array:

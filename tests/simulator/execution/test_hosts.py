@@ -16,9 +16,9 @@ import pytest
 
 from vrpopt.core import locks
 from vrpopt.simulator.errors import Stopped
-from vrpopt.simulator.execution import launch, processes
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
+from vrpopt.simulator.program import launch, processes
 from vrpopt.simulator.study.definition import read_study
 
 # Python imports this at its start, so it reaches the processes that a run starts too.

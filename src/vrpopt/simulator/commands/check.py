@@ -19,16 +19,16 @@ from vrpopt.problem.constraints import rivalry
 from vrpopt.report.constraints import standings
 from vrpopt.run.session import Session
 from vrpopt.simulator.commands.status import format_values
+from vrpopt.simulator.dates import show
 from vrpopt.simulator.earlier import EarlierResults, refuse_other_simulator
 from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.execution.attempt import judge
-from vrpopt.simulator.execution.launch import error_output, show_command
-from vrpopt.simulator.execution.simulation import Readings, Simulation
 from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
 from vrpopt.simulator.expressions.evaluation import Value
-from vrpopt.simulator.formats.dates import show
 from vrpopt.simulator.formats.outputs import Reading
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program.launch import error_output, show_command
+from vrpopt.simulator.program.simulation import Readings, Simulation
 from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace, read_simulator

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import shutil
 from dataclasses import replace
+from typing import Any
 
 from vrpopt import Status
 from vrpopt.cluster.errors import ClusterError
@@ -13,10 +15,13 @@ from vrpopt.history import Evaluation, History, number_of
 from vrpopt.optimizer import history_of
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.errors import Stopped, StudyError
-from vrpopt.simulator.execution.clusters import open_executor
+from vrpopt.simulator.execution.dask_tasks import DaskTasks
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
-from vrpopt.simulator.execution.simulation import Simulation
+from vrpopt.simulator.execution.slurm_jobs import SlurmJobs
+from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
+from vrpopt.simulator.execution.supervisor import Supervisor
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.definition import KEEP_ALL, KEEP_NONE, Study
 from vrpopt.simulator.workspace import Workspace
@@ -76,7 +81,7 @@ def optimize(
         return False
     fault = None
     on_cluster = study.dask is not None or study.slurm is not None
-    with open_executor(study, simulation, workspace, display.say) as executor:
+    with contextlib.closing(_open_executor(study, simulation, workspace, display)) as executor:
         try:
             try:
                 result = drive(
@@ -106,6 +111,15 @@ def optimize(
             "No point is blamed for this. Once it is mended, the same command goes on from here."
         )
     return interrupted
+
+
+def _open_executor(study: Study, simulation: Simulation, workspace: Workspace, display: Display) -> Any:
+    if study.dask:
+        return DaskTasks(study.dask, workspace.log)
+    if study.slurm is not None:
+        settings = read_slurm_settings(study.slurm, study.path, simulation.timeout, simulation.retries)
+        return SlurmJobs(settings, workspace.jobs, display.say)
+    return Supervisor(study.workers, workspace.log)
 
 
 class _Folders:

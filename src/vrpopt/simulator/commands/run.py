@@ -17,7 +17,7 @@ from vrpopt.simulator.commands.status import describe_changes, format_summary, s
 from vrpopt.simulator.earlier import refuse_other_simulator, take_earlier
 from vrpopt.simulator.errors import EvaluationFailed, StudyError
 from vrpopt.simulator.execution.jobs import Jobs
-from vrpopt.simulator.execution.simulation import Simulation
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.definition import Study

@@ -6,7 +6,7 @@ import numpy as np
 
 from vrpopt.optimizer import history_of
 from vrpopt.report import FittedCurve, Subject
-from vrpopt.simulator.formats.dates import Kind
+from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.vectors import Array

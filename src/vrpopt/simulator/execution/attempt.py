@@ -12,10 +12,10 @@ from typing import Any
 
 from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import EvaluationFailed
-from vrpopt.simulator.execution.launch import error_output
-from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program.launch import error_output
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study.goal import MODELLED, Goal
 
 

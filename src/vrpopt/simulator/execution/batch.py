@@ -7,8 +7,9 @@ import sys
 from pathlib import Path
 
 from vrpopt.simulator.errors import Stopped, StudyError
-from vrpopt.simulator.execution import processes, shared_files
+from vrpopt.simulator.execution import shared_files
 from vrpopt.simulator.execution.jobs import await_file
+from vrpopt.simulator.program import processes
 
 
 def serve(call_file: str) -> None:

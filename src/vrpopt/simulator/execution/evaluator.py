@@ -9,8 +9,8 @@ from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution.attempt import attempt
 from vrpopt.simulator.execution.jobs import Jobs
-from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study.goal import Goal
 
 

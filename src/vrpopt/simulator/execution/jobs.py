@@ -21,9 +21,10 @@ from vrpopt.cluster.slurm import VISIBLE_SECONDS
 from vrpopt.core import locks
 from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import Stopped
-from vrpopt.simulator.execution import processes, shared_files
+from vrpopt.simulator.execution import shared_files
 from vrpopt.simulator.execution.shared_files import write_whole
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program import processes
 
 STOP_SECONDS = 5 * processes.GRACE_SECONDS  # the longest wait for stopped evaluations to end themselves
 

@@ -23,15 +23,16 @@ from vrpopt.cluster.errors import ClusterError, JobLost, WorkerDied
 from vrpopt.cluster.slurm import Queue, QueueEntry
 from vrpopt.core.outcome import Outcome
 from vrpopt.simulator.errors import StudyError, excerpt
-from vrpopt.simulator.execution import batch, processes
+from vrpopt.simulator.execution import batch
 from vrpopt.simulator.execution.evaluator import Evaluator
 from vrpopt.simulator.execution.jobs import Jobs
-from vrpopt.simulator.execution.launch import MESSAGE_LINES
 from vrpopt.simulator.execution.shared_files import write_whole
 from vrpopt.simulator.execution.slurm_settings import SlurmSettings
 from vrpopt.simulator.execution.supervisor import serving
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program import processes
+from vrpopt.simulator.program.launch import MESSAGE_LINES
 
 # The evaluation runs in the batch script itself and not under srun, which leaves every task to the simulator.
 _SCRIPT = """#!/bin/bash

@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from vrpopt.simulator.errors import Stopped, StudyError
-from vrpopt.simulator.execution import processes
 from vrpopt.simulator.execution.jobs import STOP_SECONDS
+from vrpopt.simulator.program import processes
 
 # The package's __init__ is passed over: it loads NumPy and SciPy, which would hold up the first simulation
 # by a second. So no module that an evaluation needs may import them.

@@ -6,7 +6,7 @@ import csv
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from vrpopt.simulator.formats.dates import MOMENT
+from vrpopt.simulator.dates import MOMENT
 from vrpopt.simulator.formats.numerals import NUMBER_CELL
 from vrpopt.simulator.names import find_name
 

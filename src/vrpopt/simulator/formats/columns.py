@@ -9,11 +9,12 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
+from vrpopt.simulator import dates
+from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.errors import excerpt
-from vrpopt.simulator.formats import dates, tables
+from vrpopt.simulator.formats import tables
 from vrpopt.simulator.formats.blocks import Row
 from vrpopt.simulator.formats.cells import is_gap
-from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.formats.numerals import EITHER_WAY
 from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.vectors import Array

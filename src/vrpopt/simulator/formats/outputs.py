@@ -13,7 +13,7 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
 from vrpopt.simulator.formats import text
@@ -21,7 +21,9 @@ from vrpopt.simulator.formats.heads import Block, Content, NoTableError
 from vrpopt.simulator.formats.numerals import TOKEN, parse_number
 from vrpopt.simulator.formats.tables import Table
 from vrpopt.simulator.names import find_name, suggest
-from vrpopt.simulator.vectors import Spool, first_row_among
+
+if TYPE_CHECKING:
+    from vrpopt.simulator.vectors import Spool
 
 MAX_JSON_BYTES = 32 * text.MEGABYTE  # parsed whole, which takes up to thirty times this in memory
 
@@ -309,6 +311,6 @@ class Output:
         if isinstance(reading, Reading):
             if reading.value in failure_values:
                 raise EvaluationFailed(f"failure value in {name}", f"{self.file}: {reading.line}")
-        elif failure_values and (row := first_row_among(reading.value, failure_values)):
+        elif failure_values and (row := reading.value.first_row_among(failure_values)):
             raise EvaluationFailed(f"failure value in {name}", f"{self.file}: it stands in row {row}")
         return reading

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import decimal
-import functools
 import itertools
 import math
 import re
+import statistics
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
-
-import numpy as np
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any
 
 from vrpopt.simulator.formats.numerals import plain_spelling
-from vrpopt.simulator.vectors import Array
 
+if TYPE_CHECKING:
+    from vrpopt.simulator.vectors import Array
+
+_SUM = methodcaller("sum")
 _STATISTICS: dict[str, tuple[Callable[[Array], Any], ...]] = {
-    r"totals?|sums?|summe|gesamt|somme|totale|totaal|suma|∑|Σ": (np.sum,),
-    r"means?|averages?|avg|mittel(?:wert)?|moyenne": (np.mean,),
-    r"std|st(?:d|andard)?\.? ?dev(?:iation)?": (np.std, functools.partial(np.std, ddof=1)),
-    r"median": (np.median,),
-    r"min(?:imum)?": (np.min,),
-    r"max(?:imum)?": (np.max,),
+    r"totals?|sums?|summe|gesamt|somme|totale|totaal|suma|∑|Σ": (_SUM,),
+    r"means?|averages?|avg|mittel(?:wert)?|moyenne": (methodcaller("mean"),),
+    r"std|st(?:d|andard)?\.? ?dev(?:iation)?": (methodcaller("std"), methodcaller("std", ddof=1)),
+    r"median": (statistics.median,),
+    r"min(?:imum)?": (min,),
+    r"max(?:imum)?": (max,),
     r"count": (len,),
 }
 _LABEL = re.compile(
@@ -39,10 +41,12 @@ def find_summaries(
     rows: Iterable[Sequence[str]], labelled: dict[int, list[str]], mark: str | None
 ) -> set[int]:
     """Which of the `labelled` rows hold what their label says: of all others, or of those next to them."""
+    import numpy as np  # A table without such rows is read without it.
+
     numbers = np.fromiter((_number(cell, mark) for row in rows for cell in row), (float, 2))
     numbers = numbers.reshape(-1, len(labelled[min(labelled)]), 2)
     cuts, found = [-1, *labelled, len(numbers)], set()
-    sums = {row for row, cells in labelled.items() if np.sum in statistics_of(cells)}
+    sums = {row for row, cells in labelled.items() if _SUM in statistics_of(cells)}
     for before, (row, cells), after in zip(cuts, labelled.items(), cuts[2:], strict=False):
         others = (np.delete(numbers, [row, *rest], axis=0) for rest in (labelled, sums))
         groups = itertools.chain([numbers[before + 1 : row], numbers[row + 1 : after]], others)
@@ -53,9 +57,9 @@ def find_summaries(
 
 
 def _sums_up(row: Array, others: Array, statistic: Callable[[Array], Any]) -> bool:
-    is_sum, verdicts = statistic is np.sum, []
+    is_sum, verdicts = statistic is _SUM, []
     for (value, digit), column in zip(row, others.swapaxes(0, 1), strict=True):
-        values, digits = column[np.isfinite(column[:, 0])].T
+        values, digits = column[abs(column[:, 0]) < math.inf].T
         if len(values) > (not is_sum) and math.isfinite(value):
             # The rows are printed rounded, and so is the result. In a sum, the errors add up.
             slack = max(digit, digits.min()) * math.sqrt(len(values) - 0.5 if is_sum else 0.5)

@@ -14,9 +14,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from vrpopt.simulator.errors import EvaluationFailed
-from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study.coupling import is_inside
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fingerprint import reader_key

@@ -15,13 +15,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 
 from vrpopt.problem.variable import Variable, limits
-from vrpopt.simulator.execution.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
 from vrpopt.simulator.names import suggest
+from vrpopt.simulator.program.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.readers import response_names
 

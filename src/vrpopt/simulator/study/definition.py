@@ -16,9 +16,9 @@ from vrpopt.history import NUMBER_NAME
 from vrpopt.methods import METHODS
 from vrpopt.problem.constraints import KnownLimits
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats.outputs import Output
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study import readers
 from vrpopt.simulator.study.coupling import (
     SIMULATOR_KEYS,

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
-from vrpopt.simulator.execution.simulation import Simulation
 from vrpopt.simulator.expressions.tree import spell
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Point, Template
+from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import betainc
 
 from vrpopt.problem.losses import Loss
+from vrpopt.simulator.dates import Kind, show
 from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.expressions.evaluation import evaluate
 from vrpopt.simulator.expressions.parsing import Expression
-from vrpopt.simulator.formats.dates import Kind, show
 from vrpopt.simulator.vectors import Array, OutsideError, interpolate
 
 _BY_CHANCE = 0.05  # Of a few residuals one often outweighs the rest. It is named if that is rarer than this.

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from vrpopt.problem.combination import MAX_OUTPUTS
 from vrpopt.problem.losses import LOSSES, Loss
+from vrpopt.simulator import dates
+from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.expressions.parsing import Expression, Scope
-from vrpopt.simulator.formats import dates
 from vrpopt.simulator.formats.columns import read_columns
-from vrpopt.simulator.formats.dates import Kind
 from vrpopt.simulator.formats.heads import Column, Content
 from vrpopt.simulator.formats.numerals import NUMBER_CELL, parse_number
 from vrpopt.simulator.formats.tables import Table

@@ -6,7 +6,8 @@ import dataclasses
 import re
 from collections.abc import Collection
 
-from vrpopt.simulator.formats import dates, outputs, text
+from vrpopt.simulator import dates
+from vrpopt.simulator.formats import outputs, text
 from vrpopt.simulator.formats.heads import Block, Column, Content
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import STDOUT, Convention

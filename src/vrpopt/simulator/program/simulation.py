@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import TypeAlias
 
 from vrpopt.simulator.errors import EvaluationFailed, StudyError, excerpt, is_disk_full
-from vrpopt.simulator.execution import processes
-from vrpopt.simulator.execution.launch import error_output, run_commands
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.outputs import Output, Reading, VectorReading
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
 from vrpopt.simulator.formats.templates import Field, Point, Template, round_to_fields
+from vrpopt.simulator.program import processes
+from vrpopt.simulator.program.launch import error_output, run_commands
 
 Readings: TypeAlias = dict[str, Reading | VectorReading | EvaluationFailed]
 

@@ -15,9 +15,9 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from vrpopt.simulator.errors import EvaluationFailed, Stopped, excerpt
-from vrpopt.simulator.execution import processes
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.parameters import STDERR, STDOUT
+from vrpopt.simulator.program import processes
 
 MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
 # A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes

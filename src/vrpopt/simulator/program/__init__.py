@@ -1,0 +1,1 @@
+"""One run of the simulator: its folder, its commands and their processes."""
