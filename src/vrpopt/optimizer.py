@@ -155,11 +155,10 @@ class VRPOptimizer:
             max_time=None if max_time is None else as_positive("max_time", max_time),
             measure_hess=bool(measure_hess),
         )
-        evaluations = _read_earlier(earlier)
+        evaluations = read_earlier(earlier)
         self._adopt(_start(problem, as_generator(seed), limits, checkpoint))
         try:
-            source = evaluations._problem if isinstance(evaluations, History) else None
-            take_earlier(self._session, evaluations, source)
+            take_earlier(self._session, evaluations)
         except BaseException:
             self.close()
             raise
@@ -463,7 +462,7 @@ def _start(problem: Problem, rng: np.random.Generator, limits: StoppingCriteria,
     return session
 
 
-def _read_earlier(given: Any) -> Sequence[Evaluation]:
+def read_earlier(given: Any) -> Sequence[Evaluation]:
     if isinstance(given, str | os.PathLike):
         given = VRPOptimizer.load(given)
     if isinstance(given := getattr(given, "history", given), History):

@@ -1,5 +1,6 @@
 """A run that begins with another's evaluations."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -34,18 +35,43 @@ def test_outputs_are_combined_anew_and_failures_stay():
     assert (history[0].fun, history[0].notes) == (8, {"n": 1})
 
 
-def test_other_constraints_need_their_values():
-    def solve(limit, earlier=None):
-        ring = NonlinearConstraint(lambda x: x @ x, -np.inf, limit)
-        return minimize(sum, [0.1, 0.2], constraints=ring, seed=0, earlier=earlier)
+@pytest.mark.parametrize("ctol", [None, 1e-6])
+def test_constraint_functions_are_evaluated_anew_but_only_once(tmp_path, ctol):
+    calls = []
 
-    old = solve(2)
-    with pytest.raises(ValueError, match="other limits"):
-        solve(0.5, old)
+    def solve(limit, earlier=None):
+        ring = NonlinearConstraint(lambda x: calls.append(x) or x @ x, [-np.inf], [limit])
+        path = tmp_path / str(limit)
+        return minimize(
+            sum, [0.1, 0.2], constraints=ring, ctol=ctol, seed=0, earlier=earlier, checkpoint=path
+        )
+
+    old, new = solve(2), solve(0.5, tmp_path / "2")
+    assert (
+        new.x == pytest.approx([-0.5, -0.5], abs=1e-3) and (new.history.x[: old.nfev] == old.history.x).all()
+    )
+    assert new.history.constraints[:, 0] == pytest.approx(np.square(new.history.x).sum(axis=1) - 0.5)
+    calls.clear()
+    assert solve(0.5, tmp_path / "2").nfev == new.nfev and len(calls) <= 1
+
+
+def test_a_new_constraint_joins_those_that_fun_returns_and_may_fail_beyond_the_bounds():
+    old = VRPOptimizer([1], n_constraints=1)
+    old.tell([[-1], [4], [2]], [1, 16, np.nan], [[-3], [2], [0]])
+    root = {"type": "ineq", "fun": lambda x: math.sqrt(x[0]) - 1}
+    options = {"n_constraints": 1, "constraints": root, "earlier": old, "max_evals": 3}
+    history = minimize(lambda x: (x @ x, x - 2), [1], bounds=[(0, 5)], **options).history
+    assert history.failed.tolist() == [True, False, True] and history[1].constraints.tolist() == [2, -1]
+    with pytest.raises(ValueError, match=r"math domain|nonnegative"):
+        minimize(lambda x: (x @ x, x - 2), [1], **options)
+
+
+def test_other_constraints_that_fun_returns_need_their_values():
+    old = minimize(lambda x: (sum(x), [x @ x - 2]), [0.1, 0.2], n_constraints=1, max_evals=5)
     with pytest.raises(ValueError, match="1 constraint values for each point, and this run 2"):
         VRPOptimizer([0, 0], n_constraints=2, earlier=old)
-    new = solve(0.5, [replace(each, constraints=[each.x @ each.x - 0.5]) for each in old.history])
-    assert new.x == pytest.approx([-0.5, -0.5], abs=1e-3)
+    both = [replace(each, constraints=each.x) for each in old.history]
+    assert (VRPOptimizer([0, 0], n_constraints=2, earlier=both).history.constraints == old.history.x).all()
     assert len(VRPOptimizer([0, 0], earlier=old).history) == old.nfev
 
 

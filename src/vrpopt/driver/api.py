@@ -7,22 +7,24 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.core.points import key_of
+from vrpopt.core.points import Point, key_of
 from vrpopt.driver.loop import Executor, OnError, check_options, drive
 from vrpopt.driver.objective import ConstraintFunction, Objective, split_constraints
 from vrpopt.driver.progress import ProgressBar, is_interactive
 from vrpopt.history import Evaluation
-from vrpopt.optimizer import VRPOptimizer, session_of
+from vrpopt.optimizer import VRPOptimizer, read_earlier, session_of
 from vrpopt.problem.arguments import as_count, as_positive
 from vrpopt.problem.constraints import KnownLimits, rivalry
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import read_variables
 from vrpopt.run.checkpoint import Checkpoint, read_fingerprint
+from vrpopt.run.earlier import take_earlier
 
 # For these keywords of SciPy, the most similar name would mislead.
 _SCIPY_HINTS = {
@@ -61,7 +63,8 @@ def minimize(
         step: The size of a first move that makes sense, as for `VRPOptimizer`.
         args: Further arguments of `fun`, which is called as `fun(x, *args)`.
         constraints: A `LinearConstraint`, a `NonlinearConstraint` or a dict as in `scipy.optimize.minimize`,
-            or a list of them. Their functions are called after `fun`, on the same worker.
+            or a list of them. Their functions are called after `fun`, on the same worker, and in this
+            process at each point of `earlier`.
         workers: How many evaluations run at once. By default one, in this process, or as many as a
             `concurrent.futures` pool given as `executor` has. Without an executor, more than one means that
             many processes; `fun` may be a lambda or come from a notebook.
@@ -92,11 +95,14 @@ def minimize(
     )
     if linear:
         options["linear_constraints"] = split_constraints(options.get("linear_constraints"))[0] + linear
+    earlier, own = read_earlier(options.pop("earlier", None)), options.get("n_constraints", 0)
     if functions:
         options |= _constraint_options(functions, x0, options, on_error)
 
     with contextlib.ExitStack() as stack:
         optimizer = stack.enter_context(VRPOptimizer(x0, step, **options))
+        session = session_of(optimizer)
+        take_earlier(session, earlier, partial(_revised, functions, own, session.problem.space, on_error))
         bar = None
         if is_interactive() if progress is None else progress:
             bar = stack.enter_context(
@@ -105,7 +111,7 @@ def minimize(
 
         def report(evaluation: Evaluation) -> None:
             if bar is not None:
-                bar.update(optimizer.history, session_of(optimizer).remaining)
+                bar.update(optimizer.history, session.remaining)
             if callback is not None and _is_true(callback(optimizer.result)):
                 raise StopIteration
 
@@ -113,6 +119,24 @@ def minimize(
         return drive(
             optimizer, objective, workers=workers, executor=executor, on_error=on_error, on_result=on_result
         )
+
+
+def _revised(
+    functions: Sequence[ConstraintFunction], own: int, space: Space, on_error: OnError, x: Point, stored: Any
+) -> Any:
+    """An earlier evaluation's constraints. Only the `own` values that `fun` returns cannot be had anew."""
+    if not functions or (own and len(stored) not in (own, own + sum(len(f.sides()) for f in functions))):
+        return stored
+    values = list(stored[:own])
+    for function in functions:
+        try:
+            values += function.values(x)
+        except Exception:
+            # A function need not be defined beyond the new bounds.
+            if on_error == "raise" and space.allows(np.frombuffer(space.read("x", x)[0][0])):
+                raise
+            values += [np.nan] * len(function.sides())
+    return values
 
 
 def _is_true(answer: Any) -> bool:
