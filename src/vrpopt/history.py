@@ -65,13 +65,18 @@ class History(Sequence[Evaluation]):
         self._told, self._length = record.told, len(record.told)
         self._output_shape, self._tolerances = record.output_shape, record.tolerances
         self._measured, self._is_measuring = record.measured, record.measuring
-        self._spectra = tuple(record.spectra)
+        self._spectra, self._limits = tuple(record.spectra), record.limits
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best
 
     def __getstate__(self) -> dict[str, Any]:
         """What a checkpoint holds, so that no change inside the package can spoil a pickle."""
-        events: list[Event] = [*self._entries(), *self._spectra, *filter(None, [self._measured])]
+        events: list[Event] = [
+            self._limits,
+            *self._entries(),
+            *self._spectra,
+            *filter(None, [self._measured]),
+        ]
         tuning = self._problem.tuning()
         return {
             "problem": self._problem.identity(),

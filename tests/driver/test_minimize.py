@@ -1,6 +1,7 @@
 import io
 import itertools
 import os
+import re
 import signal
 import sys
 import threading
@@ -171,7 +172,10 @@ def test_the_progress_bar_shows_only_where_someone_watches(monkeypatch, terminal
         raising_at(2, ValueError), [1, 2], max_evals=9, progress=progress, on_error="fail", seed=0
     )
     if shown:
-        assert "9/9" in stream.getvalue() and f"best {result.fun:.6g}, 1 failed" in stream.getvalue()
+        best, remaining = re.search(
+            r"9/9.*best (.*), about (.*) to gain, 1 failed", stream.getvalue()
+        ).groups()
+        assert best == f"{result.fun:.6g}" and float(remaining) == float(f"{result.remaining:.1g}") > 0
     else:
         assert stream.getvalue() == ""
 

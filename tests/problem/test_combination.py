@@ -157,7 +157,7 @@ def test_the_log_holds_outputs_exactly_and_compactly(path):
     minimize(lambda x: outputs, [0], combine="abs", max_evals=1, checkpoint=path)
     header, *events = map(json.loads, path.read_text().splitlines())
     (stored,) = (event["outputs"] for event in events if event["event"] == "tell")
-    assert (header["format"], header["problem"]["combine"], stored["shape"]) == (2, "abs", [100, 1000])
+    assert (header["format"], header["problem"]["combine"], stored["shape"]) == (3, "abs", [100, 1000])
     assert base64.b64decode(stored["base64"]) == outputs.astype("<f8").tobytes()
     assert path.stat().st_size < 11 * outputs.size
 
@@ -180,20 +180,6 @@ def test_another_combine_is_refused(path, other):
         with pytest.raises(CheckpointError, match="combine"):
             VRPOptimizer.load(path, combine=other)
     assert path.read_bytes() == before
-
-
-def test_a_run_on_values_gets_its_outputs_from_its_notes(path):
-    with VRPOptimizer([0, 0], checkpoint=path) as optimizer:
-        optimizer.tell([0, 0], 5, notes={"outputs": {"a": 1, "b": 2}})
-        optimizer.tell([1, 0], 9)
-    combination = Combination(
-        lambda x, y: y @ y, Formula((Term.SQUARES,)), outputs_from=lambda noted: [noted["a"], noted["b"]]
-    )
-    with VRPOptimizer([0, 0], combine=combination, method=Puppet(), checkpoint=path) as optimizer:
-        assert len(strings(optimizer).observed) == 1 and strings(optimizer).latest.outputs.tolist() == [1, 2]
-        optimizer.tell(optimizer.ask(), [1, 1])
-    resumed = VRPOptimizer([0, 0], combine=combination, checkpoint=path)
-    np.testing.assert_equal(resumed.history.outputs, [[1, 2], [math.nan] * 2, [1, 1]])
 
 
 def test_the_search_goes_on_from_a_better_point_of_which_only_the_value_is_known():

@@ -110,6 +110,17 @@ def test_a_study_folder_goes_on_with_its_pending_points(files, name, best):
     assert after.x == pytest.approx(best, abs=1e-3)
 
 
+@pytest.mark.skipif(not shutil.which("awk"), reason="the study's simulator is awk")
+@pytest.mark.parametrize("release", ["0.2"])
+def test_a_finished_fit_stays_finished(files):
+    checkpoint = files / "finished.vrpopt" / "checkpoint.jsonl"
+    before = VRPOptimizer.load(checkpoint).result
+    for _ in range(2):
+        assert main(["run", str(files / "finished.toml")]) == 0
+        after = VRPOptimizer.load(checkpoint).result
+        assert after.success and (after.nfev, after.x) == (before.nfev, before.x)
+
+
 def offsets(x):
     return x - [1, 2]
 

@@ -95,11 +95,19 @@ def write_studies():
         (FILES / f"{name}.vrpopt" / "log.txt").unlink()
 
 
+def write_finished_study():
+    study = FILES / "finished.toml"
+    study.write_text(STUDIES["fit"].replace("max_evals = 5", 'max_evals = 200\nkeep = "none"'))
+    main(["run", str(study)])
+    (FILES / "finished.vrpopt" / "log.txt").unlink()
+
+
 if __name__ == "__main__":
     assert __version__ == "0.2.0"
     FILES.mkdir()
     write_optimizers()
     write_studies()
+    write_finished_study()
     # No other release reads a cache, so one is enough.
     for idle in [*FILES.rglob("*.lock"), *FILES.glob("*/*.state"), FILES / "outputs.jsonl.state"]:
         idle.unlink()

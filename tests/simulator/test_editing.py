@@ -3,6 +3,7 @@
 import csv
 import math
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -116,13 +117,50 @@ def test_a_change_that_moves_no_score_leaves_a_finished_run_finished(bench):
 
 
 def test_a_measurement_added_to_a_finished_run_is_made_or_explained(bench):
-    run(bench, more=14)
+    run(bench)
     bench.edit("study.toml", "measure_hess = false", "measure_hess = true")
-    run(bench, more=len(calls(bench)) - 20)
+    run(bench)
     message = bench.status()["message"]
     assert "No evaluation is left for measure_hess" in message and "set aside" not in message
     run(bench, more=100)
     assert "measured Jacobian" in bench.status()["fit"]["message"]
+
+
+def test_the_progress_line_and_the_status_say_what_is_left_to_gain(bench):
+    shown = re.findall(r"about (\S+) to gain", run(bench))
+    status = bench.status()
+    assert float(shown[-1]) == float(f"{status['remaining']:.1g}") > 0
+    assert f"about {shown[-1]} left to gain" in bench("status").out
+    run(bench, more=100)
+    assert bench.status()["success"] and "to gain" not in bench("status").out
+
+
+def test_the_summary_names_the_bound_that_holds_a_variable(bench):
+    run(bench, more=100)
+    assert bench.status()["best"]["at_bounds"] == {"a": "at upper bound"}
+    assert "a = 1.5 (at upper bound)" in bench("status").out
+
+
+def test_a_run_says_what_it_leaves_out_of_the_measurements(bench):
+    assert "data.csv" not in run(bench)
+    bench.write("data.csv", "t,y\n0,2.3\n1,n/a\n2,1.1\n3,0.7\n4,0.5\n")
+    said = run(bench)
+    assert "data.csv, lines 2 to 6, without 1 row with a gap" in said
+    assert "fit.y.data has changed" in said and "sigma" not in said
+
+
+def test_a_tolerance_of_zero_is_taken_and_a_negative_one_named(bench):
+    bench.edit("study.toml", "seed = 0", "seed = 0\nftol = 0")
+    run(bench)
+    bench.edit("study.toml", "ftol = 0", "ftol = -1")
+    reply = bench("run")
+    assert reply.code == 2 and "ftol" in reply.err
+
+
+def test_errors_that_are_still_to_be_measured_ask_for_no_setting(bench):
+    bench.edit("study.toml", "measure_hess = false\nmax_evals = 6", "max_evals = 5")
+    run(bench)
+    assert "Set measure_hess" not in bench.status()["fit"]["message"]
 
 
 def test_a_reading_that_outweighs_all_others_is_named(bench):

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from vrpopt.history import History
+from vrpopt.text.layout import roughly
 
 
 def is_interactive() -> bool:
@@ -36,7 +37,7 @@ class ProgressBar:
     def _describe(self, history: History, remaining: float | None = None) -> None:
         parts = [] if history.best is None else [f"best {history[history.best].fun:.6g}"]
         if remaining is not None:
-            parts.append(f"about {remaining:.1g} to gain")
+            parts.append(f"about {roughly(remaining)} to gain")
         if self._failures:
             parts.append(f"{self._failures} failed")
         self._bar.set_postfix_str(", ".join(parts), refresh=False)

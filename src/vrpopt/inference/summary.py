@@ -12,7 +12,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.coordinates import at_bound
-from vrpopt.text.layout import Table, wrap
+from vrpopt.text.layout import Table, roughly, wrap
 from vrpopt.text.markup import Html, tag
 
 _MOST_ROWS = 30
@@ -74,7 +74,7 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
         shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:_MOST_MINIMA]]
         facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > _MOST_MINIMA))
     if result.get("remaining") is not None and not result["success"]:
-        facts["remaining"] = f"about {result['remaining']:.1g}"
+        facts["remaining"] = f"about {roughly(result['remaining'])}"
     if result["noise"] is not None:
         facts |= {"fun_fit": f"{result['fun_fit']:.10g}", "noise": f"{result['noise']:.2g}"}
     return facts | {"hess": result["hess_message"]}

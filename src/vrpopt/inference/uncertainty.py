@@ -203,7 +203,8 @@ def _sensitivity(problem: Problem, result: OptimizeResult) -> tuple[Sensitivity,
     if history.best is None:
         return None
     x, measured = history.x[history.best], history._measured
-    outcome = "unfinished" if history._is_measuring else measured.outcome if measured else "unwanted"
+    outcome = measured.outcome if measured else "waiting" if history._limits.measure_hess else "unwanted"
+    outcome = "unfinished" if history._is_measuring else outcome
     if measured is not None and (sensitivity := Sensitivity.of(measured)):
         if covers(problem, measured, x):
             return sensitivity, measured.outcome

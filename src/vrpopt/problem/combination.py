@@ -5,13 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from vrpopt.core.formula import Formula, Link, Term
 from vrpopt.core.points import Point
@@ -40,15 +39,12 @@ class Combination:
             change neither. None if nothing is known but `value`.
         name: A checkpoint keeps it, and refuses another. With None, the caller's fingerprint has that duty,
             and a checkpoint that holds only values is accepted.
-        outputs_from: For an evaluation that was stored without outputs: takes its `notes["outputs"]`, and
-            gives the outputs, or None if some are missing.
     """
 
     value: Callable[[Point, Array], Any] | None
     formula: Formula | None = None
     _: KW_ONLY
     name: str | None = None
-    outputs_from: Callable[[Mapping[str, Any]], ArrayLike | None] | None = None
 
     @classmethod
     def read(cls, given: Any, sign: float) -> Combination | None:

@@ -13,7 +13,7 @@ from vrpopt.history import problem_of
 from vrpopt.inference.uncertainty import ErrorBars, error_bars
 from vrpopt.report.figures import correlation_figure, curve_figure
 from vrpopt.report.influence import strong_pairs
-from vrpopt.report.subject import Subject
+from vrpopt.report.subject import FittedCurve, Subject
 from vrpopt.text.layout import Table, counted
 from vrpopt.text.markup import Html, tag
 
@@ -102,31 +102,51 @@ def curves(subject: Subject) -> Iterator[Html | None]:
     yield tag("h2", "Measured and fitted")
     if subject.outlier:
         yield tag("p", tag("strong", subject.outlier))
-    sources = {curve.source for curve in subject.curves}
+    if readings := [each for each in subject.curves if each.is_reading]:
+        rows = [
+            [
+                each.name,
+                f"{each.measured[0]:.6g}",
+                f"{each.fitted[0]:.6g}",
+                _residual(each, each.residuals[0]),
+            ]
+            for each in readings
+        ]
+        yield _table(["Reading", "Measured", "Fitted", "Residual"], rows)
+    if drawn := [each for each in subject.curves if not each.is_reading]:
+        yield from _drawn(drawn)
+
+
+def _residual(curve: FittedCurve, size: float) -> str:
+    return f"{size:.3g}{' σ' * (curve.sigma is not None)}"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> Html:
+    return tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table")
+
+
+def _drawn(curves: list[FittedCurve]) -> Iterator[Html | None]:
+    sources = {curve.source for curve in curves}
     if len(sources) == 1:
         yield tag("p", f"The measurements come from {min(sources)}.")
     rows = [
         [
             tag("div", curve.name, tag("small", curve.source) if len(sources) > 1 else None),
             str(len(curve.residuals)),
-            f"{curve.rms:.3g}{' σ' * (curve.sigma is not None)}",
-            f"{np.abs(curve.residuals).max():.3g}{' σ' * (curve.sigma is not None)}",
+            _residual(curve, curve.rms),
+            _residual(curve, np.abs(curve.residuals).max()),
         ]
-        for curve in subject.curves
+        for curve in curves
     ]
-    yield tag(
-        "div",
-        Table(["Curve", "Points", "RMS residual", "Largest"], rows, numeric=(1, 2, 3)).html(),
-        class_="table",
-    )
-    many = len(subject.curves) > 1
-    figures = [curve_figure(curve, is_small=many) for curve in subject.curves[:_MOST_DRAWN]]
+    yield _table(["Curve", "Points", "RMS residual", "Largest"], rows)
+    many = len(curves) > 1
+    figures = [curve_figure(curve, is_small=many) for curve in curves[:_MOST_DRAWN]]
     if any(figures):
         yield tag(
             "p",
             "Dots are measured, and the line joins the simulated values at the same places. Below each curve "
             "are its residuals. Where they form a pattern, the model misses something.",
-            f" The first {_MOST_DRAWN} curves are drawn." * (len(subject.curves) > _MOST_DRAWN),
+            f" The first {_MOST_DRAWN} curves are drawn." * (len(curves) > _MOST_DRAWN),
             class_="aside",
         )
         yield tag("div", *figures, class_="curves" if many else None)

@@ -30,6 +30,7 @@ class FittedCurve:
     residuals: Array
     sigma: Array | None = None
     log: bool = False
+    is_reading: bool = False  # one number, which has no place
 
     @property
     def rms(self) -> float:

@@ -16,6 +16,7 @@ from vrpopt.core.events import (
     Asked,
     Converged,
     Held,
+    Measuring,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -38,7 +39,7 @@ _SPECTRUM_DIGITS = 4
 # A verdict from before a restart is withdrawn when there is a better point this many steps away.
 _ANOTHER_MINIMUM = 0.01
 
-_FIRST_DEFAULT_CTOL = 1e-6  # Version 0.1 stored this where no ctol was given.
+_OLD_DEFAULT = 1e-6  # Where none was given, 0.1 stored this as ctol, and 0.2 as the ftol of a study's fit.
 
 
 class Run:
@@ -167,10 +168,13 @@ class Run:
                 record.add(Converged(None))
 
     def _take_transitions(self) -> None:
-        search = self.search
+        search, record = self.search, self.record
+        is_spent = len(record.told) >= (record.limits.max_evals or math.inf)
         for event in search.transitions():
+            if isinstance(event, Measuring) and is_spent and not (record.verdict or record.measuring):
+                continue  # A larger budget would otherwise go to it before the search has ended.
             self._search = None
-            self.record.add(event)
+            record.add(event)
             search.follow(event)
             self._search = search
 
@@ -211,13 +215,14 @@ class Run:
         if starts:
             position, started = starts[-1]
             changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
-            # The same settings can read differently in another release.
-            harmless = {"outputs"} if started.release == __version__ else {"outputs", "method"}
-            old_default = (
-                "ctol" in changed and self.problem.constraints.ctol is None and started.release != __version__
-            )
-            old_default = old_default and started.tuning.get("ctol") == _FIRST_DEFAULT_CTOL
-            retuned = bool(changed - harmless - ({"ctol"} if old_default else set()))
+            harmless = {"outputs"}
+            if started.release != __version__:  # The same settings can read differently in another release.
+                then, now = started.tuning, self.problem
+                old_default = then.get("ctol") == _OLD_DEFAULT and now.constraints.ctol is None
+                harmless |= {"method", "ctol"} if old_default else {"method"}
+                if then.get("ftol") == _OLD_DEFAULT and now.ftol is None and now.is_fit:
+                    harmless.add("ftol")
+            retuned = bool(changed - harmless)
             if not changed and started.release == __version__:
                 with contextlib.suppress(Exception):  # whatever goes wrong, a restart mends it
                     self._search = self._replay(stored, position, started)
@@ -230,7 +235,7 @@ class Run:
 
     def _had_other_best(self) -> bool:
         """Whether the verdict was on a point that met its constraints only by the first release's default."""
-        record, tolerances = self.record, [_FIRST_DEFAULT_CTOL] * len(self.record.tolerances)
+        record, tolerances = self.record, [_OLD_DEFAULT] * len(self.record.tolerances)
         ranks = [self.problem.rank(told, tolerances) for told in record.told if not told.failed]
         return record.best is not None and min(ranks) < self.problem.rank(
             record.told[record.best], tolerances

@@ -218,6 +218,11 @@ class Stopping:
                     return space.free[behind].tolist()
         return []
 
+    def _is_measurement_too_late(self) -> bool:
+        record = self._record
+        has_begun = record.measured or (record.measuring and record.next_id > record.first_measuring_id)
+        return record.limits.measure_hess and record.feasible and not has_begun and self.room() <= 0
+
     def is_success(self, status: Status) -> bool:
         record = self._record
         if status is Status.EXHAUSTED and (record.pending or record.abandoned):
@@ -249,6 +254,8 @@ class Stopping:
         elif status is Status.RUNNING and record.measuring:
             subject = "Jacobian" if self._problem.is_fit else "Hessian"
             message = f"The search has ended, and the {subject} at its best point is being measured."
+        elif self._is_measurement_too_late():
+            message += " No evaluation is left for measure_hess."
         elif status is Status.MAX_EVALS and is_at_reserve(self._problem, record):
             message += " Its last part was set aside for measure_hess."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:

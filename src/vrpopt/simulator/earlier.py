@@ -208,7 +208,6 @@ class EarlierResults:
     def _numbers(self, row: Row, columns: Mapping[str, int]) -> dict[str, float]:
         """Those of the columns that have a value. Fortran's "****" is none."""
         numbers, variables = {}, self._study.variables
-        row = row._replace(cells=[cell.replace("−", "-") for cell in row.cells])
         for name, index in columns.items():
             cell = row.cell(index)
             if not (is_gap(cell) or cell.lower() in _FAILED or cell.startswith("**")):

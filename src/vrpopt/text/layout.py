@@ -44,5 +44,10 @@ def wrap(text: str, label: str = "") -> str:
     return textwrap.fill(printable(text), _LINE_WIDTH, **indents)  # type: ignore[arg-type]
 
 
+def roughly(number: float) -> str:
+    """To one digit, as "20" and not "2e+01"."""
+    return f"{float(f'{number:.1g}'):g}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -100,8 +100,8 @@ def test_the_cache_spares_the_replay(path):
 @every_method
 @pytest.mark.parametrize("change", ["release", "rounding", "step", "method"])
 def test_a_method_that_cannot_go_on_starts_again_from_the_evaluations(path, method, change):
-    before = run(path, 30, method=method)
-    options = {"method": method}
+    options = {"method": method, "ftol": 0}  # so that the run lasts as long as its budget
+    before = run(path, 30, **options)
     if change == "release":
         edit(path, b'"release": "', b'"release": "0.0.0 before ')
     elif change == "rounding":

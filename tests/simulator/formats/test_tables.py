@@ -182,6 +182,12 @@ def test_the_file_or_the_study_settles_the_mark(file):
     assert outputs(file("t\ty\n0\t5.201\n1\t925\n"))[1] == [5.201, 925]
 
 
+@pytest.mark.parametrize("read", READERS)
+def test_a_typeset_minus_is_a_minus(file, read):
+    assert read(file("t,y\n0,−2.125\n1,−1e−3\n"))[1] == [-2.125, -0.001]
+    assert read(file("t;y\n0;−2,125\n1;−1,5e−3\n"))[1] == [-2.125, -0.0015]
+
+
 def test_a_bound_can_cast_doubt_on_the_mark(file):
     table = read_records(file("x,y\n1.200,5\n"), ["x"])
     (row,) = table.rows()

@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -107,7 +108,11 @@ def test_single_readings_are_fitted(bench, curve):
         """,
     )
     bench.edit("study.toml", 'method = "store"', "max_evals = 100")
-    assert bench("check").code == bench("run").code == 0
+    checked = bench("check")
+    assert checked.code == bench("run").code == 0
+    assert "Reading level: 3\n" in checked.out and "level: simulated 0.75, off by 22.5 sigma" in checked.out
+    page = Path(bench("report").out.strip()).read_text("utf-8")
+    assert ">Reading<" in page and (">Curve<" in page) == bool(curve) and "2 readings" in page
     status = bench.status()
     assert list(status["best"]["variables"].values()) == pytest.approx([2, 1], abs=1e-3)
     assert list(status["fit"]["errors"].values()) == pytest.approx([0.1 / np.sqrt(2)] * 2, rel=0.02)

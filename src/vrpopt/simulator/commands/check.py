@@ -31,6 +31,7 @@ from vrpopt.simulator.program.launch import error_output, show_command
 from vrpopt.simulator.program.simulation import Readings, Simulation
 from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.study.definition import Study
+from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace, read_simulator
 from vrpopt.text.layout import counted
 
@@ -53,9 +54,7 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         read_slurm_settings(study.slurm, study.path, study.simulation.timeout, study.simulation.retries)
     say(f"{study.path} is valid.")
     for curve in study.fit.curves if study.fit else ():
-        ends = [f"{curve.measured[i]:.10g} at {show(curve.places[i], curve.kind)}" for i in (0, -1)]
-        say(f"Curve {curve.name}: {counted(len(curve.measured), 'measurement')}, from {ends[0]} to {ends[1]}")
-        say(f"      from {curve.source}")
+        say(describe_curve(curve))
     for warning in warnings_about(study):
         say(warning)
     simulation = study.simulation
@@ -75,6 +74,14 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         say(describe_failure(study, simulation, point, folder, failure))
         return False
     return True
+
+
+def describe_curve(curve: Curve) -> str:
+    if curve.is_reading:
+        return f"Reading {curve.name}: {curve.measured[0]:.10g}"
+    first, last = (f"{curve.measured[i]:.10g} at {show(curve.places[i], curve.kind)}" for i in (0, -1))
+    count = counted(len(curve.measured), "measurement")
+    return f"Curve {curve.name}: {count}, from {first} to {last}\n      from {curve.source}"
 
 
 def is_coming_archive(workspace: Workspace, path: Path) -> bool:
@@ -166,10 +173,13 @@ def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Cal
         say(f"Defined:\n{format_values(notes['defined'])}")
     for curve in study.fit.curves if study.fit else ():
         residuals = curve.residuals({**point, **outputs})
-        size = (
-            f"{math.sqrt(residuals @ residuals / len(residuals)):.3g}{' sigma' * (curve.sigma is not None)}"
+        size = f"{math.sqrt(residuals @ residuals / len(residuals)):.3g}" + " sigma" * (
+            curve.sigma is not None
         )
-        say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
+        if curve.is_reading:
+            say(f"Reading {curve.name}: simulated {curve.fitted(residuals)[0]:.10g}, off by {size}")
+        else:
+            say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
     say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {outcome.value!r}")
     session, description = (
         Session.begin(scorer.plain_problem, default_rng(), scorer.limits),

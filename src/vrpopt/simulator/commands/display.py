@@ -18,6 +18,7 @@ from vrpopt.history import Evaluation, cause_of, number_of
 from vrpopt.optimizer import history_of
 from vrpopt.report.constraints import broken
 from vrpopt.simulator.store.session import StudySession
+from vrpopt.text.layout import roughly
 from vrpopt.text.markup import printable
 
 REFRESH_SECONDS = 1.0  # so that the clock moves while evaluations take hours
@@ -100,7 +101,7 @@ class Display:
                 else f"best {history[history.best].fun:.6g}"
             )
         if (remaining := self._session.remaining) is not None:
-            parts.append(f"about {remaining:.1g} to gain")
+            parts.append(f"about {roughly(remaining)} to gain")
         elapsed = time.monotonic() - self._began
         limits = [] if self._max_time is None else [self._max_time - elapsed]
         if self._budget and done > self._done_before:

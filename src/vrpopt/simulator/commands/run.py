@@ -10,7 +10,12 @@ from vrpopt import Status
 from vrpopt.history import History, cause_of
 from vrpopt.optimizer import history_of, result_of
 from vrpopt.report.constraints import is_feasible
-from vrpopt.simulator.commands.check import describe_failure, is_coming_archive, warnings_about
+from vrpopt.simulator.commands.check import (
+    describe_curve,
+    describe_failure,
+    is_coming_archive,
+    warnings_about,
+)
 from vrpopt.simulator.commands.display import Display
 from vrpopt.simulator.commands.optimize import is_hopeless, optimize
 from vrpopt.simulator.commands.status import describe_changes, format_summary, summarize
@@ -49,8 +54,9 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> R
         session, greeting = _open(study, workspace, restart, accept)
         with contextlib.closing(session):
             taken = take_earlier(session, accept=accept)
+            omitting = [describe_curve(c) for c in study.fit.curves if c.omits] if study.fit else []
             with contextlib.closing(Display(session, workspace.log)) as display:
-                display.say("\n".join([*greeting, *warnings_about(study), *taken]))
+                display.say("\n".join([*greeting, *omitting, *warnings_about(study), *taken]))
                 interrupted = optimize(study, simulation, workspace, session, display)
                 summary = summarize(workspace, Results(session, session.log.facts, study, []), active=False)
                 display.log(format_summary(summary))

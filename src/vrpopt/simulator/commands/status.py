@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt import Status
 from vrpopt.history import cause_of, number_of
+from vrpopt.inference.summary import describe_bounds
 from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import broken, standings
@@ -18,7 +19,7 @@ from vrpopt.report.fit import describe_error, errors_of, goodness
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
-from vrpopt.text.layout import counted, wrap
+from vrpopt.text.layout import counted, roughly, wrap
 from vrpopt.text.markup import printable
 
 
@@ -33,10 +34,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         message = "A run is under way."
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
-    is_wanted = bool(results.study and results.study.options.get("measure_hess"))
-    if is_wanted and not session.record.limits.measure_hess and session.stopping.room() <= 0:
-        message += " No evaluation is left for measure_hess."
-    is_measured = (is_wanted or session.record.limits.measure_hess) and "fit" not in session.fingerprint
+    is_measured = session.record.limits.measure_hess and "fit" not in session.fingerprint
     summary = {
         "title": subject.title,
         "active": active,
@@ -68,10 +66,12 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
             for each in standings(result, subject.constraints, subject.linear_constraints)
             if each.is_active
         ]
+        bounds = describe_bounds(session.problem.space, history.x[history.best])
         summary["best"] = {
             "evaluation": number,
             "objective": best.fun,
             "variables": best.x,
+            "at_bounds": {name: side for name, side in zip(best.x, bounds, strict=True) if side},
             "outputs": best.notes.get("outputs", {}),
             "defined": best.notes.get("defined", {}),
             "violation": float(result.maxcv),
@@ -116,12 +116,11 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
 
 def format_summary(summary: Mapping[str, Any]) -> str:
     counts = "{evaluations} evaluations done, {failed} failed, {pending} pending, {running} running"
+    counts += ", {set_aside} set aside" * bool(summary["set_aside"])
     lines = [summary["message"], counts.format(**summary)]
-    if summary["remaining"] is not None and not summary["success"]:
-        lines.append(f"The model sees about {summary['remaining']:.1g} left to gain.")
-    if summary["set_aside"]:
-        lines[-1] += f", {summary['set_aside']} set aside"
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]
+    if summary["remaining"] is not None and not summary["success"]:
+        lines.append(f"The model sees about {roughly(summary['remaining'])} left to gain.")
     if best := summary["best"]:
         source = "an earlier result" if best["evaluation"] is None else f"evaluation {best['evaluation']}"
         remarks = dict(summary["units"])
@@ -131,6 +130,8 @@ def format_summary(summary: Mapping[str, Any]) -> str:
                 remarks[name] = (
                     f"{remarks.get(name, '')} {describe_error(best['variables'][name], error or 0)}".strip()
                 )
+        for name, side in best["at_bounds"].items():
+            remarks[name] = f"{remarks.get(name, '')} ({side})".strip()
         heading = (
             "No point is feasible. Objective of the closest"
             if best["broken_constraints"]

@@ -62,4 +62,5 @@ def _fitted(study: Study, curve: Curve, residuals: Array) -> FittedCurve:
         residuals,
         curve.sigma,
         curve.log,
+        curve.is_reading,
     )

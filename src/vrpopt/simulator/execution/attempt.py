@@ -16,7 +16,7 @@ from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.program.launch import error_output
 from vrpopt.simulator.program.simulation import Simulation
-from vrpopt.simulator.study.goal import MODELLED, Goal
+from vrpopt.simulator.study.goal import STORED_VECTORS, Goal
 
 
 def judge(goal: Goal, point: Point, outputs: Mapping[str, Value], **notes: Any) -> Outcome:
@@ -32,7 +32,7 @@ def judge(goal: Goal, point: Point, outputs: Mapping[str, Value], **notes: Any) 
     if defined := goal.defined_numbers(values):
         notes["defined"] = defined
     if rows:
-        notes[MODELLED] = goal.modelled(point, values, rows)
+        notes[STORED_VECTORS] = goal.store_vectors({name: outputs[name] for name in rows})
     return Outcome(value, constraints or None, point, notes)
 
 

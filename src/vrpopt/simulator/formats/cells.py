@@ -22,7 +22,7 @@ _TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^()\[\]]*[)\]])?')
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _LISTED = re.compile(r"\(([^()]*,[^()]*)\)")
-_GAP = re.compile(r"|--?|[–—?]|n/?a|n\.a\.|nan|-?inf|none|null|missing|#(?!\d).*", re.IGNORECASE)
+_GAP = re.compile(r"|--?|[−–—?]|n/?a|n\.a\.|nan|[-−]?inf|none|null|missing|#(?!\d).*", re.IGNORECASE)
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -13,7 +13,7 @@ _NUMBER = re.compile(
     r"|(?P<fraction>[+-]?(?:\d+\.\d*|\.\d+))(?P<bare_exponent>[+-]\d{3})",
     re.IGNORECASE | re.ASCII,
 )
-_NOT_FINITE = r"[+-]?(?:[qs]?nan[qs]?|inf(?:inity)?|∞)(?!\w)|[+-]?1\.#\w+"
+_NOT_FINITE = r"[+\-−]?(?:[qs]?nan[qs]?|inf(?:inity)?|∞)(?!\w)|[+-]?1\.#\w+"
 
 # Whatever stands in the place of a number, readable or not. It runs to the end of the word, so that "10k",
 # "1.2.3", "12:30" and "1,5" are seen whole and refused, rather than read in part.
@@ -24,7 +24,7 @@ TOKEN = re.compile(
 )
 
 _THOUSANDS = r"[+\-−]?[1-9]\d{0,2}(?:%s\d{3})+"
-_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_EXPONENT = r"(?:[eEdD][+\-−]?\d+)?"
 _SPACED = re.compile(_THOUSANDS % r"[ \u00a0\u202f\u2009'’]" + r"(?:[.,]\d+)?")
 # These patterns match a whole cell, also among others that are joined by line ends.
 EITHER_WAY = re.compile(r"^[+\-−]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}$", re.MULTILINE)

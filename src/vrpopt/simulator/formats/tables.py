@@ -12,7 +12,7 @@ from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.formats import cells, text, workbooks
 from vrpopt.simulator.formats.blocks import Row, Scanner
 from vrpopt.simulator.formats.heads import Block, Column, Content
-from vrpopt.simulator.formats.numerals import EITHER_WAY, PROVES_MARK, plain_spelling
+from vrpopt.simulator.formats.numerals import EITHER_WAY, PROVES_MARK, parse_number, plain_spelling
 from vrpopt.simulator.formats.summaries import find_summaries, statistics_of
 from vrpopt.simulator.names import suggest
 
@@ -99,7 +99,7 @@ class Table:
         cell, stated = row.cell(index), self._block.decimal
         value = float(plain_spelling(cell, stated))
         if not stated and (doubtful := EITHER_WAY.fullmatch(cell)):
-            other, (low, high) = float(cell.replace(doubtful["mark"], "")), within
+            other, (low, high) = parse_number(cell.replace(doubtful["mark"], "")), within
             is_outside = low <= other <= high and not low <= value <= high and not self._marks
             if is_outside or not self.has_decimal_mark(index, doubtful["mark"]):
                 raise ValueError(

@@ -18,7 +18,7 @@ from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.store.facts import ARCHIVE, Entry, Fact, home_of
 from vrpopt.simulator.study.fingerprint import goal_key, reader_key
-from vrpopt.simulator.study.goal import MODELLED
+from vrpopt.simulator.study.goal import STORED_VECTORS
 from vrpopt.simulator.vector_files import VectorFile
 
 # These causes blame the study's readers or expressions. Any other is taken to blame the simulator.
@@ -33,9 +33,8 @@ def fact_of(
 ) -> Fact:
     """`definitions` say how a simulation's outputs were read. Those that they lack are left out."""
     outputs, is_simulated = dict(notes.get("outputs", {})), "seconds" in notes
-    for name, kept in notes.get(MODELLED, {}).items():
-        if isinstance(kept, dict):
-            outputs[name] = VectorFile.decode(root, kept)
+    for name, kept in notes.get(STORED_VECTORS, {}).items():
+        outputs[name] = VectorFile.decode(root, kept)
     entries = tuple(
         Entry(name, reader_key(name, definitions[name]) if is_simulated else None, value)
         for name, value in outputs.items()

@@ -214,12 +214,9 @@ class StudySession(Session):
 
     def _set_limits(self, run: Run) -> None:
         """Evaluations that are set aside have been paid for, and count toward the budget."""
-        limits, record = self.scorer.limits, run.record
+        limits = self.scorer.limits
         if (budget := limits.max_evals) is not None:
             limits = dataclasses.replace(limits, max_evals=max(budget - len(self.set_aside), 0))
-            # A measurement that comes too late would claim a part of the budget that it never had.
-            has_begun = record.measured or (record.measuring and record.next_id > record.first_measuring_id)
-            limits.measure_hess &= bool(len(self.log.facts) < budget or record.pending or has_begun)
         run.set_limits(limits)
 
     def _refuse_if_all_fail(self, scores: list[Score], old: Mapping[int, Told]) -> None:

@@ -33,8 +33,6 @@ from vrpopt.simulator.study.goal import Constraint, Goal, parse_constraints
 from vrpopt.simulator.study.measurements import read_fit
 
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
-# With this little of a misfit left to gain, each parameter is within a thousandth of its standard error.
-FIT_FTOL = 1e-6
 
 _TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
 _VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "fixed", "was", "unit")
@@ -262,12 +260,11 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "seed": run.count("seed", least=0),
         "measure_hess": measure_hess or None,
         "target": run.number("target"),
-        **{key: run.number(key, positive=True) for key in ("max_time", "xtol", "ftol", "ctol")},
+        **{key: run.number(key, positive=True) for key in ("max_time", "ctol")},
+        **{key: run.number(key) for key in ("xtol", "ftol")},
     }
     if options["ctol"] is None and goal.constraints:
         options["ctol"] = KnownLimits(tuple(constraint.limit for constraint in goal.constraints))
-    if options["ftol"] is None and isinstance(goal.objective, Fit) and goal.objective.has_sigma:
-        options["ftol"] = FIT_FTOL
     return {key: value for key, value in options.items() if value is not None}
 
 

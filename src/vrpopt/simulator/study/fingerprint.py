@@ -97,6 +97,8 @@ def _differences(place: str, old: Any, new: Any) -> Iterator[str]:
         return excerpt(value if isinstance(value, str) else json.dumps(value))
 
     if isinstance(old, dict) and isinstance(new, dict):
+        if place.startswith("fit.") and old.get("data") != new.get("data"):
+            old = old | {"sigma": new.get("sigma")}  # Its digest follows the rows of the data.
         for key in old | new:
             yield from _differences(f"{place}.{key}".lstrip("."), old.get(key), new.get(key))
     elif old != new and None in (old, new):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.expressions.evaluation import evaluate
 from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.vectors import Array, OutsideError, interpolate
+from vrpopt.text.layout import counted
 
 _BY_CHANCE = 0.05  # Of a few residuals one often outweighs the rest. It is named if that is rarer than this.
 
@@ -30,6 +32,7 @@ class Curve:
         origin: For dated places and a simulation that counts seconds, the moment at which it has 0.
         source: The data's file and lines, for a person to read.
         lines: Where each measurement stands in that file; 0 for a single reading.
+        omits: Whether any line or row of that file's table is left out.
     """
 
     name: str
@@ -44,7 +47,12 @@ class Curve:
     rows: int
     source: str
     lines: Array
+    omits: bool
     origin: float | None = None
+
+    @property
+    def is_reading(self) -> bool:
+        return not self.output.tree.is_vector
 
     @property
     def scale(self) -> Array | float:
@@ -61,8 +69,9 @@ class Curve:
                 difference = np.log(simulated / self.measured) if self.log else simulated - self.measured
                 residuals: Array = difference / self.scale
             for i in np.flatnonzero(~np.isfinite(residuals))[:1]:
+                place = "" if self.is_reading else f"at {show(self.places[i], self.kind)}, "
                 raise ValueError(
-                    f"at {show(self.places[i], self.kind)}, the simulated {simulated[i]:.6g} cannot be "
+                    f"{place}the simulated {simulated[i]:.6g} cannot be "
                     f"compared with the measured {self.measured[i]:.6g}{' on a log scale' * self.log}"
                 )
         except OutsideError as error:
@@ -83,7 +92,7 @@ class Curve:
 
     def _simulated(self, values: Mapping[str, Any]) -> Array:
         output = evaluate(self.output.tree, values)
-        if not self.output.tree.is_vector:
+        if self.is_reading:
             return np.array([output], dtype=float)
         if self.along is None:
             if len(output) != self.rows:
@@ -127,7 +136,9 @@ class Fit:
 
     def canonical(self) -> str:
         first, *others = self.curves
-        return f"the misfit of {len(self.curves)} curves" if others else f"the misfit of {first.name}"
+        kinds = Counter("reading" if curve.is_reading else "curve" for curve in self.curves)
+        counts = " and ".join(counted(count, kind) for kind, count in sorted(kinds.items()))
+        return f"the misfit of {counts if others else first.name}"
 
     def residuals(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate([curve.residuals(values) for curve in self.curves])

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from vrpopt.simulator.study.fit import Fit
 
 # Under this note, a worker says where it has stored an evaluation's vectors.
-MODELLED = "modelled"
+STORED_VECTORS = "vectors"
 
 # A name in backticks is matched too, so that the signs in it are passed over.
 _COMPARISON = re.compile(r"`[^`]*`|(?P<sign>[<>=]=|[<>≤≥]|(?<!!)=)")
@@ -135,11 +135,13 @@ class Goal:
                 numbers[name] = evaluate_number(node, values)
         return numbers
 
-    def modelled(self, point: Mapping[str, float], values: Mapping[str, Any], rows: Mapping[str, int]) -> Any:
-        """Store the vectors that `rows` names, and say where."""
+    def store_vectors(self, vectors: Mapping[str, Any]) -> dict[str, Any]:
+        """Says where each has been stored."""
         from vrpopt.simulator.vector_files import VectorFile  # Only vectors need NumPy.
 
-        return {name: VectorFile.write(self.root, values[name]).encode() for name in rows if self.root}
+        return {
+            name: VectorFile.write(self.root, each).encode() for name, each in vectors.items() if self.root
+        }
 
 
 @contextlib.contextmanager

@@ -39,6 +39,7 @@ class _Data(NamedTuple):
     rows: int
     kind: Kind
     source: str
+    omits: bool = False
 
 
 def read_fit(table: Section, home: Path, scope: Scope) -> Fit:
@@ -77,7 +78,20 @@ def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
     )
     log, rows, source = section.flag("log"), data.rows, data.source
     return Curve(
-        name, output, along, places, kind, measured, sigma, log, loss, rows, source, data.lines, origin
+        name,
+        output,
+        along,
+        places,
+        kind,
+        measured,
+        sigma,
+        log,
+        loss,
+        rows,
+        source,
+        data.lines,
+        data.omits,
+        origin,
     )
 
 
@@ -146,9 +160,8 @@ def _read_data(name: str, section: Section, home: Path, sigma_column: Column | N
     source = f"{path.name}, lines {lines[0]:.0f} to {lines[-1]:.0f}"
     source += f", without {counted(int((~kept).sum()), 'row')} with a gap" * (not kept.all())
     source = "; ".join([source, *(note.removesuffix(".") for note in table.notes)])
-    return _Data(
-        {key: column[kept] for key, column in columns.items()}, lines[kept], len(lines), kind, source
-    )
+    columns = {key: column[kept] for key, column in columns.items()}
+    return _Data(columns, lines[kept], len(lines), kind, source, bool(table.notes) or not kept.all())
 
 
 def _refuse_other_order(section: Section, table: Table, indices: dict[str, int], name: str) -> None:
@@ -200,5 +213,5 @@ def _refuse(
     section: Section, key: str, faulty: NDArray[np.bool_], places: Array, kind: Kind, problem: str
 ) -> None:
     if faulty.any():
-        where = "at" if "along" in section else "in row"
-        raise section.error(key, f"{where} {dates.show(places[faulty][0], kind)}, {problem}")
+        where = f"{'at' if 'along' in section else 'in row'} {dates.show(places[faulty][0], kind)}, "
+        raise section.error(key, where * ("data" in section) + problem)
