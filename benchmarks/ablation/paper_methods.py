@@ -18,12 +18,11 @@ from ..harness.execution import outcomes
 from ..harness.ours import Ours
 from ..harness.output import RESULTS, publish, table
 from ..harness.schedule import Schedule
-from ..harness.scoring import geometric_mean
 from ..harness.suites import SUITES, Suite
 from ..harness.trial import Run
 from ..problems.classic import classic
 from ..problems.problem import Problem
-from .switches import read_options, replaced
+from .switches import mean_ratio, read_options, replaced
 
 MAX_N, SEEDS = 3, 2
 BUDGET_PER_VARIABLE = 1500  # With the usual budget, most runs would not get as far as stopping.
@@ -109,15 +108,9 @@ MECHANISMS: dict[str, tuple[dict[str, object], list[str]]] = {
     "damping of overlapping lines": ({"iteration._UNDAMPED_LINES": math.inf}, ["16 workers"]),
     "the notice of digits": ({"precision.Precision.see_value": lambda *_: None}, ["digits", "audit"]),
     "the notice of noise": ({"convergence._NOISE_STEP_SHRINKAGE": 0.0}, ["noise", "audit"]),
-    "the test for a kink": ({"convergence._SMOOTH_ORDER": 0.0}, ["two kinks"]),
+    "the test for a kink": ({"convergence.SMOOTH_ORDER": 0.0}, ["two kinks"]),
     "distrust of a poor metric": ({"convergence._UNTRUSTED_TOLERANCE_FACTOR": 1.0}, ["a narrow valley"]),
 }
-
-
-def mean_ratio(ratios: np.ndarray) -> str:
-    """The geometric mean, and its standard error."""
-    mean = geometric_mean(ratios)
-    return f"{mean:.2f} ± {mean * np.log(ratios).std() / math.sqrt(len(ratios)):.2f}"
 
 
 def main() -> None:

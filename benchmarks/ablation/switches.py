@@ -1,9 +1,14 @@
 """Switching a mechanism off, and reporting what that changes."""
 
 import argparse
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
+
+import numpy as np
+
+from ..harness.scoring import geometric_mean
 
 
 @contextmanager
@@ -13,6 +18,12 @@ def replaced(package: str, stand_ins: Mapping[str, object]) -> Iterator[None]:
         for name, stand_in in stand_ins.items():
             stack.enter_context(patch(f"{package}.{name}", stand_in))
         yield
+
+
+def mean_ratio(ratios: np.ndarray) -> str:
+    """The geometric mean, and its standard error."""
+    mean = geometric_mean(ratios)
+    return f"{mean:.2f} ± {mean * np.log(ratios).std() / math.sqrt(len(ratios)):.2f}"
 
 
 def read_options(description: str, mechanisms: Mapping[str, object], seeds: int) -> argparse.Namespace:

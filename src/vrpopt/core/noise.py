@@ -1,4 +1,4 @@
-"""Which differences between values are only noise or rounding."""
+"""Which differences between values are only noise or rounding, and which show a kink."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from vrpopt.core.protocol import Array
 
 VISIBLE = 4.0  # A change of this many standard deviations of the noise is not put down to luck.
 VALUE_ROUNDING = 1e-13  # A value that is computed in many operations has up to this relative error.
+SMOOTH_ORDER = 1.5  # A bowl rises with the square of a move and a kink with the move itself. This parts them.
 ROUND_VALUES = 8  # So many values in a row do not all lack a digit by chance.
 
 

@@ -17,7 +17,7 @@ from vrpopt.record import Record
 from vrpopt.stages.measurement.coordinates import covers
 from vrpopt.stages.measurement.stage import Measurement, is_measurement_due
 from vrpopt.stages.noise_level import NoiseLevel
-from vrpopt.stages.polling.model_check import MARGIN, ModelCheck
+from vrpopt.stages.polling.model_check import ModelCheck
 from vrpopt.stages.polling.pace import Pace
 from vrpopt.stages.polling.poll import Poll
 from vrpopt.stages.polling.valley import ValleySearch
@@ -25,7 +25,7 @@ from vrpopt.stages.polling.vertex import VertexTest
 from vrpopt.stages.protocol import Stage, SuccessTest
 from vrpopt.stages.scaling import Scaling
 from vrpopt.stages.search import Search
-from vrpopt.stages.tolerance import is_negligible, is_settled
+from vrpopt.stages.tolerance import MARGIN, is_negligible, is_settled
 
 
 class StageQueue:

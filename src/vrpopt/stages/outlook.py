@@ -6,10 +6,9 @@ import math
 from dataclasses import dataclass, field
 
 from vrpopt.core.state import saved
-from vrpopt.stages.tolerance import NEGLIGIBLE_SHARE
+from vrpopt.stages.tolerance import MARGIN, NEGLIGIBLE_SHARE
 
 MAX_FORECASTS = 200  # Older ones have been made by another model altogether.
-TOLERATED_ERROR = 10.0  # The default tolerance allows for a forecast that is short by this factor.
 
 
 @saved
@@ -25,6 +24,4 @@ class Outlook:
             self.forecasts = [*self.forecasts[-MAX_FORECASTS:], (remaining, value)]
 
     def corrected(self, remaining: float, value: float) -> float:
-        return remaining * max(
-            [1.0, *((then - value) / gain / TOLERATED_ERROR for gain, then in self.forecasts)]
-        )
+        return remaining * max([1.0, *((then - value) / gain / MARGIN for gain, then in self.forecasts)])

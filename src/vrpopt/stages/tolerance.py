@@ -10,8 +10,8 @@ from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
 
-# A model can underrate what is left, so this share of the decrease keeps all but 1e-10 of it.
-NEGLIGIBLE_SHARE = 1e-11
+MARGIN = 10.0  # A model can underrate what is left by this factor,
+NEGLIGIBLE_SHARE = 1e-11  # so this share of the decrease keeps all but 1e-10 of it.
 # A fit to data with scatter ends within this share of a standard error, if it has all but the second share
 # of its decrease.
 NEGLIGIBLE_ERROR, FITTED_SHARE = 1e-3, 1e-9

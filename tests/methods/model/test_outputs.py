@@ -101,6 +101,16 @@ def test_a_function_that_is_undefined_at_some_predictions():
     assert result.success and result.x == pytest.approx(0, abs=1e-5)
 
 
+def test_constant_outputs_in_a_function_do_not_outweigh_the_others():
+    def misfit(x, outputs):
+        curve, times = np.split(outputs, 2)
+        return np.sum((curve - 2 * np.exp(-times / 2)) ** 2)
+
+    times = np.linspace(0, 5, 12)
+    result = minimize(lambda p: np.r_[p[0] * np.exp(-times / p[1]), times], [1, 1], combine=misfit, seed=0)
+    assert result.success and result.nfev < 40 and result.x == pytest.approx(2, abs=1e-4)
+
+
 def test_a_constraint_on_the_largest_of_many_outputs():
     angles = np.linspace(0, np.pi / 2, 51)
 

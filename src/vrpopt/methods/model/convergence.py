@@ -13,7 +13,7 @@ from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.subproblem.step import ON_BALL
 
 XTOL = 1e-8  # At about this many first steps, the values of a smooth function stop telling points apart.
-VALUE_ROUNDING = 16 * EPSILON  # A value that is computed in many operations has about this relative error.
+LAST_BITS = 16 * EPSILON  # No smaller relative change in a value or a point counts as progress.
 ROUNDING_MARGIN = 100  # A fit can overstate rounding by this factor.
 
 PATIENCE_SHARE = 0.2  # Stopping costs at most this share of the evaluations up to the last progress.
@@ -103,7 +103,7 @@ class ConvergenceTest:
 def is_rounding(plan: Plan, metric: Metric) -> bool:
     """Rounding in the last digits of the value, or of the point, is not worth calling noise."""
     noise = plan.noise_share * plan.surrogate.noises[0]
-    in_value = noise <= ROUNDING_MARGIN * VALUE_ROUNDING * abs(plan.levels[0])
+    in_value = noise <= ROUNDING_MARGIN * LAST_BITS * abs(plan.levels[0])
     return bool(in_value or plan.blur * metric.reach <= ROUNDING_MARGIN * XTOL)
 
 
@@ -114,8 +114,8 @@ def steepness(plan: Plan, metric: Metric) -> float:
 
 
 def _xtol(task: Task, point: Array) -> float:
-    return max(XTOL if task.xtol is None else task.xtol, VALUE_ROUNDING * largest(point))
+    return max(XTOL if task.xtol is None else task.xtol, LAST_BITS * largest(point))
 
 
 def _ftol(task: Task, plan: Plan) -> float:
-    return max(task.ftol or 0.0, VALUE_ROUNDING * abs(float(plan.levels[0])))
+    return max(task.ftol or 0.0, LAST_BITS * abs(float(plan.levels[0])))

@@ -17,7 +17,7 @@ from vrpopt.methods.model.kriging.window import Samples, Window, noisy_window_si
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
 from vrpopt.methods.model.noise_test import MAX_EXPLAINED_CHANGE, REPLICATE_DISTANCE, NoiseTest
-from vrpopt.methods.model.numerics import TINY, length, require_finite, row_squares
+from vrpopt.methods.model.numerics import MAX_RATIO, TINY, length, require_finite, row_squares
 from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.radius import TrustRadius
 from vrpopt.methods.model.subproblem.feasible_set import ROUNDING, FeasibleSet
@@ -31,9 +31,8 @@ SAME_STEP = 0.5  # A step this close to a pending one, relative to its length, w
 CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford to be this much shorter.
 SPARE_SPREAD = 0.7  # This spread in the logarithm sends spare workers from half to twice the step's length.
 MAX_METRIC_BATCH = 8  # One fit counts for at most this many updates of the metric, since its errors repeat.
-FLAT_GROWTH = 2.0  # While all outputs are the same, each evaluation widens the trust region by this factor.
 TESTED_SHARE = 0.01  # A noise floor is sure only if the tested noise is at least this share of the merit's.
-REACH_LIMITS = (1e-150, 1e50)  # These keep the squares of lengths within floating point.
+REACH_LIMITS = (TINY**0.5, MAX_RATIO)  # These keep the squares of lengths within floating point.
 
 
 @saved
@@ -264,7 +263,7 @@ class Descent:
             self.convergence is None
             and (self.archive.outputs[window.rows] == self.archive.outputs[self.row]).all()
         ):
-            self.radius.resize, self.at_cliff = FLAT_GROWTH, len(window.failures) > self.feasible.size
+            self.radius.resize, self.at_cliff = radii.GROWTH_FACTOR, len(window.failures) > self.feasible.size
             return
         moves = self.feasible.basis @ self.metric.axes
         surrogate = self.modelling.fit(self.scores, self.row, window, moves, count)

@@ -18,6 +18,7 @@ Rows: TypeAlias = NDArray[np.intp]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+MAX_RATIO = 1e50  # Powers of this stay within floating point.
 
 
 def middle(values: Array) -> float:

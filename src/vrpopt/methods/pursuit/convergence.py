@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrpopt.core.noise import VISIBLE
+from vrpopt.core.noise import SMOOTH_ORDER, VISIBLE
 from vrpopt.core.protocol import Array, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.pursuit.precision import Precision
@@ -28,9 +28,6 @@ _SHORTEST_AIMED_MOVE = 200
 # In resolutions of f. A typical change below this could come from rounding or noise alone.
 _RESOLVED_SPREAD = 40
 
-# The values around a smooth minimum differ by the square of the step, and at a kink by the step itself.
-# This exponent lies between the two.
-_SMOOTH_ORDER = 1.5
 
 # The changes in f are noise if they stay level, without progress, while the steps shrink to this share. Even
 # at a kink they would shrink with the steps.
@@ -92,7 +89,7 @@ class StretchTest:
         immobile = moved <= _SHORTEST_AIMED_MOVE * self._precision.x_resolution
         short = moved <= strictness * self._xtol
         if spread > max(_RESOLVED_SPREAD * resolution, _RELATIVE_FTOL * abs(now.value)):
-            self._smooth = spread <= widest * min(longest / widest_length, 1.0) ** _SMOOTH_ORDER
+            self._smooth = spread <= widest * min(longest / widest_length, 1.0) ** SMOOTH_ORDER
         smooth = self._smooth or now.blocked
 
         if widest > 0:

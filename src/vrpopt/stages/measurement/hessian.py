@@ -21,7 +21,7 @@ from vrpopt.core.protocol import Array, Estimate, Observation
 from vrpopt.core.state import saved
 from vrpopt.stages.measurement import differences as arithmetic
 from vrpopt.stages.measurement.batch import Batch
-from vrpopt.stages.measurement.coordinates import LocalCoordinates
+from vrpopt.stages.measurement.coordinates import RADIUS, LocalCoordinates
 
 # The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
 _AGREEMENT = 0.07
@@ -29,8 +29,6 @@ _AGREEMENT = 0.07
 # also the measure of when two levels are alike, and a step counts as on its level within the square root.
 _LEVEL_RATIO = 3.0
 
-# A measurement speaks for points up to this many of its own steps away, which takes in those it asked.
-_RADIUS = 3.0
 
 # The line's length in each attempt, in the user's steps. The first suits most functions, the second those
 # whose curvature changes quickly, the third those that are rough on a small scale.
@@ -60,7 +58,7 @@ class HessianMeasurement:
     ) -> None:
         self.local, self._sign, self._rng, x = local, sign, rng, local.x
         self.finished = False
-        self.finding = Measured(x.tolist(), [], [], _RADIUS, "unfinished")  # the best so far
+        self.finding = Measured(x.tolist(), [], [], RADIUS, "unfinished")  # the best so far
         self._doubt = math.inf  # the disagreement that the finding met with
         self._batch = Batch.at(np.empty((0, 0)))
         self._stage = "line"
@@ -96,7 +94,7 @@ class HessianMeasurement:
     def covers(self, x: Array) -> bool:
         """Whether `x` is near enough for the measurement to speak for it."""
         steps = np.eye(self.local.dimension) * self._line_length if self._stage == "line" else self._steps
-        return self.local.is_near(x, steps, _RADIUS)
+        return self.local.is_near(x, steps, RADIUS)
 
     def propose(self, id: int) -> Array:
         """A point in the user's units. Call this only until the measurement has finished."""
@@ -252,7 +250,7 @@ class HessianMeasurement:
                 # Cubic terms cancel in central differences, but matter once the best point moves.
                 if len(weights) == len(differences) * (len(differences) - 1) > 0:
                     change = arithmetic.asymmetry(weights, rises, self._firsts, self._seconds)
-                    self.finding.radius = _AGREEMENT / max(change, _AGREEMENT / _RADIUS)
+                    self.finding.radius = _AGREEMENT / max(change, _AGREEMENT / RADIUS)
                 self._finish("reliable")
                 return
             if self._refute(doubt):

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from vrpopt.core.events import Measured
+from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.core.protocol import Array
 from vrpopt.problem.definition import Problem
 
 # A response is told from zero when it is this many times its own uncertainty.
 _SIGNIFICANT = 2.0
 
-# The arithmetic on a column of differences is good to about this share of its length.
-_ROUNDING = 1e3 * np.finfo(float).eps
 
 # In steps. A link is cheap and exact, so it is differenced over a length that suits full precision.
 _LINK_STEP = 1e-6
@@ -59,7 +58,7 @@ class Sensitivity:
         """Each row of `moves` has a column of `changes` in the residuals, and a sample of its `errors`."""
         count, order = changes.shape
         # Each column is measured by its own error, so that a poor one cannot spoil the good ones.
-        sizes = np.hypot(np.linalg.norm(errors, axis=0), _ROUNDING * np.linalg.norm(changes, axis=0))
+        sizes = np.hypot(np.linalg.norm(errors, axis=0), VALUE_ROUNDING * np.linalg.norm(changes, axis=0))
         sizes[sizes == 0] = sizes.max() or 1.0
         padding = ((0, max(order - count, 0)), (0, 0))
         changes, errors = np.pad(changes / sizes, padding), np.pad(errors / sizes, padding)
@@ -72,7 +71,7 @@ class Sensitivity:
         beside = np.square(errors - left @ along).sum(axis=0)
         remaining = beside + np.cumsum(np.square(along)[::-1], axis=0)[::-1]
         uncertainties = np.sqrt((np.square(right) * remaining).sum(axis=1))
-        thresholds = _SIGNIFICANT * uncertainties + _ROUNDING * (responses[0] or 1.0)
+        thresholds = _SIGNIFICANT * uncertainties + VALUE_ROUNDING * (responses[0] or 1.0)
 
         seen = responses > thresholds
         projection = left[:, seen].T @ residuals

@@ -27,17 +27,19 @@ from vrpopt.stages.measurement.responses import Responses, is_conclusive
 from vrpopt.stages.measurement.sensitivity import Sensitivity
 from vrpopt.stages.moves import levels_of, moved
 from vrpopt.stages.noise_level import NoiseLevel
+from vrpopt.stages.tolerance import MARGIN
 
-# A gain of this many negligible ones refutes the model. A move is aimed to rise by the square of that, and
-# one that rises by less than a negligible gain has found a plateau.
-MARGIN = 10.0
 AGREEMENT = 2.0  # A rise within this factor of the prediction stands for the move to the other side as well.
 
 
 @saved
 @dataclass
 class ModelCheck:
-    """Shifts are in steps. The search sees its points too, and goes on with them if they refute it."""
+    """Shifts are in steps. The search sees its points too, and goes on with them if they refute it.
+
+    A gain of `MARGIN` negligible ones refutes the model. A move is aimed to rise by the square of that, and
+    one that rises by less than a negligible gain has found a plateau.
+    """
 
     problem: Problem
     verdict: Verdict

@@ -16,6 +16,7 @@ import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Measured, Told
+from vrpopt.core.noise import SMOOTH_ORDER
 from vrpopt.core.penalties import penalty_thresholds
 from vrpopt.core.points import key_of, rows_of
 from vrpopt.core.protocol import Array, Estimate, Verdict
@@ -35,9 +36,7 @@ from vrpopt.stages.tolerance import NEGLIGIBLE_ERROR
 NOISY_REPLICATES, REPLICATE_SHARE = 5, 1e-3
 # Among the cells of rounded inputs, two variables at a time go this many cells.
 CORNERS = ((1, 1), (1, 2), (2, 1))
-# Over a move this many times as long, a kink rises that many times as much, and a bowl by the square.
-# The exponent lies between the two.
-KINK_REACH, SMOOTH_ORDER = 12.0, 1.5
+KINK_REACH = 12.0  # A move this many times as long tells a kink from a bowl.
 
 
 @saved

@@ -13,11 +13,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vrpopt.core.events import Measured, Told
+from vrpopt.core.noise import SMOOTH_ORDER
 from vrpopt.core.protocol import Array, Method, Observation, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.stages.moves import levels_of, moved
-from vrpopt.stages.polling.poll import SMOOTH_ORDER, Poll
+from vrpopt.stages.polling.poll import Poll
 from vrpopt.stages.step_bound import MAX_LEAP
 
 # A floor slopes far less than its walls, so the search on it begins with this many of the poll's moves,

@@ -18,7 +18,15 @@ from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging import reml
 from vrpopt.methods.model.kriging.reml import CONSTANT_NOISE, RELATIVE_NOISE
 from vrpopt.methods.model.kriging.window import Window
-from vrpopt.methods.model.numerics import TINY, largest, length, middle, require_finite, row_squares
+from vrpopt.methods.model.numerics import (
+    MAX_RATIO,
+    TINY,
+    largest,
+    length,
+    middle,
+    require_finite,
+    row_squares,
+)
 
 # The kernel terms, in order: degrees 2 to 4 in the metric, in the user's variables, and in each variable by
 # itself; a remainder that is independent from point to point; and two kinds of noise.
@@ -38,7 +46,6 @@ WEIGHT_RANGE = 7.0  # No logarithm falls further below the largest, or its varia
 # A point where the outputs changed this many times faster than is typical lies on another part of the
 # function. Its remainder grows with the square of the excess, so that it cannot spoil the window.
 OUTLIER_RATE = 2.0
-MAX_EXCESS = 1e50  # This keeps that remainder finite.
 
 
 @saved
@@ -97,7 +104,7 @@ class OutputKriging:
         rates = changes[1:] / (window.squares[1:] + TINY)
         typical = middle(rates[max(window.clustered - 1, 0) :]) or 1.0
         diagonals = np.array([window.squares**3, magnitudes, np.ones(k)])
-        diagonals[0, 1:] *= np.clip(rates / (OUTLIER_RATE * typical), 1, MAX_EXCESS) ** 2
+        diagonals[0, 1:] *= np.clip(rates / (OUTLIER_RATE * typical), 1, MAX_RATIO) ** 2
 
         if self.variances is None:
             variances = FIRST_VARIANCES * typical

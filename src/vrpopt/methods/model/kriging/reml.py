@@ -14,6 +14,7 @@ import numpy as np
 from vrpopt._kernels.model_variances import learned
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
+from vrpopt.methods.model.numerics import MAX_RATIO
 
 _Fit = TypeVar("_Fit")
 
@@ -26,7 +27,6 @@ MAX_RELATIVE_NOISE = 0.03  # More than this would discount all high values.
 EVIDENT_NOISE, FADED_NOISE = 3, 0.5
 LAGGING_NOISE = 10  # Chance rarely sets the seen and the expected noise apart by this factor.
 NUGGETS = (1e-14, 1e-10, 1e-6)  # These shares of the diagonal are added in turn, until Cholesky succeeds.
-MAX_UNIT_CHANGE = 1e50  # Variances follow a change of unit only this far, so that they cannot overflow.
 REML_PERIOD = 8  # From this many variables on, one point changes too little to pay for an update of its own.
 
 
@@ -62,7 +62,7 @@ def noise_lags(variances: Array, seen: Array, expected: Array) -> bool:
 
 def in_new_unit(variances: Array, old_over_new: float) -> Array:
     """Relative noise is a pure number, and stays."""
-    scaled = variances * min(max(old_over_new, 1 / MAX_UNIT_CHANGE), MAX_UNIT_CHANGE) ** 2
+    scaled = variances * min(max(old_over_new, 1 / MAX_RATIO), MAX_RATIO) ** 2
     scaled[RELATIVE_NOISE] = variances[RELATIVE_NOISE]
     return scaled
 

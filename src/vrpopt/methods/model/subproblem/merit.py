@@ -8,11 +8,11 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
+from vrpopt.methods.model.subproblem.step import SOLVER_ERROR
 
 # These numbers are for a value and constraints that each vary by 1 over the trust region.
 ELASTIC_PRICE = 100.0  # At this price of a violation, a step puts feasibility first wherever it can.
 LEAST_WEIGHT = 0.1  # A constraint that is not active now still needs a weight, in case a step violates it.
-LEAST_RELIEF = 1e-7  # A smaller fall in the violations is rounding.
 WEIGHT_MARGIN = 2.0  # A weight must exceed its multiplier for the merit's minimum to be feasible.
 # The weights are only locally right. Where a constraint steepens they fall, and the search could run off
 # after the objective. So no violation may exceed this many times the constraint's size in the first fit.
@@ -59,7 +59,7 @@ class Merit:
             old, serious = self.weights / units, violations > SERIOUS_VIOLATION * self.ceilings
             weights = np.maximum(weights, np.where(serious, old, (weights + old) / 2))
         relief = (violations - self.violations(after[1:])) / scales[1:]
-        if relief.sum() > LEAST_RELIEF:
+        if relief.sum() > SOLVER_ERROR:
             shortfall = WEIGHT_MARGIN * (after[0] - before[0]) / scales[0] - weights @ relief
             weights = weights + min(max(shortfall, 0) / relief.sum(), ELASTIC_PRICE)
         ceilings = CEILING * (abs(before[1:]) + scales[1:]) if self.ceilings is None else self.ceilings

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.core.protocol import Array, Task
 from vrpopt.methods.model.kriging.outputs import OutputModel
 from vrpopt.methods.model.numerics import TINY, row_squares
@@ -18,7 +19,6 @@ MIN_DIFFERENCE_STEP = 1e-3  # In a very wide trust region, the models' own round
 KINK_STEP = 1e-3  # A first difference can be this much shorter than a second one.
 # Over so short a move, no smooth function departs from a parabola by this share of its change.
 KINK_SHARE = 0.01
-ROUNDING = 1e-13  # Nor does rounding, by more than this share of the value.
 
 
 @lru_cache(maxsize=8)
@@ -107,7 +107,8 @@ class Pieces:
         ) @ pulls
         wide, narrow = far + back, 16 * (near + near_back)  # For a smooth function these two are equal.
         return bool(
-            abs(wide - narrow) > KINK_SHARE * (abs(far) + abs(back)) + ROUNDING * abs(pieces) @ abs(pulls)
+            abs(wide - narrow)
+            > KINK_SHARE * (abs(far) + abs(back)) + VALUE_ROUNDING * abs(pieces) @ abs(pulls)
         )
 
     def along_tangents(self, s: Array) -> tuple[Array, Array]:

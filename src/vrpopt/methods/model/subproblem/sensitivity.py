@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vrpopt.core.protocol import Array, Task
-from vrpopt.methods.model.numerics import TINY, largest
+from vrpopt.methods.model.numerics import EPSILON, TINY, largest
 from vrpopt.methods.model.subproblem.pieces import linked, signs
 from vrpopt.methods.model.subproblem.terms import terms_of
 
@@ -18,6 +18,8 @@ class FormulaSensitivity:
 
     def __init__(self, task: Task, point: Array, outputs: Array, spreads: Array) -> None:
         self.task, self.point, self.outputs = task, point, outputs
+        # Even a constant output has the rounding of its model, which must not outweigh the other outputs.
+        spreads = np.maximum(spreads, EPSILON * abs(outputs))
         self._spreads = spreads + TINY
         parts = task.formula.pieces(point, outputs, len(task.equalities))
         self.sizes, self.pieces = tuple(map(len, parts)), np.concatenate(parts)

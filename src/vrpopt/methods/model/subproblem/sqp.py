@@ -19,7 +19,7 @@ from vrpopt.methods.model.numerics import TINY, Rows, largest, length, require_f
 from vrpopt.methods.model.subproblem.merit import ELASTIC_PRICE, Merit, least_weights
 from vrpopt.methods.model.subproblem.nonsmooth import PenalizedMerit, minimize_nonsmooth
 from vrpopt.methods.model.subproblem.pieces import Pieces, unit_gram
-from vrpopt.methods.model.subproblem.step import Limits
+from vrpopt.methods.model.subproblem.step import SOLVER_ERROR, Limits
 from vrpopt.methods.model.subproblem.terms import Terms
 
 MAX_ITERATIONS = 12  # Three or four are usual, and the models are not worth many more.
@@ -32,7 +32,6 @@ LENGTH_TOLL = 0.01
 SHORT_SHARE = 0.01  # This share of a move shows its rate of descent, and is still far above rounding.
 JAMMED = 10  # Newton's method gains half of what its rate of descent promises, unless a kink is in its way.
 LIMIT_PRICE = 10  # Leaving the trust region costs this many times what a move can gain.
-ACTIVE_MULTIPLIER = 1e-7  # The interior-point method leaves less than this on a row that is not active.
 
 
 @dataclass(frozen=True)
@@ -219,7 +218,7 @@ class Sqp:
                 target,
                 damping * unit,
                 pulls,
-                np.flatnonzero(multipliers > ACTIVE_MULTIPLIER),
+                np.flatnonzero(multipliers > SOLVER_ERROR),
             )
 
         return kinked if self._kinked else smooth

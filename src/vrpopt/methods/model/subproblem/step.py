@@ -11,7 +11,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import length, row_squares
 
-ON_LIMIT = 1e-7  # An iterative solver leaves a point about this far from a limit that holds it.
+SOLVER_ERROR = 1e-7  # An iterative solver leaves about this much of a gap or a multiplier that should be 0.
 ON_BALL = 0.99  # A step of this share of the radius is held by the trust region.
 ENOUGH_ROOM = 2 / 3  # The direction asked for is the downhill one, so this share of the move will do.
 
@@ -48,7 +48,10 @@ class Limits:
         """The inward normals of the limits that s is on."""
         values = self.normals @ s
         return np.vstack(
-            [self.normals[values < self.lower + ON_LIMIT], -self.normals[values > self.upper - ON_LIMIT]]
+            [
+                self.normals[values < self.lower + SOLVER_ERROR],
+                -self.normals[values > self.upper - SOLVER_ERROR],
+            ]
         )
 
     def snap(self, s: Array) -> Array:
@@ -56,8 +59,8 @@ class Limits:
         if not len(self.normals):
             return s
         values = self.normals @ s
-        gaps = np.where(values < self.lower + ON_LIMIT, self.lower, self.upper) - values
-        near = abs(gaps) < ON_LIMIT
+        gaps = np.where(values < self.lower + SOLVER_ERROR, self.lower, self.upper) - values
+        near = abs(gaps) < SOLVER_ERROR
         return s + np.linalg.lstsq(self.normals[near], gaps[near], rcond=1e-8)[0] if near.any() else s
 
     def exits(self, s: Array) -> Array:

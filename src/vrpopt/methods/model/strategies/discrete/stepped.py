@@ -8,7 +8,7 @@ import numpy as np
 
 from vrpopt.core.protocol import Array, Verdict
 from vrpopt.core.state import saved
-from vrpopt.methods.model.convergence import PATIENCE_ROUNDS, Ending
+from vrpopt.methods.model.convergence import PATIENCE_PER_VARIABLE, PATIENCE_ROUNDS, Ending
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.numerics import TINY, length, require_finite
@@ -19,7 +19,6 @@ from vrpopt.methods.model.subproblem.geometry import LEAST_CURVATURE
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Trial
 
-SETTLING_PER_VARIABLE = 4  # Stepped variables that stay for so many evaluations are unlikely to move again.
 # Rounding may lengthen a step to this many radii, where the model still means something.
 MAX_ROUNDED_STEP = 2.0
 HELD_FREEDOM = 1e-6  # This lets rounding leave the face of the step where nothing else works.
@@ -117,7 +116,7 @@ class SteppedDescent(Descent):
         return best
 
     def _settled(self) -> bool:
-        patience = max(SETTLING_PER_VARIABLE * (self.feasible.size + 1), PATIENCE_ROUNDS * self.most_pending)
+        patience = max(PATIENCE_PER_VARIABLE * (self.feasible.size + 1), PATIENCE_ROUNDS * self.most_pending)
         return self.levels is not None and self.samples.count - self.count_at_move >= patience
 
     def _begin_polish(self) -> None:
