@@ -32,7 +32,7 @@ __all__ = ["correlations", "paths", "progress", "spectrum"]
 
 BEST, _TRIED, _FAILED, _INFEASIBLE, _LANE = "#1f5fa8", "#8d99a6", "#c8372d", "#e09a2b", "#eef1f5"
 
-_LOG_SPAN = 100  # values that differ by this factor are drawn on a log scale
+LOG_SPAN = 100  # values that differ by this factor are drawn on a log scale
 _OUTLIER_MARGIN = 1.5  # values are shown up to this multiple of the distance from the best to a typical one
 _LONGEST_LABEL = 22
 _MOST_ANNOTATED = 8  # variables whose correlations have room for their digits
@@ -217,7 +217,7 @@ def _frame_values(ax: Axes, values: Array, best: Array, sign: float) -> None:
     bad = float(max(typical, (sign * best).max(initial=-math.inf)))
     low, high = sorted((sign * good, sign * bad))
     smallest = float(values[values > 0].min(initial=math.inf))
-    if low >= 0 and high > _LOG_SPAN * max(low, smallest):
+    if low >= 0 and high > LOG_SPAN * max(low, smallest):
         ax.set_yscale("log")
         ax.set_ylim(max(low, smallest) / 3, high * (high / max(low, smallest)) ** 0.1 * 3)
     elif high > low:

@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeResult
 from vrpopt.cluster.errors import ClusterError, JobFailed, JobLost
 from vrpopt.cluster.submitit import submitit_errors
 from vrpopt.core.outcome import Outcome
+from vrpopt.core.pauses import WATCH_SECONDS
 from vrpopt.core.points import Point
 from vrpopt.driver.draws import RepeatedDraws
 from vrpopt.driver.setbacks import Pause, Setbacks
@@ -26,14 +27,12 @@ from vrpopt.optimizer import VRPOptimizer, history_of, result_of, session_of
 from vrpopt.problem.arguments import as_count
 from vrpopt.run.session import Session
 from vrpopt.run.stopping import Status
+from vrpopt.text.layout import LONGEST_MESSAGE
 
 OnError: TypeAlias = Literal["raise", "fail"]
 
 # A future that cannot call back is polled, less and less often while nothing happens.
 _FIRST_POLL_SECONDS = 0.001
-_LAST_POLL_SECONDS = 0.25
-
-_LONGEST_CAUSE = 500  # characters; some executors put a whole log into their exceptions
 
 
 class Executor(Protocol):
@@ -186,7 +185,7 @@ class _Loop:
                 if future.done() or (isinstance(future, Pause) and self._is_ending):
                     return id
             self._wake.wait(pause)
-            pause = min(2 * pause, _LAST_POLL_SECONDS)
+            pause = min(2 * pause, WATCH_SECONDS)
 
     def _collect(self, id: int) -> None:
         future = self._running[id]
@@ -260,4 +259,4 @@ def _notes(error: Exception) -> dict[str, str]:
     if isinstance(error, JobFailed):
         return {"error": error.cause, "message": error.message}
     cause = str(error) if isinstance(error, JobLost) else f"{type(error).__name__}: {error}"
-    return {"error": cause[:_LONGEST_CAUSE]}
+    return {"error": cause[:LONGEST_MESSAGE]}

@@ -18,8 +18,7 @@ import numpy as np
 from vrpopt.cluster.dask import DaskExecutor
 from vrpopt.cluster.submitit import SubmititExecutor
 from vrpopt.core.outcome import Outcome
-
-_PARENT_CHECK_SECONDS = 1.0
+from vrpopt.core.pauses import MOMENT_SECONDS
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -134,5 +133,5 @@ def _prepare_worker(parent: int) -> None:
 def _exit_when_orphaned(parent: int) -> None:
     """After `kill -9` of the parent, nobody could take the result. Windows does not tell an orphan."""
     while os.getppid() == parent:
-        time.sleep(_PARENT_CHECK_SECONDS)
+        time.sleep(MOMENT_SECONDS)
     os._exit(1)

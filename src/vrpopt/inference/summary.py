@@ -12,11 +12,8 @@ from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.coordinates import at_bound
-from vrpopt.text.layout import Table, roughly, wrap
+from vrpopt.text.layout import FEW, MOST_LISTED, Table, roughly, wrap
 from vrpopt.text.markup import Html, tag
-
-_MOST_ROWS = 30
-_MOST_MINIMA = 3
 
 
 def as_text(result: Mapping[str, Any]) -> str:
@@ -71,8 +68,8 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
         facts["maxcv"] = f"{result['maxcv']:.3g}"
     facts |= {name: str(result[name]) for name in ("active", "active_linear") if result[name]}
     if result["history"]._problem.is_global and (minima := result["minima"]):
-        shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:_MOST_MINIMA]]
-        facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > _MOST_MINIMA))
+        shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:FEW]]
+        facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > FEW))
     if result.get("remaining") is not None and not result["success"]:
         facts["remaining"] = f"about {roughly(result['remaining'])}"
     if result["noise"] is not None:
@@ -90,7 +87,7 @@ def _variables(result: Mapping[str, Any]) -> Table:
     rows: list[Sequence[str]] = [
         [space.label(i), f"{x[i]:.10g}", describe_range(space, i), bounds[i]] for i in range(space.n)
     ]
-    if len(rows) > _MOST_ROWS + 1:
-        kept = _MOST_ROWS // 2
+    if len(rows) > MOST_LISTED + 1:
+        kept = MOST_LISTED // 2
         rows[kept:-kept] = [[f"({len(rows) - 2 * kept} more)", "", "", ""]]
     return Table(["variable", "x", "range", ""], rows, numeric=(1,))

@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 
 from vrpopt import Variable
-
-# From the middle, three steps reach either end. Optuna's CMA-ES sampler makes the same choice.
-_STEPS_IN_RANGE = 6
+from vrpopt.problem.variable import STEPS_IN_RANGE
 
 
 def variable_in_range(
@@ -25,5 +23,6 @@ def variable_in_range(
         start = math.sqrt(lower) * math.sqrt(upper) if log else lower / 2 + upper / 2
     start = min(max(start or 0.0, lower), upper)
     if step is None and math.isfinite(width):
-        step = start * math.expm1(width / _STEPS_IN_RANGE) if log else width / _STEPS_IN_RANGE
+        share = width / 2 / STEPS_IN_RANGE  # from the middle to either end, as in Optuna's CMA-ES sampler
+        step = start * math.expm1(share) if log else share
     return Variable(start, lower, upper, step=step, log=log, integer=integer)

@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 
 from vrpopt.core.protocol import Array
-
-# A matrix that went through an inversion or a text file is symmetric to about this relative accuracy.
-_SYMMETRY_TOLERANCE = 1e-6
+from vrpopt.core.rounding import SAVED_ROUNDING
 
 _PLAIN = frozenset([float, int, np.float64, type(None)])
 
@@ -106,7 +104,7 @@ def as_definite(name: str, given: Any, n: int) -> Array:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be finite")
     size = np.sqrt(np.abs(np.diag(matrix)))
-    if (np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * np.outer(size, size)).any():
+    if (np.abs(matrix - matrix.T) > SAVED_ROUNDING * np.outer(size, size)).any():
         raise ValueError(f"{name} must be symmetric")
     matrix = (matrix + matrix.T) / 2
     try:

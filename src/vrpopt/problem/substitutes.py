@@ -10,12 +10,12 @@ from scipy.optimize import nnls
 
 from vrpopt.core.points import key_of, rows_of
 from vrpopt.core.protocol import Array, LinearRows
+from vrpopt.core.rounding import COMPUTED_ROUNDING
 from vrpopt.problem.definition import Problem
 
 # Up to this many points a grid is listed in full, at a few megabytes. No run uses up a larger one.
 _LARGEST_LISTED_GRID = 50_000
 _LARGEST_PARTIAL_GRID = 500_000  # So many may be drawn up before the linear constraints thin them out.
-_SUM_ROUNDING = 1e-9  # Thinning out errs on the side of keeping a point, which the exact test then judges.
 _BLOCKED_SHARE = 1e-6  # If the constraints leave less than this of a move, what is left is rounding.
 
 # The random search for an unused point begins so close, in steps, that the point can stand in for the
@@ -64,8 +64,8 @@ def _tightened_bounds(problem: Problem) -> tuple[Array, Array]:
         least, most = (np.delete(terms, index, axis=1).sum(axis=1) for terms in ranges)
         ends = np.array([rows.lower[involved] - most, rows.upper[involved] - least])
         low, high = np.sort(ends / rows.matrix[involved, index], axis=0)
-        lower[index] = (low - _SUM_ROUNDING * (1 + abs(low))).max(initial=lower[index])
-        upper[index] = (high + _SUM_ROUNDING * (1 + abs(high))).min(initial=upper[index])
+        lower[index] = (low - COMPUTED_ROUNDING * (1 + abs(low))).max(initial=lower[index])
+        upper[index] = (high + COMPUTED_ROUNDING * (1 + abs(high))).min(initial=upper[index])
     return lower, upper
 
 
@@ -77,7 +77,7 @@ def _can_be_completed(
         return np.ones(len(points), dtype=bool)
     least, most = (terms[:, chosen:].sum(axis=1) for terms in _term_ranges(rows.matrix, lower, upper))
     sums = points[:, :chosen] @ rows.matrix[:, :chosen].T
-    slack = _SUM_ROUNDING * (1 + abs(sums))
+    slack = COMPUTED_ROUNDING * (1 + abs(sums))  # The exact test judges what this keeps.
     return np.all((sums + least <= rows.upper + slack) & (sums + most >= rows.lower - slack), axis=1)
 
 

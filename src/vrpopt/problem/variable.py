@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.problem.arguments import as_array, as_finite, as_number, as_plain, as_positive
 from vrpopt.problem.labels import as_named, row_labels
 
 RELATIVE_STEP = 0.3  # of the start; also the step itself at zero
 _LOG_STEP = math.log(2)  # a log variable first moves by a factor of two
-_STEPS_IN_RANGE = 3  # so that a step to either side fits from most starts
+STEPS_IN_RANGE = 3  # so that a step to either side fits from most starts
 
 # A start says nothing of its variable's scale when it is this small beside the other starts (the
 # rounding residue of an earlier computation) or beside its own range (a guard against dividing by zero).
-_NEGLIGIBLE_BESIDE_OTHERS = 1e-13
 _NEGLIGIBLE_IN_RANGE = 1e-6
 
 # At zero only a wide range hints at a large scale. It is a weak hint, and none from the width at which
@@ -224,12 +224,12 @@ def _default_step(variable: Variable, largest_start: float) -> float:
         return 1.0
     if variable.log:
         width = math.log(high / low) if low > 0 else math.inf
-        return variable.start * math.expm1(min(_LOG_STEP, width / _STEPS_IN_RANGE))
+        return variable.start * math.expm1(min(_LOG_STEP, width / STEPS_IN_RANGE))
     width = high - low
-    negligible = _NEGLIGIBLE_BESIDE_OTHERS * min(1, largest_start)
+    negligible = VALUE_ROUNDING * min(1, largest_start)
     least = RELATIVE_STEP
     if width < _ENDLESS_RANGE:
         negligible = _NEGLIGIBLE_IN_RANGE * min(1, width)
         least = max(least, _WIDE_RANGE_STEP * width)
     size = abs(variable.start)
-    return min(RELATIVE_STEP * size if size > negligible else least, width / _STEPS_IN_RANGE)
+    return min(RELATIVE_STEP * size if size > negligible else least, width / STEPS_IN_RANGE)

@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
-from vrpopt.plots import BEST, MOST_VECTOR_DOTS, plain_label
+from vrpopt.plots import BEST, LOG_SPAN, MOST_VECTOR_DOTS, plain_label
 from vrpopt.report.subject import FittedCurve
 
 _MEASURED = "#333b44"
 _MOST_ERROR_BARS = 80  # More would hide the curve.
-_LOG_PLACES = 300  # Positive places that span this factor, and crowd at the low end, get a log axis.
 
 
 def draw_curve(canvas: Figure, curve: FittedCurve) -> None:
@@ -46,7 +45,7 @@ def draw_curve(canvas: Figure, curve: FittedCurve) -> None:
         locator = dates.AutoDateLocator(minticks=3, maxticks=round(1.3 * canvas.get_figwidth()) + 1)
         bottom.xaxis.set_major_locator(locator)
         bottom.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    elif places[0] > 0 and places[-1] > _LOG_PLACES * places[0] and np.median(places) < places[-1] / 10:
+    elif places[0] > 0 and places[-1] > LOG_SPAN * places[0] and np.median(places) < places[-1] / 10:
         bottom.set_xscale("log")
     else:
         bottom.xaxis.set_major_locator(

@@ -12,12 +12,11 @@ from vrpopt.history import problem_of
 from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.problem.space import Space
 from vrpopt.report.figures import figure
-from vrpopt.text.layout import Table
+from vrpopt.text.layout import FEW, Table
 from vrpopt.text.markup import Html, tag
 
 _TEST_MOVE = 0.1  # in steps: short enough for the curvature to hold
 _STRONG_CORRELATION = 0.8
-_MOST_PAIRS = 5
 
 
 def influence(result: OptimizeResult, *, is_held_back: bool) -> Iterator[Html | None]:
@@ -87,7 +86,7 @@ def strong_pairs(space: Space, correlation: Array) -> list[Html]:
             tag("strong", space.label(j)),
             f" (correlation {correlation[i, j]:+.3f}).",
         )
-        for i, j in strong[:_MOST_PAIRS]
+        for i, j in strong[:FEW]
     ]
 
 

@@ -18,14 +18,9 @@ from vrpopt.report.influence import influence
 from vrpopt.report.style import STYLE
 from vrpopt.report.subject import Subject
 from vrpopt.run.stopping import Status
-from vrpopt.text.layout import Table, counted
+from vrpopt.text.layout import FEW, LONGEST_MESSAGE, MOST_LISTED, Table, counted
 from vrpopt.text.markup import Html, tag
 from vrpopt.version import __version__
-
-_MOST_MINIMA = 6
-_MOST_CAUSES = 20
-_MOST_NUMBERS = 12  # of the evaluations that failed for one cause
-_LONGEST_MESSAGE = 2000  # characters
 
 # Should some text ever get past the escaping, it can still neither run nor load anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -156,7 +151,7 @@ def _design(
 
 
 def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
-    problem, shown = problem_of(result), result.minima[:_MOST_MINIMA]
+    problem, shown = problem_of(result), result.minima[:FEW]
     if not (problem.is_global and shown):
         return
     yield tag("h2", f"The {'minima' if problem.sign > 0 else 'maxima'} found")
@@ -238,15 +233,15 @@ def _failures(result: OptimizeResult) -> Iterator[Html]:
         groups[cause_of(evaluation)].append(evaluation)
     yield tag("p", f"{result.nfail} of {counted(result.nfev, 'evaluation')} gave no usable result.")
     ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
-    for cause, group in ranked[:_MOST_CAUSES]:
+    for cause, group in ranked[:MOST_LISTED]:
         yield tag("h3", f"{len(group)} × {cause}")
         if numbers := [str(number) for number in map(number_of, group) if number is not None]:
-            more = f" and {len(numbers) - _MOST_NUMBERS} more" if len(numbers) > _MOST_NUMBERS else ""
-            listed = ", ".join(numbers[:_MOST_NUMBERS])
+            more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
+            listed = ", ".join(numbers[:MOST_LISTED])
             yield tag("p", f"Evaluation{'s' * (len(numbers) > 1)} {listed}{more}", class_="aside")
         if message := next(filter(None, (evaluation.notes.get("message") for evaluation in group)), None):
-            yield tag("pre", str(message)[:_LONGEST_MESSAGE])
-    if rest := ranked[_MOST_CAUSES:]:
+            yield tag("pre", str(message)[:LONGEST_MESSAGE])
+    if rest := ranked[MOST_LISTED:]:
         yield tag(
             "p",
             f"{sum(len(group) for _, group in rest)} more failed for {counted(len(rest), 'other cause')}.",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import enum
 import re
+import time
 from collections.abc import Iterable
 
 from vrpopt.simulator.errors import excerpt
@@ -24,7 +25,6 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 DATE, TIME = re.compile(f"{_WEEKDAY}(?:{_DATE})", re.IGNORECASE), re.compile(_TIME, re.IGNORECASE)
 MOMENT = re.compile(rf"(?i)(?=.){_WEEKDAY}(?P<date>{_DATE})?(?:(?:^|[t_]|,?\s+){_TIME}\s*{_ZONE}?)?")
 _EPOCH = datetime.date(1970, 1, 1)
-_LAST_SHORT_YEAR = 68  # As in POSIX, 68 is 2068 and 69 is 1969.
 
 
 class Kind(enum.Enum):
@@ -80,10 +80,10 @@ def _parse_date(typed: str, order: str | None) -> datetime.date:
             + (' or "ymd".' if len(parts[2]) < 4 else ".")
         )
     year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    century = 0 if len(year) > 2 else 2000 if int(year) <= _LAST_SHORT_YEAR else 1900
+    full_year = int(year) if len(year) > 2 else time.strptime(f"{int(year):02}", "%y").tm_year
     month_number = int(month) if month.isdigit() else [name[:3] for name in _MONTHS].index(month[:3]) + 1
     try:
-        return datetime.date(century + int(year), month_number, int(day))
+        return datetime.date(full_year, month_number, int(day))
     except ValueError:
         raise ValueError(f"{typed!r} is no date in the order {order!r}") from None
 

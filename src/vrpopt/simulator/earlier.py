@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from vrpopt.core.rounding import SAVED_ROUNDING
 from vrpopt.history import NUMBER_NAME
 from vrpopt.problem.variable import limits
 from vrpopt.simulator.errors import StudyError
@@ -23,11 +24,10 @@ from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import EarlierTable, Study
 from vrpopt.simulator.workspace import ARCHIVED_TABLE, CHECKPOINT, read_facts, read_simulator
-from vrpopt.text.layout import counted
+from vrpopt.text.layout import FEW, counted
 
 _FAILED = frozenset(["fail", "failed", "error"])
 _UNNUMBERED = -1
-_SAVED_DIGITS = 1e-6  # A spreadsheet may save an exported number with this relative error.
 
 
 def take_earlier(session: StudySession, *, accept: bool = False) -> list[str]:
@@ -46,7 +46,7 @@ def refuse_other_simulator(study: Study, root: Path, path: Path) -> None:
     if changes := fingerprint.compare(read_simulator(root), study)[0]:
         raise StudyError(
             f"`earlier` names {path}, whose results come from another simulator. These have changed since: "
-            f"{', '.join(changes[:5])}.\nTake it out of `earlier` or, if the changes leave the results "
+            f"{', '.join(changes[:FEW])}.\nTake it out of `earlier` or, if the changes leave the results "
             "as they are, add --accept to `vrpopt run`."
         )
 
@@ -179,7 +179,7 @@ class EarlierResults:
         for place in [root] if self._archive else dict.fromkeys([root, home, *_archives(home)]):
             facts = self._facts_under(place, any_simulator=bool(self._archive) or self._accept)
             if number.isdecimal():
-                fits = [fact for fact in [facts.get(int(number))] if fact and _is_at(fact, x, _SAVED_DIGITS)]
+                fits = [fact for fact in [facts.get(int(number))] if fact and _is_at(fact, x, SAVED_ROUNDING)]
             else:
                 fits = [fact for fact in facts.values() if _is_at(fact, x, 0.0)]
             if fits:
@@ -241,7 +241,7 @@ def _archives(home: Path) -> list[Path]:
 
 
 def _is_close(one: object, other: float) -> bool:
-    return isinstance(one, int | float) and math.isclose(one, other, rel_tol=_SAVED_DIGITS)
+    return isinstance(one, int | float) and math.isclose(one, other, rel_tol=SAVED_ROUNDING)
 
 
 def _is_at(fact: Fact, x: Point, rounding: float) -> bool:

@@ -6,6 +6,8 @@ import difflib
 import unicodedata
 from collections.abc import Collection
 
+from vrpopt.text.layout import MOST_LISTED
+
 
 def fold(name: str) -> str:
     """What is left of a name without letter case, spacing and the choice among equal Unicode forms."""
@@ -26,4 +28,4 @@ def suggest(typed: str, names: Collection[str]) -> str:
     by_fold = {fold(name): name for name in names}
     if nearest := difflib.get_close_matches(fold(typed), by_fold, n=1, cutoff=0.5):
         return f"Did you mean {by_fold[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(list(names)[:20])}." if names else ""
+    return f"Choose from: {', '.join(list(names)[:MOST_LISTED])}." if names else ""

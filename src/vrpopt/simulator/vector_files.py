@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 
 from vrpopt.simulator.dates import Kind
-from vrpopt.simulator.vectors import Array, Vector, chunks
-
-_ENTRY = np.dtype("<f8")
+from vrpopt.simulator.vectors import ENTRY, Array, Vector, chunks
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class VectorFile:
         try:
             with draft.open("wb") as file:
                 for chunk in chunks(vector):
-                    digest.update(content := chunk.astype(_ENTRY).tobytes())
+                    digest.update(content := chunk.astype(ENTRY).tobytes())
                     file.write(content)
                 written = cls(root, digest.hexdigest(), len(vector), getattr(vector, "kind", Kind.NUMBERS))
                 if written.exists():
@@ -59,11 +57,11 @@ class VectorFile:
         return self.root / "vectors" / self.name
 
     def exists(self) -> bool:
-        return self.path.is_file() and self.path.stat().st_size == self.rows * _ENTRY.itemsize
+        return self.path.is_file() and self.path.stat().st_size == self.rows * ENTRY.itemsize
 
     def __len__(self) -> int:
         return self.rows
 
     def __getitem__(self, rows: slice, /) -> Array:
         span = range(self.rows)[rows]
-        return np.fromfile(self.path, _ENTRY, len(span), offset=span.start * _ENTRY.itemsize)
+        return np.fromfile(self.path, ENTRY, len(span), offset=span.start * ENTRY.itemsize)

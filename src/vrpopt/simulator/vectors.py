@@ -10,14 +10,13 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from vrpopt.core.rounding import COMPUTED_ROUNDING
 from vrpopt.simulator.dates import Kind
 
 Array: TypeAlias = NDArray[np.float64]
 
+ENTRY = np.dtype("<f8")
 CHUNK_ROWS = 2**15  # This is what is held in memory of a long vector.
-_ENTRY_BYTES = 8
-# A simulator's grid is printed with few digits, and may miss its end by this share of its span.
-_END_ROUNDING = 1e-9
 
 
 class Vector(Protocol):
@@ -31,15 +30,15 @@ class Spool:
     """A vector that grows at its end, and moves to a temporary file once it is long."""
 
     def __init__(self, values: ArrayLike = ()) -> None:
-        self._file = tempfile.SpooledTemporaryFile(CHUNK_ROWS * _ENTRY_BYTES)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(CHUNK_ROWS * ENTRY.itemsize)  # noqa: SIM115
         self._length = 0
         self.kind = Kind.NUMBERS
         weakref.finalize(self, self._file.close)
         self.extend(np.asarray(values, dtype=float))
 
     def extend(self, values: Array) -> None:
-        self._file.seek(self._length * _ENTRY_BYTES)
-        self._file.write(values.tobytes())
+        self._file.seek(self._length * ENTRY.itemsize)
+        self._file.write(values.astype(ENTRY).tobytes())
         self._length += len(values)
 
     def __len__(self) -> int:
@@ -47,8 +46,8 @@ class Spool:
 
     def __getitem__(self, rows: slice, /) -> Array:
         span = range(self._length)[rows]
-        self._file.seek(span.start * _ENTRY_BYTES)
-        return np.frombuffer(self._file.read(len(span) * _ENTRY_BYTES))
+        self._file.seek(span.start * ENTRY.itemsize)
+        return np.frombuffer(self._file.read(len(span) * ENTRY.itemsize), ENTRY)
 
     def first_row_among(self, values: Collection[float]) -> int | None:
         """Counted from 1."""
@@ -97,6 +96,6 @@ def interpolate(places: ArrayLike, along: Vector, values: Vector) -> Array:
             )
         here = (grid[0] <= direction * inside) & (direction * inside <= grid[-1])
         result[here] = np.interp(direction * inside[here], grid, heights)
-    if len(outside := wanted[np.abs(wanted - inside) > _END_ROUNDING * (high - low)]):
+    if len(outside := wanted[np.abs(wanted - inside) > COMPUTED_ROUNDING * (high - low)]):
         raise OutsideError(outside[0], low, high)
     return result

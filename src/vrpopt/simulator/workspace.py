@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from vrpopt import CheckpointError
 from vrpopt.core import locks
+from vrpopt.core.pauses import MOMENT_SECONDS
 from vrpopt.optimizer import history_of
 from vrpopt.run.checkpoint.files import replacing
 from vrpopt.run.checkpoint.journal import FORMAT, Contents, Journal, read_checkpoint, read_header
@@ -29,10 +30,10 @@ from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.store.session import StudySession, is_current
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study, read_study
+from vrpopt.text.layout import FEW
 
 CHECKPOINT, SIMULATOR, ARCHIVED_TABLE = "checkpoint.jsonl", "simulator.json", "results.csv"
 QUEUE_SECONDS = 600  # how long `ask` and `tell` wait for their turn
-GLANCE_SECONDS = 1.0  # whoever only looks at the run's lock has let go of it within this time
 
 
 class StudyChanged(StudyError):
@@ -74,7 +75,7 @@ class Workspace:
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         self.root.mkdir(exist_ok=True)
-        deadline = time.monotonic() + GLANCE_SECONDS
+        deadline = time.monotonic() + MOMENT_SECONDS  # Whoever only looks at the lock lets go by then.
         with locks.hold(self._run_lock, lambda: time.monotonic() < deadline) as held:
             if not held:
                 raise self._busy()
@@ -174,7 +175,7 @@ class Workspace:
         if changes and number and not accept:
             raise StudyChanged(
                 f"the stored results do not fit {self.study_path}: the simulator has changed "
-                f"({', '.join(changes[:5])}).\nYou can:\n  - undo the change\n"
+                f"({', '.join(changes[:FEW])}).\nYou can:\n  - undo the change\n"
                 "  - keep the results with `vrpopt run --accept`, if the change leaves them as they are\n"
                 f"  - begin anew with `vrpopt run --restart`, which moves them to {self.root / ARCHIVE}"
             )

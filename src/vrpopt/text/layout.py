@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from vrpopt.text.markup import Html, printable, tag
 
 _LINE_WIDTH = 100
+FEW = 6  # So many examples are taken in at a glance.
+MOST_LISTED = 30  # A longer list no longer fits a screen.
+LONGEST_MESSAGE = 1000  # Some simulators and executors put a whole log into their errors.
 
 
 @dataclass(frozen=True)

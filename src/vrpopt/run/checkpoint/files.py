@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from vrpopt.core import locks
-
-_REPLACE_TRIES = 100  # Windows refuses to replace a file for as long as someone reads it
+from vrpopt.core.pauses import patiently
 
 
 class CheckpointError(ValueError):
@@ -69,14 +68,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        for tries_left in reversed(range(_REPLACE_TRIES)):
-            try:
-                os.replace(draft, path)
-                break
-            except PermissionError:
-                if not tries_left:
-                    raise
-                time.sleep(locks.RETRY_SECONDS)
+        patiently(lambda: os.replace(draft, path))
         _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)

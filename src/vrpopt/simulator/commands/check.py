@@ -22,7 +22,6 @@ from vrpopt.simulator.commands.status import format_values
 from vrpopt.simulator.dates import show
 from vrpopt.simulator.earlier import EarlierResults, refuse_other_simulator
 from vrpopt.simulator.errors import EvaluationFailed
-from vrpopt.simulator.execution.attempt import judge
 from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
 from vrpopt.simulator.expressions.evaluation import Value
 from vrpopt.simulator.formats.outputs import Reading
@@ -165,14 +164,12 @@ def _show_readings(
 
 def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Callable[[str], None]) -> None:
     study = scorer.study
-    goal, outcome = study.goal, judge(study.goal, point, outputs)
-    notes = outcome.notes or {}
-    if outcome.value is None:
-        raise EvaluationFailed(notes["error"], notes["message"])
-    if "defined" in notes:
-        say(f"Defined:\n{format_values(notes['defined'])}")
+    goal, values = study.goal, {**point, **outputs}
+    value, constraints = goal(values)
+    if defined := goal.defined_numbers(values):
+        say(f"Defined:\n{format_values(defined)}")
     for curve in study.fit.curves if study.fit else ():
-        residuals = curve.residuals({**point, **outputs})
+        residuals = curve.residuals(values)
         size = f"{math.sqrt(residuals @ residuals / len(residuals)):.3g}" + " sigma" * (
             curve.sigma is not None
         )
@@ -180,14 +177,10 @@ def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Cal
             say(f"Reading {curve.name}: simulated {curve.fitted(residuals)[0]:.10g}, off by {size}")
         else:
             say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
-    say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {outcome.value!r}")
-    session, description = (
-        Session.begin(scorer.plain_problem, default_rng(), scorer.limits),
-        scorer.description,
-    )
-    session.tell_all(
-        [session.intake.evaluation(None, scorer.key(point), outcome.value, outcome.constraints, None)]
-    )
+    say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {value!r}")
+    session = Session.begin(scorer.plain_problem, default_rng(), scorer.limits)
+    session.tell_all([session.intake.evaluation(None, scorer.key(point), value, constraints or None, None)])
+    description = scorer.description
     for each in standings(result_of(session), description["constraints"], description["linear constraints"]):
         verdict = "met" if each.is_met else f"missed by {each.excess:.6g}"
         say(f"Constraint {each.name} ({each.condition}): {verdict}")

@@ -14,16 +14,14 @@ from typing import Any
 
 from tqdm import tqdm
 
+from vrpopt.core.pauses import MOMENT_SECONDS
 from vrpopt.history import Evaluation, cause_of, number_of
 from vrpopt.optimizer import history_of
 from vrpopt.report.constraints import broken
 from vrpopt.simulator.store.session import StudySession
-from vrpopt.text.layout import roughly
+from vrpopt.text.layout import FEW, roughly
 from vrpopt.text.markup import printable
 
-REFRESH_SECONDS = 1.0  # so that the clock moves while evaluations take hours
-_MOST_VALUE_LINES = 6
-_WIDEST_VALUE = -1.23456e-100
 _USUAL_SIZE = os.terminal_size((80, 24))  # A terminal may not know its own.
 
 
@@ -41,7 +39,7 @@ class Display:
         if sys.stderr.isatty():
             size = _terminal_size()
             needed = wrap_values(
-                dict.fromkeys(history.names or (), _WIDEST_VALUE), size.columns - 1, _MOST_VALUE_LINES
+                dict.fromkeys(history.names or (), -sys.float_info.max), size.columns - 1, FEW
             )
             for i in range(1 + min(len(needed), size.lines // 3)):
                 self._bars.append(
@@ -123,7 +121,7 @@ class Display:
                 bar.set_description_str(line)
 
     def _keep_fresh(self) -> None:
-        while not self._closed.wait(REFRESH_SECONDS):
+        while not self._closed.wait(MOMENT_SECONDS):
             self._refresh()
 
 

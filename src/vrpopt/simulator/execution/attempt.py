@@ -19,31 +19,6 @@ from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study.goal import STORED_VECTORS, Goal
 
 
-def judge(goal: Goal, point: Point, outputs: Mapping[str, Value], **notes: Any) -> Outcome:
-    """What the optimizer is told about a point with these outputs."""
-    values = {**point, **outputs}
-    notes["outputs"] = numbers_among(outputs)
-    if rows := {name: len(value) for name, value in outputs.items() if not isinstance(value, int | float)}:
-        notes["rows"] = rows
-    try:
-        value, constraints = goal(values)
-    except EvaluationFailed as failure:
-        return failed(point, failure, **notes)
-    if defined := goal.defined_numbers(values):
-        notes["defined"] = defined
-    if rows:
-        notes[STORED_VECTORS] = goal.store_vectors({name: outputs[name] for name in rows})
-    return Outcome(value, constraints or None, point, notes)
-
-
-def numbers_among(outputs: Mapping[str, Value]) -> dict[str, float]:
-    return {name: value for name, value in outputs.items() if isinstance(value, int | float)}
-
-
-def failed(point: Point, failure: EvaluationFailed, **notes: Any) -> Outcome:
-    return Outcome(None, None, point, {**notes, "error": failure.cause, "message": failure.message})
-
-
 def attempt(
     simulation: Simulation,
     goal: Goal,
@@ -52,25 +27,29 @@ def attempt(
     point: Point,
     stop_requested: Callable[[], bool],
 ) -> Outcome:
-    """Simulates the point once."""
-    began = time.monotonic()
+    """Simulates the point once. The notes hold what becomes its fact, and the goal says whether to retry."""
+    began, outputs = time.monotonic(), {}
     try:
         point = simulation.as_written(point)
         readings = simulation.run(folder, point, number, stop_requested)
+        outputs = {name: r.value for name, r in readings.items() if not isinstance(r, EvaluationFailed)}
+        for unread in readings.values():
+            if isinstance(unread, EvaluationFailed):
+                raise EvaluationFailed(unread.cause, f"{unread.message}\n{error_output(folder)}".strip())
+        value, constraints = goal({**point, **outputs})
     except EvaluationFailed as failure:
         _refuse_full_disk(folder)
-        return failed(point, failure, outputs={}, seconds=round(time.monotonic() - began, 4))
-    seconds = round(time.monotonic() - began, 4)
-    outputs = {
-        name: reading.value for name, reading in readings.items() if not isinstance(reading, EvaluationFailed)
-    }
-    for unread in readings.values():
-        if isinstance(unread, EvaluationFailed):
-            message = f"{unread.message}\n{error_output(folder)}".strip()
-            _refuse_full_disk(folder)
-            numbers = numbers_among(outputs)
-            return failed(point, EvaluationFailed(unread.cause, message), outputs=numbers, seconds=seconds)
-    return judge(goal, point, outputs, seconds=seconds)
+        notes = _notes(outputs, began) | {"error": failure.cause, "message": failure.message}
+        return Outcome(None, None, point, notes)
+    notes = _notes(outputs, began)
+    if vectors := {name: each for name, each in outputs.items() if name not in notes["outputs"]}:
+        notes[STORED_VECTORS] = goal.store_vectors(vectors)
+    return Outcome(value, constraints or None, point, notes)
+
+
+def _notes(outputs: Mapping[str, Value], began: float) -> dict[str, Any]:
+    numbers = {name: value for name, value in outputs.items() if isinstance(value, int | float)}
+    return {"outputs": numbers, "seconds": round(time.monotonic() - began, 4)}
 
 
 def _refuse_full_disk(folder: Path) -> None:

@@ -20,6 +20,7 @@ from pathlib import Path
 from vrpopt.cluster.slurm import VISIBLE_SECONDS
 from vrpopt.core import locks
 from vrpopt.core.outcome import Outcome
+from vrpopt.core.pauses import WATCH_SECONDS
 from vrpopt.simulator.errors import Stopped
 from vrpopt.simulator.execution import shared_files
 from vrpopt.simulator.execution.shared_files import write_whole
@@ -150,7 +151,7 @@ def await_file(is_there: Callable[[], object]) -> bool:
     """Wait for what another machine has written to show on this one. Returns whether it did."""
     deadline = time.monotonic() + VISIBLE_SECONDS
     while not is_there():
-        if time.monotonic() > deadline or processes.shutdown.wait(processes.WATCH_SECONDS):
+        if time.monotonic() > deadline or processes.shutdown.wait(WATCH_SECONDS):
             return False
     return True
 

@@ -22,6 +22,7 @@ from pathlib import Path
 from vrpopt.cluster.errors import ClusterError, JobLost, WorkerDied
 from vrpopt.cluster.slurm import Queue, QueueEntry
 from vrpopt.core.outcome import Outcome
+from vrpopt.core.pauses import WATCH_SECONDS
 from vrpopt.simulator.errors import StudyError, excerpt
 from vrpopt.simulator.execution import batch
 from vrpopt.simulator.execution.evaluator import Evaluator
@@ -88,7 +89,7 @@ class SlurmJobs:
     def outcome(self, number: int, asked: Point) -> Outcome | None:
         if time.monotonic() >= self._next_listing:
             self._finished = self._jobs.finished()  # One listing serves all jobs for a while.
-            self._next_listing = time.monotonic() + processes.WATCH_SECONDS
+            self._next_listing = time.monotonic() + WATCH_SECONDS
         return self._jobs.outcome(number, asked) if number in self._finished else None
 
     def ending(self, job: str, number: int) -> Exception | None:

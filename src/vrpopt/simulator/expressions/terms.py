@@ -17,7 +17,6 @@ Pieces: TypeAlias = list[Node]  # Each is a number or a vector.
 _Compiled: TypeAlias = Callable[[Array, Array], Any]
 
 _MOST_COMBINATIONS = 64  # A sum of k kinks is the largest of 2^k pieces.
-_ZERO, _TWO = number(0.0), number(2.0)
 _AGGREGATES: dict[str, Callable[[Array], Any]] = {
     "max": np.maximum.reduce,
     "min": np.minimum.reduce,
@@ -48,7 +47,7 @@ def _terms(node: Node, weight: float, rows: Mapping[str, int]) -> list[tuple[Ter
         return _terms(scaled[1], weight * scaled[0], rows)
     if op in ("sum", "mean"):
         return _terms(args[0], weight / (vector_length(args[0], rows) if op == "mean" else 1), rows)
-    if weight > 0 and ((op == "**" and args[1] == _TWO) or (op == "*" and args[0] == args[1])):
+    if weight > 0 and ((op == "**" and args[1] == number(2.0)) or (op == "*" and args[0] == args[1])):
         return _square(args[0], weight, rows)
     if weight > 0 and op == "abs" and len(largest_of(args[0])) == 1:
         return [(Term.ABS, [_times(weight, args[0])])]
@@ -73,8 +72,8 @@ def _square(base: Node, weight: float, rows: Mapping[str, int]) -> list[tuple[Te
         return _square(args[0], weight / vector_length(args[0], rows), rows)
     if op == "hypot" and all(arg.is_vector == base.is_vector for arg in args):
         return [term for arg in args for term in _square(arg, weight, rows)]
-    if op in ("maximum", "minimum") and len(args) == 2 and _ZERO in args:
-        other = args[args[0] == _ZERO]
+    if op in ("maximum", "minimum") and len(args) == 2 and number(0.0) in args:
+        other = args[args[0] == number(0.0)]
         return [(Term.HINGES, [_times(math.sqrt(weight) * (1 if op == "maximum" else -1), other)])]
     return [(Term.SQUARES, [_times(math.sqrt(weight), base)])]
 

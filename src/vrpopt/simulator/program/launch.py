@@ -14,18 +14,16 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 
+from vrpopt.core.pauses import MOMENT_SECONDS
 from vrpopt.simulator.errors import EvaluationFailed, Stopped, excerpt
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.parameters import STDERR, STDOUT
 from vrpopt.simulator.program import processes
 
 MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
-# A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes
-# within this time, and its end is no failure.
-SHUTDOWN_SECONDS = 0.5
+# A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes in
+# a moment, and its end is no failure.
 _SHUTDOWN_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
-# A running program is looked at many times a second. A longer gap than this means that we were suspended.
-LONGEST_GAP_SECONDS = 1.0
 
 
 class _Allowance:
@@ -36,7 +34,7 @@ class _Allowance:
 
     def is_spent(self) -> bool:
         now = time.monotonic()
-        self._left -= min(now - self._last_look, LONGEST_GAP_SECONDS)
+        self._left -= min(now - self._last_look, MOMENT_SECONDS)  # A longer gap means that we were suspended.
         self._last_look = now
         return self._left < 0
 
@@ -56,7 +54,7 @@ def run_commands(
     for command in commands:
         code = _execute(command, folder, environment, stdin, lambda: allowance.is_spent() or stop_requested())
         if code in _SHUTDOWN_CODES:
-            time.sleep(SHUTDOWN_SECONDS)
+            time.sleep(MOMENT_SECONDS)
         # Some programs answer SIGTERM by writing what they have so far, and exit with 0.
         if processes.shutdown.is_set() or (code != 0 and stop_requested()):
             raise Stopped

@@ -16,12 +16,13 @@ from typing import IO, Any
 
 import psutil
 
+from vrpopt.core.pauses import WATCH_SECONDS
+
 # Every process of an evaluation inherits this variable, which holds the evaluation's folder. It is how
 # those are found that have left both their parent and their session, as a daemon does.
 MARK = "VRPOPT_EVALUATION"
 # This one names a single attempt. One that has lost its evaluation must spare the attempt that took it over.
 ATTEMPT_MARK = "VRPOPT_ATTEMPT"
-WATCH_SECONDS = 0.1  # how often a running program's time limit and the request to stop are looked at
 GRACE_SECONDS = 2.0  # between asking a process to end, so that it can give back a licence, and killing it
 
 # Set once this process has been told to end. What its programs do from then on says nothing about a point.
