@@ -222,3 +222,14 @@ def test_a_job_that_is_held_or_whose_partition_is_down_is_reported_and_awaited(b
     await_report("job requeued in held state")
     slurm("scontrol", "release", held)
     assert finish(bench, run).count("PartitionDown") == 1
+
+
+def test_vectors_from_jobs_outlast_their_folders_and_a_change_of_the_objective(bench, slurm):
+    more = "[outputs]\nv = { column = 1 }\n[objective]\nminimize = 'sum(v)'"
+    bench.shell_study('printf "$1\\n$2\\n"', run='max_evals = 2\nkeep = "none"\nslurm = {}', more=more)
+    assert bench("run").code == 0 and not list(bench.results.glob("evaluations/*"))
+    bench.edit("study.toml", "sum(v)", "max(v)")
+    bench.edit("study.toml", "max_evals = 2", "max_evals = 3")
+    assert "Scored 2 stored evaluations anew" in bench("run").err
+    history = bench.history()
+    assert history.fun.tolist() == history.x.max(axis=1).tolist() and len(history) == 3
