@@ -1,4 +1,4 @@
-"""Benchmarks of vrpopt. Run them from the root of a checkout; docs/benchmarks.md describes each."""
+"""Benchmarks of vrpopt. Run them from the root of a checkout; benchmarks/README.md describes each."""
 
 import os
 

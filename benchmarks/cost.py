@@ -12,7 +12,7 @@ from multiprocessing import get_context
 import numpy as np
 
 from .harness.ours import Ours
-from .harness.output import publish, table
+from .harness.output import RESULTS, publish, table
 from .harness.trial import EXACT, Run, Solver
 from .peers.local import PEERS
 from .problems.synthetic import rosenbrock
@@ -56,7 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES, metavar="N")
     parser.add_argument("--method", default="model", help="vrpopt's method, by name")
-    parser.add_argument("--docs", action="store_true", help="also write the table into docs/")
+    parser.add_argument("--docs", action="store_true", help="also write the table into benchmarks/results")
     options = parser.parse_args()
     rows = []
     for n in options.sizes:
@@ -65,7 +65,7 @@ def main() -> None:
         comparison = ["", ""] if math.isnan(cobyqa) else [f"{1e3 * cobyqa:.3g}", f"{ours / cobyqa:.2f}"]
         rows.append([n, f"{memory / 1e6:.0f}", f"{1e3 * ours:.3g}", *comparison])
     header = ["n", "memory, MB", "ask + tell, ms", "COBYQA, ms", "ratio"]
-    publish("cost", table(header, rows), options.docs)
+    publish("cost", table(header, rows), options.docs, RESULTS / "cost.md")
 
 
 if __name__ == "__main__":

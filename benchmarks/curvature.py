@@ -14,13 +14,13 @@ import scipy.linalg
 
 import vrpopt
 
-from .harness.output import DOCS, publish, table
+from .harness.output import RESULTS, publish, table
 from .harness.session import Session, shared_options
 from .harness.suites import SUITES
 from .harness.trial import Mode
 from .problems.problem import Problem
 
-PAGE = DOCS / "curvature.md"
+PAGE = RESULTS / "curvature.md"
 TITLES = {"smooth": "exact", "digits": "six digits", "noise": "0.1% noise"}
 TOLERANCE = 0.1
 
@@ -146,7 +146,7 @@ def main() -> None:
         *("cost if reliable", "cost if not", "beside the search", "unmeasured within 10%"),
     ]
     rows = [summary(title, runs) for title, runs in groups.items()]
-    publish("curvature", table(header, rows), options.docs, PAGE)
+    publish("curvature", f"{table(header, rows)}\n\nSeeds: {len(session.seeds)}.", options.docs, PAGE)
 
 
 if __name__ == "__main__":

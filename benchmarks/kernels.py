@@ -15,8 +15,7 @@ from vrpopt import RandomPursuit, VRPOptimizer
 from vrpopt._kernels.metric import FactoredMetric
 from vrpopt.core.protocol import Task
 
-from .harness.output import publish, table
-from .paper import PAGE
+from .harness.output import RESULTS, publish, table
 
 ROUNDS = 15  # the rivals take turns, so that a busy machine slows all alike
 CONDITION = 1e6
@@ -149,7 +148,7 @@ def microseconds(times: Mapping[int, Mapping[str, float]], what: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--docs", action="store_true", help="write the tables into docs/paper-results.md")
+    parser.add_argument("--docs", action="store_true", help="write the tables into benchmarks/results")
     arguments = parser.parse_args()
     updates = {n: update_times(n) for n in SIZES}
     runs = {n: optimizer_times(n) for n in SIZES[:2]}
@@ -167,7 +166,7 @@ def main() -> None:
         microseconds(updates, "an update"),
         microseconds(runs, "ask + tell"),
     ]
-    publish("speed", "\n\n".join(tables), arguments.docs, PAGE)
+    publish("speed", "\n\n".join(tables), arguments.docs, RESULTS / "cost.md")
 
 
 if __name__ == "__main__":

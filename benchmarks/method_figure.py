@@ -8,7 +8,7 @@ from vrpopt import ModelPursuit
 from vrpopt.core.formula import Formula, Term
 from vrpopt.core.protocol import Observation, Task
 
-from .harness.output import FIGURES
+from .harness.output import MANUAL_FIGURES
 from .problems.classic import rosenbrock
 
 START, STEP, TARGET = np.array([-1.2, 1.0]), 0.3, 1e-4
@@ -59,7 +59,7 @@ def main() -> None:
     left.set_ylabel("$x_2$")
     lines = {line.get_label(): line for line in (*left.lines, *right.lines)}
     figure.legend(handles=lines.values(), loc="outside lower center", ncols=len(lines), frameon=False)
-    figure.savefig(FIGURES / "descent.png", dpi=130)
+    figure.savefig(MANUAL_FIGURES / "descent.png", dpi=130)
 
 
 if __name__ == "__main__":

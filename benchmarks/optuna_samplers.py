@@ -18,12 +18,12 @@ from optuna.samplers import BaseSampler, CmaEsSampler, TPESampler
 from vrpopt.integrations.optuna import VRPSampler
 
 from .harness.ours import LABEL
-from .harness.output import DOCS, publish, table
+from .harness.output import RESULTS, publish, table
 from .harness.suites import SUITES
 from .harness.trial import EXACT, Run, Solver, Trial
 from .problems.problem import Problem
 
-PAGE = DOCS / "integrations.md"
+PAGE = RESULTS / "one-value.md"
 TRIALS_PER_VARIABLE = 50
 REACH = 5  # steps
 TOLERANCES = (1e-1, 1e-3, 1e-5)
@@ -67,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--max-n", type=int, default=20, help="leave out larger problems, where TPE is slow")
     parser.add_argument("--seeds", type=int, default=1, help="how many")
-    parser.add_argument("--docs", action="store_true", help="write the table into docs/integrations.md")
+    parser.add_argument("--docs", action="store_true", help="write the table into benchmarks/results")
     options = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
 

@@ -82,7 +82,8 @@ def main() -> None:
     left_out = ", ".join(p.name for p in candidates if p not in problems) or "none"
     parts = [
         table(["workers", *WORKERS], rows),
-        f"{len(problems)} problems. Left out because vrpopt never solves them on one worker: {left_out}.",
+        f"Seeds: {len(session.seeds)}. Problems: {len(problems)}.",
+        f"Left out because vrpopt never solves them on one worker: {left_out}.",
     ]
     session.publish("workers", "\n\n".join(parts))
     if session.options.docs:

@@ -1,1 +1,1 @@
-"""Benchmarks of vrpopt told every output. docs/benchmarks-fits.md describes each."""
+"""Benchmarks of vrpopt told every output. benchmarks/results/fits.md describes each."""

@@ -13,12 +13,11 @@ import numpy as np
 
 import vrpopt
 
-from ..harness.output import publish, table
+from ..harness.output import RESULTS, publish, table
 from ..harness.trial import EXACT, Run
 from ..peers.least_squares import DFOLS
 from ..problems.classic import rosenbrock
 from ..problems.problem import Constraints, Outputs, Problem, usual_step
-from .session import PAGE
 
 N = 20
 SIZES = (100, 1000, 10_000)
@@ -125,12 +124,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outputs", nargs="+", type=at_least(2 * N), default=SIZES, metavar="M")
     parser.add_argument("--seeds", type=at_least(1), default=5, help="how many (default: 5)")
-    parser.add_argument("--docs", action="store_true", help="also write the tables into docs/")
+    parser.add_argument("--docs", action="store_true", help="also write the tables into benchmarks/results")
     options = parser.parse_args()
     seeds = range(options.seeds)
     search(replace(fit(2 * N), budget=OPENING + N), 0, "squares")  # This loads the code.
-    publish("fit-cost", by_outputs(options.outputs, seeds), options.docs, PAGE)
-    publish("constraint-cost", by_constraints(options.outputs[0], seeds), options.docs, PAGE)
+    publish("fit-cost", by_outputs(options.outputs, seeds), options.docs, RESULTS / "cost.md")
+    publish("constraint-cost", by_constraints(options.outputs[0], seeds), options.docs, RESULTS / "cost.md")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,6 @@ def main() -> None:
             TOLERANCE,
             peers=(slack.SLSQP, slack.COBYQA),
             judges=(slack.SLSQP, PEERS["nm"]),
-            others=(session.baseline,),
             samples={slack.COBYQA.label: COBYQA_SAMPLES[name]},
         )
         if chosen := session.select(suite.problems):

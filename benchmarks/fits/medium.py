@@ -21,7 +21,7 @@ SUITE = FitSuite(
 
 
 def main() -> None:
-    parser = fit_options(__doc__, baseline=False)
+    parser = fit_options(__doc__)
     parser.add_argument("--max-n", type=int, metavar="N", help="leave out the problems with more variables")
     session = FitSession(parser)
     limit = session.options.max_n

@@ -3,7 +3,6 @@
 from functools import cache, partial
 
 from ..harness import tables
-from ..peers import released
 from ..peers.least_squares import POUNDERS, TRANQUILO
 from ..problems.classic import bounded, classic
 from ..problems.problem import Problem
@@ -14,7 +13,6 @@ NAMES = ("smooth", "digits", "noise", "bounded")
 SAMPLES = {
     POUNDERS.label: Sample(stride=5, max_n=6, seeds=1),
     TRANQUILO.label: Sample(stride=5, seeds=1),
-    released.LABEL: Sample(seeds=1),
 }
 
 
@@ -23,7 +21,7 @@ def suites(session: FitSession) -> dict[str, FitSuite]:
     def free() -> list[Problem]:
         return with_fit_budget(classic) + [data.problem(k) for data in session.datasets for k in (1, 2)]
 
-    suite = partial(FitSuite, others=(session.baseline, POUNDERS, TRANQUILO), samples=SAMPLES)
+    suite = partial(FitSuite, others=(POUNDERS, TRANQUILO), samples=SAMPLES)
     return {
         "smooth": suite("smooth", free, 1e-7),
         "digits": suite("digits", free, 1e-5, SIX_DIGIT_OUTPUTS),

@@ -10,17 +10,15 @@ from pathlib import Path
 
 from ..harness import tables
 from ..harness.ours import LABEL
-from ..harness.output import DOCS, publish, table
+from ..harness.output import RESULTS, table
 from ..harness.scoring import Scores
 from ..harness.session import Session, comparison_options
 from ..harness.suites import SEEDS
 from ..harness.trial import Run, Solver
-from ..peers import released
 from ..problems import nist
 from ..problems.problem import Problem
 from .suites import FitSuite, Sample
 
-PAGE = DOCS / "benchmarks-fits.md"
 NIST_VARIABLE = "VRPOPT_NIST"
 
 
@@ -29,28 +27,21 @@ def add_nist_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--nist", type=Path, default=os.environ.get(NIST_VARIABLE), metavar="DIR", help=text)
 
 
-def fit_options(description: str, *, baseline: bool = True) -> argparse.ArgumentParser:
+def fit_options(description: str) -> argparse.ArgumentParser:
     parser = comparison_options(description)
     add = parser.add_argument
     add("--complete", action="store_true", help="run the costly peers on every problem and seed")
     add("--peers-only", nargs="*", metavar="LABEL", help="fill the cache for these peers, or all, and stop")
-    if baseline:
-        add("--baseline", type=Path, metavar="DIR", help=f"a built checkout of {released.LABEL}")
     return parser
 
 
 class FitSession(Session):
+    page = RESULTS / "fits.md"
+
     def __init__(self, parser: argparse.ArgumentParser) -> None:
         super().__init__(parser)
         self.ours = replace(self.ours, told="outputs")
-        self.checkout = getattr(self.options, "baseline", None)
-        self.baseline = released.Released(checkout=self.checkout).solver
         self.omissions: dict[str, list[str]] = defaultdict(list)
-        if self.checkout:
-            try:
-                released.server(self.checkout, os.getpid())
-            except ValueError as error:
-                parser.error(str(error))
 
     @cached_property
     def datasets(self) -> list[nist.Dataset]:
@@ -69,8 +60,6 @@ class FitSession(Session):
         options = self.options
         if options.cached_peers or (options.quick and peer.label in suite.samples):
             return False
-        if peer.label == released.LABEL and not self.checkout:
-            return False
         return not options.peers_only or peer.label in options.peers_only
 
     def peer_runs(
@@ -86,7 +75,9 @@ class FitSession(Session):
             self.perform(sorted(runs, key=lambda run: run.problem.n))
         found = {problem: [run for run in row if run.cached()] for problem, row in planned.items()}
         notes = [] if sample == Sample() else [str(sample)]
-        if absent := sum(run.cached() is None for run in runs):
+        if runs and not any(found.values()):
+            notes = ["not run"]
+        elif absent := sum(run.cached() is None for run in runs):
             notes.append(f"{absent} of {len(runs)} runs not made")
         if notes:
             self.omissions[f"{peer.label}: {', and '.join(notes)}"].append(title or suite.name)
@@ -131,14 +122,15 @@ class FitSession(Session):
         lines = (f"- {note} ({'; '.join(suites)})" for note, suites in omissions.items())
         return "\n".join(["These solvers ran on a part only:", "", *lines])
 
-    def publish(self, name: str, text: str) -> None:
-        publish(name, text, self.options.docs, PAGE)
-
     def report(self, name: str, columns: Mapping[str, Scores | None]) -> None:
         if self.peers_only:
             print(self.gaps())
         else:
-            parts = [tables.summary(columns), head_to_head(columns), self.gaps()]
+            parts = [
+                tables.summary(columns),
+                head_to_head(columns),
+                f"Seeds: {len(self.seeds)}. {self.gaps()}",
+            ]
             self.publish(name, "\n\n".join(parts))
 
 

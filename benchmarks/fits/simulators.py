@@ -7,7 +7,6 @@ from ..harness.output import table
 from ..harness.scoring import Scores
 from ..harness.suites import BOX_JUDGES, BOX_PEERS, SUITES
 from ..harness.trial import SIX_DIGITS
-from ..peers import released
 from ..peers.least_squares import DFOLS, difference_step, scipy_fit
 from ..problems.calibrations import calibrations
 from ..problems.problem import Problem
@@ -29,20 +28,13 @@ class SimulatorSuite(FitSuite):
 
 
 def ratios(columns: dict[str, Scores]) -> str:
-    """Both ways of telling vrpopt the formula, over the release and over each problem's best peer."""
-
-    def cells(solver: str, scores: Scores) -> list[str]:
-        view = replace(scores, ours=solver)
-        baseline = f"{view.ratio_to(released.LABEL):.2f}" if view.attempted(released.LABEL) else "–"
-        return [baseline, f"{view.ratio(solver):.2f}"]
-
-    header = ["evaluations of", "on", f"over {released.LABEL}", "over the best peer"]
+    """Both ways of telling vrpopt the formula, over each problem's best peer."""
     rows = (
-        [solver, name, *cells(solver, scores)]
+        [solver, name, f"{scores.ratio(solver):.2f}"]
         for name, scores in columns.items()
         for solver in (LABEL, STRUCTURED)
     )
-    return table(header, rows)
+    return table(["evaluations of", "on", "over the best peer"], rows)
 
 
 def by_solver(scores: Scores) -> str:
@@ -52,7 +44,7 @@ def by_solver(scores: Scores) -> str:
 
 def main() -> None:
     session = FitSession(fit_options(__doc__))
-    common = {"tolerance": DESIGNS.tolerance, "peers": FIT_PEERS + BOX_PEERS, "others": (session.baseline,)}
+    common = {"tolerance": DESIGNS.tolerance, "peers": FIT_PEERS + BOX_PEERS}
     suites = [
         SimulatorSuite(DESIGNS.name, DESIGNS.load, judges=DESIGNS.judges, **common),
         SimulatorSuite("calibrations", calibrations, judges=FIT_PEERS + BOX_JUDGES, **common),

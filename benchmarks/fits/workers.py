@@ -48,7 +48,7 @@ def scores(
 
 
 def main() -> None:
-    parser = fit_options(__doc__, baseline=False)
+    parser = fit_options(__doc__)
     add_nist_option(parser)
     parser.add_argument("--workers", nargs="+", type=int, choices=WORKERS, default=WORKERS)
     parser.add_argument("--run-times", nargs="+", choices=SPREADS, default=list(SPREADS))

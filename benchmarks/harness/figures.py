@@ -1,14 +1,16 @@
 """The benchmark's figures. Each function saves one, and returns the Markdown that shows it."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from .output import FIGURES
+from .output import FIGURES, MANUAL_FIGURES, RESULTS
 from .scoring import Scores
 
 GRADIENTS = np.geomspace(1, 500, 300)
@@ -64,10 +66,10 @@ def _legend_entries(figure: Figure) -> dict[str, list]:
     return {"handles": sorted(lines.values(), key=lambda line: line.get_label() == OTHERS), "frameon": False}
 
 
-def _save(figure: Figure, name: str, description: str) -> str:
-    FIGURES.mkdir(exist_ok=True)
-    figure.savefig(FIGURES / f"{name}.png", dpi=130)
-    return f"![{description}]({FIGURES.name}/{name}.png)"
+def _save(figure: Figure, name: str, description: str, folder: Path = FIGURES) -> str:
+    folder.mkdir(exist_ok=True)
+    figure.savefig(path := folder / f"{name}.png", dpi=130)
+    return f"![{description}]({Path(os.path.relpath(path, RESULTS)).as_posix()})"
 
 
 def profiles(columns: Mapping[str, Scores], name: str) -> str:
@@ -82,10 +84,10 @@ def profiles(columns: Mapping[str, Scores], name: str) -> str:
     return _save(figure, name, "The share of each suite's problems solved, against evaluations")
 
 
-def headline(suites: Sequence[Scores]) -> str:
+def headline(suites: Mapping[str, Scores]) -> str:
     """One data profile over all the suites."""
     counts = {}
-    for scores in suites:
+    for scores in suites.values():
         for problem, row in scores.counts.items():
             stand_ins = {
                 peer: row[other] for peer, other in STAND_INS.items() if problem.bounded and other in row
@@ -93,10 +95,12 @@ def headline(suites: Sequence[Scores]) -> str:
             counts[replace(problem)] = stand_ins | row  # a copy, since a problem can be in several suites
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.add_subplot(xlabel="evaluations / (number of variables + 1)", ylabel="problems solved")
-    drawn = _draw_profiles(axes, Scores(counts, suites[0].ours))
-    axes.set_title(f"{drawn} test cases: smooth, rounded, noisy, bounded and simulated", loc="left")
+    drawn = _draw_profiles(axes, Scores(counts, scores.ours))
+    axes.set_title(f"{drawn} test cases: {', '.join(suites)}", loc="left")
     axes.legend(loc="upper left", **_legend_entries(figure))
-    return _save(figure, "headline", "The share of all test cases solved, against evaluations")
+    return _save(
+        figure, "headline", "The share of all test cases solved, against evaluations", MANUAL_FIGURES
+    )
 
 
 def speedups(workers: Sequence[int], panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:

@@ -1,13 +1,13 @@
-"""Markdown tables, and their places in docs/benchmarks.md."""
+"""Markdown tables, and their places in the pages of benchmarks/results."""
 
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE = DOCS / "benchmarks.md"
 RESULTS = Path(__file__).parents[1] / "results"
-FIGURES = DOCS / "figures"
+FIGURES = RESULTS / "figures"
+MANUAL_FIGURES = DOCS / "figures"
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -26,7 +26,7 @@ def replace_section(page: str, name: str, text: str) -> str:
     return page
 
 
-def publish(name: str, text: str, to_docs: bool, page: Path = PAGE) -> None:
+def publish(name: str, text: str, to_docs: bool, page: Path) -> None:
     print(text, end="\n\n", flush=True)
     if to_docs:
         page.write_text(replace_section(page.read_text("utf-8"), name, text), "utf-8")

@@ -11,7 +11,7 @@ from ..problems.problem import Problem
 from . import tables
 from .execution import perform
 from .ours import LABEL, Ours
-from .output import publish
+from .output import RESULTS, publish
 from .scoring import Scores
 from .suites import SEEDS, Suite
 from .trial import Run
@@ -44,7 +44,7 @@ def shared_options(description: str) -> argparse.ArgumentParser:
     add("--method", default="model", help="vrpopt's method, by name")
     add("--set", nargs="+", default=[], type=_setting, metavar="NAME=VALUE", help="ModelPursuit's settings")
     add("--processes", type=_positive, default=1, help="more than one needs Linux or macOS")
-    add("--docs", action="store_true", help="also write the tables and figures into docs/")
+    add("--docs", action="store_true", help="also write the tables and figures into benchmarks/results")
     return parser
 
 
@@ -58,6 +58,8 @@ def comparison_options(description: str) -> argparse.ArgumentParser:
 
 
 class Session:
+    page = RESULTS / "one-value.md"
+
     def __init__(self, parser: argparse.ArgumentParser) -> None:
         self.parser, self.options = parser, parser.parse_args()
         options = self.options
@@ -116,7 +118,7 @@ class Session:
     def gaps(self) -> str:
         """Which runs the scores since the last call have lacked."""
         compared, self.compared = self.compared, {}
-        return tables.gaps(compared)
+        return f"Seeds: {len(self.seeds)}. {tables.gaps(compared, self.seeds)}"
 
     def publish(self, name: str, text: str) -> None:
-        publish(name, text, self.options.docs)
+        publish(name, text, self.options.docs, self.page)

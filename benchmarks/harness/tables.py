@@ -7,6 +7,7 @@ from ..problems.problem import Problem
 from .output import table
 from .scoring import Scores
 from .suites import Suite
+from .trial import Solver
 
 LOSSES_SHOWN = 5  # of each suite
 
@@ -27,20 +28,29 @@ def summary(columns: Mapping[str, Scores]) -> str:
     return table(header, ([solver, *(cell(solver, s) for s in columns.values())] for solver in solvers))
 
 
-def gaps(suites: Mapping[Suite, Sequence[Problem]]) -> str:
+def _coverage(suite: Suite, peer: Solver, problems: Sequence[Problem], seeds: Sequence[int]) -> str:
+    """What a peer has run of a suite, or nothing if that is all of it."""
+    planned = {problem: suite.runs(peer, problem, seeds) for problem in problems}
+    made = {problem: sum(run.cached() is not None for run in runs) for problem, runs in planned.items()}
+    if all(made[problem] == len(runs) for problem, runs in planned.items()):
+        return ""
+    if not (tried := [problem for problem in problems if made[problem]]):
+        return "none"
+    largest = max(problem.n for problem in tried)
+    return f"{sum(made.values())} runs on {len(tried)} of {len(problems)} problems, with n ≤ {largest}"
+
+
+def gaps(suites: Mapping[Suite, Sequence[Problem]], seeds: Sequence[int]) -> str:
     """Says which of the peers' runs the tables had to do without."""
-    missing = defaultdict(list)
+    partial = defaultdict(list)
     for suite, problems in suites.items():
         for peer in suite.peers:
-            runs = [run for problem in problems for run in suite.runs(peer, problem)]
-            if absent := sum(run.cached() is None for run in runs):
-                missing[peer.label].append(f"{suite.name} {absent} of {len(runs)}")
-    if not missing:
+            if coverage := _coverage(suite, peer, problems, seeds):
+                partial[peer.label].append(f"{suite.name}, {coverage}")
+    if not partial:
         return "Every run of every peer is included."
-    lines = (f"- {peer}: {', '.join(parts)}" for peer, parts in missing.items())
-    return "\n".join(
-        ["These runs of the peers have not been made. A run is one problem and one seed.", "", *lines]
-    )
+    lines = (f"- {peer}: {'; '.join(parts)}" for peer, parts in partial.items())
+    return "\n".join(["These peers ran on a part only. A run is one problem and one seed.", "", *lines])
 
 
 def by_problem(scores: Scores) -> str:

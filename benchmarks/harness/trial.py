@@ -137,11 +137,10 @@ class Solver:
     run: Callable[[Trial], None]
     random: bool = False
     variant: str = ""  # whatever else decides its results
-    release: str = ""  # the package's version, where it is not the one installed
 
     @cached_property
     def key(self) -> str:
-        return "-".join(filter(None, [self.label, self.release or version(self.package), self.variant]))
+        return "-".join(filter(None, [self.label, version(self.package), self.variant]))
 
 
 @dataclass(frozen=True)

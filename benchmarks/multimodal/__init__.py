@@ -1,1 +1,1 @@
-"""The benchmarks of the global search, whose results are in docs/benchmarks-global.md."""
+"""The benchmarks of the global search, whose results are in benchmarks/results/global-search.md."""

@@ -1,8 +1,8 @@
 """The share of ten targets that the global search and its peers reach, on problems with several minima."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..harness.execution import perform
 from ..harness.ours import LABEL
 from ..harness.output import table
 from ..harness.trial import Run, Solver
-from .session import OursGlobal, read_options, report
+from .session import OursGlobal, global_options, report
 from .suites import MULTIPLES, OUR_SAMPLES, PEER_SAMPLES, SUITES, Case, Sample, planned
 
 
@@ -35,9 +35,9 @@ class Results:
         error = f" ± {np.std(own - other, ddof=1) / np.sqrt(len(own)):.2f}" if len(own) > 1 else ""
         return f"{own.mean():.3f} : {other.mean():.3f}{error} ({len(own)})"
 
-    def duels(self, suite: str) -> str:
-        rows = ([peer, *(self.duel(peer, m) for m in MULTIPLES)] for peer in self.runs if peer != LABEL)
-        return table([f"{suite}: {LABEL} against", *(f"{m} n" for m in MULTIPLES)], rows)
+    def duels(self, suite: str, multiples: Sequence[int]) -> str:
+        rows = ([peer, *(self.duel(peer, m) for m in multiples)] for peer in self.runs if peer != LABEL)
+        return table([f"{suite}: {LABEL} against", *(f"{m} n" for m in multiples)], rows)
 
     def by_problem(self, labels: list[str], multiple: int) -> Iterator[list[str]]:
         """On the runs that all these solvers made. A function's sizes and instances count together."""
@@ -48,18 +48,27 @@ class Results:
         return ([name, *(f"{s:.2f}" for s in np.mean(rows, axis=0))] for name, rows in groups.items())
 
 
-def describe(samples: Mapping[Solver, tuple[Sample, ...]]) -> str:
+def describe(samples: Mapping[Solver, tuple[Sample, ...]], multiples: Sequence[int]) -> str:
     def cell(own: tuple[Sample, ...], multiple: int) -> str:
         covering = [sample for sample in own if sample.multiple >= multiple]
-        return str(min(covering, key=lambda sample: sample.multiple)) if covering else "none"
+        return str(min(reversed(covering), key=lambda sample: sample.multiple)) if covering else "none"
 
-    rows = ([solver.label, *(cell(own, m) for m in MULTIPLES)] for solver, own in samples.items())
-    return table(["runs made", *(f"{m} n" for m in MULTIPLES)], rows)
+    rows = ([solver.label, *(cell(own, m) for m in multiples)] for solver, own in samples.items())
+    return table(["runs made", *(f"{m} n" for m in multiples)], rows)
 
 
 def main() -> None:
-    options = read_options(__doc__)
-    samples = {OursGlobal().solver: OUR_SAMPLES, **PEER_SAMPLES}
+    parser = global_options(__doc__)
+    add = parser.add_argument
+    add("--budget", type=int, choices=MULTIPLES, default=max(MULTIPLES), help="the largest, in units of n")
+    add("--without", nargs="+", default=[], choices=[p.label for p in PEER_SAMPLES], help="these peers")
+    options = parser.parse_args()
+    multiples = [multiple for multiple in MULTIPLES if multiple <= options.budget]
+    samples = {
+        solver: tuple(replace(each, multiple=min(each.multiple, options.budget)) for each in own)
+        for solver, own in {OursGlobal().solver: OUR_SAMPLES, **PEER_SAMPLES}.items()
+        if solver.label not in options.without
+    }
     if options.complete:
         samples = {solver: (Sample(max(each.multiple for each in own)),) for solver, own in samples.items()}
     results = {}
@@ -67,11 +76,12 @@ def main() -> None:
         runs = {solver.label: planned(solver, own, suite) for solver, own in samples.items()}
         perform((run for row in runs.values() for run in row.values()), options.processes)
         results[suite] = Results(runs)
-    report(options, "race", *(each.duels(suite) for suite, each in results.items()))
-    report(options, "samples", describe(samples))
+    report(options, "race", *(each.duels(suite, multiples) for suite, each in results.items()))
+    report(options, "samples", describe(samples, multiples))
     labels = [solver.label for solver in samples][:5]  # The other peers have too few runs for this table.
-    rows = (row for each in results.values() for row in each.by_problem(labels, 100))
-    report(options, "problems", table(["at 100 n", *labels], rows))
+    multiple = min(100, options.budget)
+    rows = (row for each in results.values() for row in each.by_problem(labels, multiple))
+    report(options, "problems", table([f"at {multiple} n", *labels], rows))
 
 
 if __name__ == "__main__":

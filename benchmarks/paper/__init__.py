@@ -1,5 +1,5 @@
 """The experiments of Stich, Müller and Gärtner, "Variable Metric Random Pursuit"."""
 
-from ..harness.output import DOCS
+from ..harness.output import RESULTS
 
-PAGE = DOCS / "paper-results.md"
+PAGE = RESULTS / "paper.md"

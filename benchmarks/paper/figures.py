@@ -1,4 +1,4 @@
-"""The paper's other experiments, each drawn into docs/figures/paper-NAME.png."""
+"""The paper's other experiments, each drawn into benchmarks/results/figures/paper-NAME.png."""
 
 import argparse
 import itertools

@@ -97,7 +97,7 @@ def main() -> None:
         "--functions", nargs="+", choices=FUNCTIONS, default=FUNCTIONS, help="only these rows"
     )
     parser.add_argument("--resume", action="store_true", help="use the runs saved in build/paper")
-    parser.add_argument("--docs", action="store_true", help="write the tables into docs/paper-results.md")
+    parser.add_argument("--docs", action="store_true", help="write the tables into benchmarks/results")
     arguments = parser.parse_args()
     if arguments.runs is not None and arguments.runs < 1:
         parser.error("--runs must be at least 1")

@@ -14,7 +14,7 @@ from benchmarks.harness.ours import Ours, structured
 from benchmarks.harness.schedule import Schedule
 from benchmarks.harness.scoring import Scores
 from benchmarks.harness.trial import Mode, Run, Trial
-from benchmarks.peers import released, slack
+from benchmarks.peers import slack
 from benchmarks.peers.least_squares import LM, TRF
 from benchmarks.problems import nist
 from benchmarks.problems.calibrations import calibrations
@@ -146,11 +146,6 @@ def test_a_costly_peer_runs_on_its_sample_and_the_rest_is_reported(monkeypatch):
         session = FitSession(fit_options(""))
         return [problem.name for problem in session.peer_runs(suite, TRF, problems[1:])], session.gaps()
 
-    assert runs("--cached-peers")[1].endswith("one in 2 of the problems, and 2 of 2 runs not made (lines)")
+    assert runs("--cached-peers")[1].endswith("trf: not run (lines)")
     assert runs()[0] == ["c", "e"]
     assert runs("--complete") == (list("bcde"), "Every run of every peer is included.")
-
-
-def test_the_baseline_must_be_the_release(tmp_path):
-    with pytest.raises(ValueError, match=r"not a checkout of vrpopt 0\.1\.0"):
-        released.Server(tmp_path)

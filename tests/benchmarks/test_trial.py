@@ -9,6 +9,8 @@ from scipy.optimize import LinearConstraint
 from benchmarks.harness import trial as trial_module
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.schedule import Schedule
+from benchmarks.harness.suites import Suite
+from benchmarks.harness.tables import gaps
 from benchmarks.harness.trial import EXACT, Mode, Run, Solver, Trial
 from benchmarks.peers.local import CONSTRAINED_PEERS
 from benchmarks.problems.problem import Constraints, Problem
@@ -103,3 +105,13 @@ def test_flattened_code_follows_branches_and_domain_errors():
     values = [flat(np.array(x))[0] for x in ([1.0, 1], [2.0, -1], [math.e, 1], [3.0, -1], [-1.0, 1])]
     assert values == pytest.approx([0, -3, 2, -8, math.nan], nan_ok=True)
     assert len(calls) == 3  # once for each branch, and once for the logarithm of -1
+
+
+def test_a_table_says_which_runs_of_a_peer_it_lacks():
+    peer = replace(COUNTDOWN, random=True)
+    problems = [replace(LINE, name=name, minimum=0.0) for name in "ab"]
+    suite = Suite("lines", lambda: problems, peers=(peer,))
+    assert gaps({suite: problems}, range(2)).endswith("countdown: lines, none")
+    suite.runs(peer, problems[0], [0])[0].record()
+    assert gaps({suite: problems}, range(2)).endswith("lines, 1 runs on 1 of 2 problems, with n ≤ 1")
+    assert gaps({suite: problems[:1]}, range(1)) == "Every run of every peer is included."
