@@ -63,9 +63,12 @@ class NoiseLevel:
     def deviations(self) -> Array:
         """The standard deviation of each level in one evaluation."""
         deviations = self._line()[1]
-        most = MAX_UNDERRATING * deviations[0] if len(self.samples) > 1 else np.inf
-        deviations[0] = max(deviations[0], min(self.fitted_noise, most))
+        deviations[0] = self.given(deviations[0]) if len(self.samples) > 1 else self.fitted_noise
         return deviations
+
+    def given(self, scatter: float) -> float:
+        """The standard deviation of the value, once a line of points has shown this scatter."""
+        return max(scatter, min(self.fitted_noise, MAX_UNDERRATING * scatter))
 
     @property
     def resolution(self) -> float:

@@ -22,6 +22,7 @@ from vrpopt.core.state import saved
 from vrpopt.stages.measurement import differences as arithmetic
 from vrpopt.stages.measurement.batch import Batch
 from vrpopt.stages.measurement.coordinates import RADIUS, LocalCoordinates
+from vrpopt.stages.noise_level import NoiseLevel
 
 # The mean of two rounds this close is within 10% of the truth, whether noise or higher terms part them.
 _AGREEMENT = 0.07
@@ -44,7 +45,6 @@ _LOOSE_FIT = 10.0  # A step may miss the level by this factor where the noise is
 _BOLD_SIZINGS = 2
 
 _INDEPENDENT = 0.3  # below this, it is the directions of a round that are to blame for a disagreement
-_NEAR_MISS = 0.15  # a disagreement that can come from the line having shown too little of the noise
 _MOST_TRIES = 6  # There are so many rounds at most, and so many sizings in each.
 _MOST_SETBACKS = 4  # So often, steps may land where the function fails.
 
@@ -54,9 +54,9 @@ class HessianMeasurement:
     """Values are those of the minimized function. Offsets and steps are in local coordinates."""
 
     def __init__(
-        self, local: LocalCoordinates, sign: float, estimate: Estimate, rng: np.random.Generator
+        self, local: LocalCoordinates, estimate: Estimate, noise: NoiseLevel, rng: np.random.Generator
     ) -> None:
-        self.local, self._sign, self._rng, x = local, sign, rng, local.x
+        self.local, self._noise_level, self._rng, x = local, noise, rng, local.x
         self.finished = False
         self.finding = Measured(x.tolist(), [], [], RADIUS, "unfinished")  # the best so far
         self._doubt = math.inf  # the disagreement that the finding met with
@@ -150,8 +150,10 @@ class HessianMeasurement:
         if distinct == 1:
             self._finish("flat")
             return
-        self._centre, second, noise = arithmetic.fit_line(arithmetic.LINE_NODES * self._batch.shares, values)
-        self._noise = max(noise, float(np.spacing(np.abs(values).max())))
+        self._centre, second, scatter = arithmetic.fit_line(
+            arithmetic.LINE_NODES * self._batch.shares, values
+        )
+        self._noise = max(self._noise_level.given(scatter), float(np.spacing(np.abs(values).max())))
 
         # The line also tells the scale of the estimate, or at least a limit to it.
         expected = float(np.square(arithmetic.in_steps(line, self._unit)).sum())
@@ -275,9 +277,6 @@ class HessianMeasurement:
         if arithmetic.independence(differences) < _INDEPENDENT:
             return False
         self._offer(steps, differences, doubt)
-        if doubt < _NEAR_MISS and self._levels[-1] == self._least_level:
-            self._levels[-1] *= _LEVEL_RATIO
-            return False
         self._try_another_scale()
         return True
 
@@ -311,7 +310,7 @@ class HessianMeasurement:
     def _offer(self, steps: Array, differences: Array, doubt: float) -> None:
         if doubt <= self._doubt:
             self._doubt = doubt
-            moves, signed = self.local.moves(steps), self._sign * differences
+            moves, signed = self.local.moves(steps), self._noise_level.problem.sign * differences
             self.finding = dataclasses.replace(
                 self.finding, steps=moves.tolist(), differences=signed.tolist()
             )

@@ -35,11 +35,11 @@ class Measurement:
     def begin(cls, problem: Problem, record: Record, search: Search, rng: np.random.Generator) -> Measurement:
         assert record.best is not None
         best = record.told[record.best]
-        local = LocalCoordinates(problem, np.frombuffer(best.key))
-        if not problem.is_fit or best.outputs is None:
-            return cls(record, search, HessianMeasurement(local, problem.sign, search.estimate(), rng))
-        at, estimate = Responses(problem, local, best.outputs.ravel()), search.estimate()
+        local, estimate = LocalCoordinates(problem, np.frombuffer(best.key)), search.estimate()
         noise = NoiseLevel.at_best(problem, record, estimate)
+        if not problem.is_fit or best.outputs is None:
+            return cls(record, search, HessianMeasurement(local, estimate, noise, rng))
+        at = Responses(problem, local, best.outputs.ravel())
         return cls(record, search, JacobianMeasurement(at, estimate, noise, rng, thorough=True))
 
     @property
