@@ -49,6 +49,16 @@ def count_right(cases, x0, step=0.3):
     return len(errors)
 
 
+def test_a_best_point_that_moves_down_a_quartic_leaves_the_measurement_behind():
+    def quartic(x):
+        return float(f"{100 * x[0] ** 2 + x[1] ** 4:.5e}")
+
+    for start in np.geomspace(1e-4, 1e-2, 15):
+        result = measured(quartic, [0, start])
+        truth = np.diag([200, 12 * result.x[1] ** 2])
+        assert not result.hess_reliable or curvature_error(result.hess, truth) < 0.1
+
+
 @pytest.mark.parametrize("n", [1, 2, 8])
 def test_a_smooth_function_takes_little_more_than_two_rounds(n):
     truth = rotated_hessian(np.linspace(1, 2, n))

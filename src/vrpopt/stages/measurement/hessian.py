@@ -71,7 +71,7 @@ class HessianMeasurement:
         self._unit = self._steps = self._weights = np.empty((0, 0))
         self._firsts = self._seconds = np.empty(0)
         self._sizing: NDArray[np.intp] = np.arange(0)  # the steps that the axes stage is taking
-        self._previous: list[Array] = []  # the steps and differences of the round to be confirmed
+        self._previous: list[Array] = []  # the steps, second and first differences of the round to confirm
         self._begin(estimate.metric if estimate.hessian is None else estimate.hessian)
 
     def _begin(self, guess: Array) -> None:
@@ -250,9 +250,10 @@ class HessianMeasurement:
             if (doubt := arithmetic.disagreement(differences, expected)) <= _AGREEMENT:
                 self._offer(self._steps, (differences + expected) / 2, 0.0)
                 # Cubic terms cancel in central differences, but matter once the best point moves.
+                change = self._change_per_step()
                 if len(weights) == len(differences) * (len(differences) - 1) > 0:
-                    change = arithmetic.asymmetry(weights, rises, self._firsts, self._seconds)
-                    self.finding.radius = _AGREEMENT / max(change, _AGREEMENT / RADIUS)
+                    change = max(change, arithmetic.asymmetry(weights, rises, self._firsts, self._seconds))
+                self.finding.radius = _AGREEMENT / max(change, _AGREEMENT / RADIUS)
                 self._finish("reliable")
                 return
             if self._refute(doubt):
@@ -261,19 +262,27 @@ class HessianMeasurement:
         if self._faint or self._rounds >= _MOST_TRIES:
             self._try_another_scale()
             return
-        self._previous = [self._steps, differences]
+        self._previous = [self._steps, differences, self._firsts]
         base = self._levels[-1]
         self._open_round(base * _LEVEL_RATIO if self._level == base else base)
 
     def _expected(self) -> Array:
         """The differences of this round's steps, going by the last round."""
-        steps, differences = self._previous
+        steps, differences, _ = self._previous
         weights = arithmetic.in_steps(self._steps, steps)
         return weights @ differences @ weights.T
 
+    def _change_per_step(self) -> float:
+        """The curvature's relative change over a step. A cubic term parts the slopes of two rounds."""
+        steps, _, firsts = self._previous
+        weights = arithmetic.in_steps(self._steps, steps)
+        gaps = np.maximum(abs(self._firsts - weights @ firsts) - VISIBLE * self._noise, 0)
+        cubics = 6 * gaps / abs(1 - 1 / np.square(weights).sum(axis=1))
+        return float((cubics / abs(self._seconds)).max())
+
     def _refute(self, doubt: float) -> bool:
         """The last round was not confirmed. Returns whether that ends the attempt."""
-        steps, differences = self._previous
+        steps, differences, _ = self._previous
         if arithmetic.independence(differences) < _INDEPENDENT:
             return False
         self._offer(steps, differences, doubt)
