@@ -45,7 +45,7 @@ def runs(
         record = Run(Ours(**settings).solver, problem, mode, seed, -math.inf).perform()
         return record.evaluations, record.best / (tolerance * (abs(problem.f0) or 1)), False
 
-    return (partial(job, problem) for problem in loaded(load) if problem.n <= MAX_N)
+    return (partial(job, problem) for problem in loaded(load) if problem.n <= MAX_N or load is quadratics)
 
 
 def audits(wanted: Callable[[set[str]], bool], seed: int) -> Iterator[Job]:
@@ -139,15 +139,12 @@ MECHANISMS: dict[str, tuple[dict[str, object], list[str]]] = {
     "the floor under a miss": (model("radius.SHORTEST_MISS", 0.5), [*VALUE, "fits"]),
     "growth after a good step": (model("radius.ETA_2", math.inf), [*VALUE, "fits"]),
     "the fading of refuted noise": (model("noise_test.FADING", 1e3), ["kinks", "audit of kinks"]),
-    "flattening": (model("convergence.OPEN_REGION", 0.0), ["kinks", "audit"]),
     "the sure noise floor": (model("convergence.HIDDEN_SHARE", -1.0), ["noisy fits"]),
-    "the tested share": (model("descent.TESTED_SHARE", 0.0), ["constrained", "audit of constraints"]),
-    "the explained change": (
+    "the cap on a near-replicate's change": (
         model("descent.MAX_EXPLAINED_CHANGE", 1e100),
         ["noisy fits", "audit of constraints"],
     ),
     "exits from limits": (model("convergence.EXIT_PATIENCE", 10**9), ["bounded", "fits"]),
-    "the longer step beside the main one": (model("descent.STEP_LADDER", (1.0,)), ["8 workers"]),
     "shorter geometry steps for workers": (model("descent.CROWDED_GEOMETRY_SHARE", 1.0), ["8 workers"]),
     "the spread of spare workers": (model("descent.SPARE_SPREAD", 0.0), ["32 workers"]),
     "the cap on a batch of metric updates": (model("descent.MAX_METRIC_BATCH", 10**6), ["32 workers"]),
@@ -162,7 +159,6 @@ MECHANISMS: dict[str, tuple[dict[str, object], list[str]]] = {
     "a second update of first variances": (model("kriging.outputs.FEW_FREEDOMS", 0), OUTPUTS),
     "further updates while noise lags": (model("kriging.reml.noise_lags", never), OUTPUTS),
     "shortening after wild outputs": (model("radius.MAX_SHORTENING", 1.0), [*OUTPUTS, "constrained"]),
-    "the wider limit of a fit": (model("radius.WILD_FIT_SURPRISE", 1.5), OUTPUTS),
     "the toll on long steps": (model("subproblem.sqp.LENGTH_TOLL", 0.0), [*OUTPUTS, "constrained"]),
     "weights that stay under a serious violation": (
         model("subproblem.merit.SERIOUS_VIOLATION", math.inf),
@@ -176,9 +172,6 @@ MECHANISMS: dict[str, tuple[dict[str, object], list[str]]] = {
         test("secants.Secants.gauss_newton", never),
         ["noisy fits", "audit of outputs"],
     ),
-    "the unexplored": (test("valley.UNEXPLORED", 0.0), ["audit of kinks"]),
-    "the negligible rise": (test("valley.NEGLIGIBLE_RISE", 0.0), ["audit of kinks"]),
-    "a wild rise": ({"stages.scaling.WILD_RISE": 1e4}, ["audit", "fits"]),
     "the learned metric": (model("modelling.ValueModelling.metric_rate", 0.0), ["bounded"]),
     "geometry steps": (model("radius.TrustRadius.wants_geometry_step", never), ["bounded", "noise"]),
     "cubic and quartic terms": (without(value, 1, 2, 3, 4), ["bounded"]),

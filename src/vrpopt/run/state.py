@@ -16,7 +16,6 @@ from vrpopt.core.events import (
     Asked,
     Converged,
     Held,
-    Measuring,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -169,10 +168,7 @@ class Run:
 
     def _take_transitions(self) -> None:
         search, record = self.search, self.record
-        is_spent = len(record.told) >= (record.limits.max_evals or math.inf)
         for event in search.transitions():
-            if isinstance(event, Measuring) and is_spent and not (record.verdict or record.measuring):
-                continue  # A larger budget would otherwise go to it before the search has ended.
             self._search = None
             record.add(event)
             search.follow(event)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vrpopt.core.events import Told
+from vrpopt.core.penalties import PENALTY_GAP
 from vrpopt.core.points import key_of, rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
@@ -16,9 +17,6 @@ from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.stages.moves import Move, levels_of, moved
 
-# A move has overshot if the value rose by this many times its own size. That size depends on an arbitrary
-# offset, but a step that ends up too short costs little.
-WILD_RISE = 1e3
 # A move is too short if its effect is below this share of another variable's. A search copes with more.
 FAINT_EFFECT = 1e-5
 # A new length is good if its effect is between these multiples of the typical one.
@@ -55,11 +53,12 @@ class Scaling:
         size = abs(first) + first - lowest
         rises = levels[:, 0] - first
         size = size or float(rises[rises > 0].min(initial=math.inf))
-        wild = size < math.inf and (overflowed or (rises > WILD_RISE * size).any())
+        # The size depends on an arbitrary offset, but a step that ends up too short costs little.
+        wild = size < math.inf and (overflowed or (rises > PENALTY_GAP * size).any())
         changes = [abs(change) for _, change in readings.values()]
-        if any(0 < change[0] <= WILD_RISE * abs(lowest) < first - lowest for change in changes):
+        if any(0 < change[0] <= PENALTY_GAP * abs(lowest) < first - lowest for change in changes):
             size, wild = abs(lowest), True  # The start was on a penalty, which is no measure of anything.
-        tame = [change for change in changes if change[0] <= WILD_RISE * size]
+        tame = [change for change in changes if change[0] <= PENALTY_GAP * size]
         typical = np.max([0 * levels[0], *tame], axis=0)
         flat = len(levels) > 1 and (levels == levels[0]).all()
         if wild or not typical.any():

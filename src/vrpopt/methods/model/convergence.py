@@ -22,9 +22,6 @@ PATIENCE_PER_VARIABLE = 4
 PATIENCE_ROUNDS = 8  # Many workers get at least this many rounds, since a round has only a few steps.
 HIDDEN_SHARE = 0.1  # A gain of this share of the noise would take a hundred evaluations to confirm.
 EXIT_PATIENCE = 2  # After so many evaluations without progress, the limits that hold the centre are tested.
-# At a kink the trust region collapses while the function stays as steep as it was. At a smooth minimum the
-# region is still this many times `XTOL`, or else the steepness has fallen by the second factor.
-OPEN_REGION, FLATTENING = 30.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,6 @@ class ConvergenceTest:
     point: Array
     levels: Array
     count: int
-    first_steepness: float
     exits_tried: int = 0
 
     def note(self, task: Task, plan: Plan, row: int, point: Array, levels: Array, count: int) -> None:
@@ -79,12 +75,9 @@ class ConvergenceTest:
         reduction, distance = plan.reduction, length(metric.axes @ plan.step.s)
         xtol, ftol = _xtol(task, self.point), _ftol(task, plan)
         feasible = plan.is_feasible
-        smooth = (
-            metric.reach >= OPEN_REGION * XTOL or steepness(plan, metric) <= FLATTENING * self.first_steepness
-        )
         # No multiple of a step of zero can stand for the error of the gradient.
         telling = distance > 0 or plan.uncertainty.size <= 1
-        if feasible and smooth and telling and length(plan.step.s) < ON_BALL and plan.edge is None:
+        if feasible and telling and length(plan.step.s) < ON_BALL and plan.edge is None:
             # The error of the gradient could hide more than the step shows.
             if distance * (1 + plan.uncertainty.size) ** 0.5 <= xtol:
                 return Ending(Verdict.X_TOLERANCE, sure=True)
@@ -105,12 +98,6 @@ def is_rounding(plan: Plan, metric: Metric) -> bool:
     noise = plan.noise_share * plan.surrogate.noises[0]
     in_value = noise <= ROUNDING_MARGIN * LAST_BITS * abs(plan.levels[0])
     return bool(in_value or plan.blur * metric.reach <= ROUNDING_MARGIN * XTOL)
-
-
-def steepness(plan: Plan, metric: Metric) -> float:
-    """About the largest gradient on the step's face, within the trust region."""
-    change = plan.gradient_size + largest(plan.step.curvatures) if len(plan.step.curvatures) else 0.0
-    return float(change * plan.lagrangian.unit * largest(metric.inverse))
 
 
 def _xtol(task: Task, point: Array) -> float:

@@ -12,7 +12,7 @@ from vrpopt.core.protocol import Array, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive, Scores
-from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding, steepness
+from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding
 from vrpopt.methods.model.kriging.window import Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
 from vrpopt.methods.model.modelling import OutputModelling, ValueModelling, modelling_for
@@ -26,12 +26,10 @@ from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
 from vrpopt.methods.model.trial import Forecast, Trial
 
-STEP_LADDER = (1.0, 2.0)  # While points are pending, the step is tried at these lengths side by side.
 SAME_STEP = 0.5  # A step this close to a pending one, relative to its length, would tell nothing new.
 CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford to be this much shorter.
 SPARE_SPREAD = 0.7  # This spread in the logarithm sends spare workers from half to twice the step's length.
 MAX_METRIC_BATCH = 8  # One fit counts for at most this many updates of the metric, since its errors repeat.
-TESTED_SHARE = 0.01  # A noise floor is sure only if the tested noise is at least this share of the merit's.
 REACH_LIMITS = (TINY**0.5, MAX_RATIO)  # These keep the squares of lengths within floating point.
 
 
@@ -132,11 +130,10 @@ class Descent:
         if trial is not None and self.plan is not None and not failed:
             s = self.metric.inverse @ (move := w - self.plan.centre)
             surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
-            factor = radii.shortening(surprise, length(s), is_fit=self._is_fit)
+            factor = radii.shortening(surprise, length(s))
             self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
-            if trial.forecast.main:
-                self.radius.note_failure(failed, self.plan is not None and self.plan.edge is not None, len(w))
+            self.radius.note_failure(failed, self.plan is not None and self.plan.edge is not None, len(w))
             if not failed:
                 self._judge(trial.forecast, trial.base, w, levels)
         elif trial is not None and failed:
@@ -148,7 +145,7 @@ class Descent:
         if self.plan is not None and self.levels is not None:
             centre = self.row, self.centre, self.levels, self.samples.count
             if self.convergence is None:
-                self.convergence = ConvergenceTest(*centre, steepness(self.plan, self.metric))
+                self.convergence = ConvergenceTest(*centre)
             self.convergence.note(self.task, self.plan, *centre)
 
     def abandon(self, id: int | None) -> Trial | None:
@@ -173,8 +170,6 @@ class Descent:
         true_noise = (
             self.noise_test.believed and self.noise_test.upheld and not self.modelling.has_hidden_kinks
         )
-        # A near-replicate tests the objective's noise alone. A constraint's may still be misfit.
-        true_noise = true_noise and self.noise_test.noise >= TESTED_SHARE * self.plan.noise
         if true_noise and self.convergence.is_at_noise_floor(self.plan, count):
             return Ending(
                 Verdict.F_TOLERANCE if is_rounding(self.plan, self.metric) else Verdict.NOISE_FLOOR, sure=True
@@ -318,22 +313,13 @@ class Descent:
         return self.modelling.first_move
 
     def _step(self, id: int, plan: Plan, unsure: bool) -> Trial | None:
-        """The trust-region step or a longer one, unless a geometry step is worth more."""
-        if (unsure and not self.pending) or not length(plan.step.s):
+        """None if a geometry step is worth more, or a point like the step is known or pending."""
+        if (unsure and not self.pending) or plan.is_step_asked or not length(plan.step.s):
             return None
-        for rung in STEP_LADDER[plan.steps_asked : None if self.pending else 1]:
-            plan.steps_asked += 1
-            if trial := self._step_at(rung, id, plan, unsure):
-                return trial
-        return None
-
-    def _step_at(self, rung: float, id: int, plan: Plan, unsure: bool) -> Trial | None:
-        """None if it predicts no reduction, or a point like it is known or pending."""
-        aim = plan.step.s if rung == 1 else plan.step_within(rung * length(plan.step.s))
-        x = self._place_step(plan, aim)
+        plan.is_step_asked, x = True, self._place_step(plan, plan.step.s)
         w = self.feasible.reduce(x)
         s = self.metric.inverse @ (w - self.centre)
-        forecast = Forecast.of(plan, s, main=rung == 1, unsure=unsure)
+        forecast = Forecast.of(plan, s, unsure=unsure)
         if not forecast.reduction > 0 or self.samples.has(w):
             return None
         for other in self.pending:
@@ -404,7 +390,7 @@ class Descent:
         if ratio >= radii.ETA_1:
             if base.tobytes() == self.centre.tobytes() or self._improves(levels):
                 self.radius.after_step(ratio, reach, self.modelling.max_growth)
-        elif forecast.main and not forecast.unsure:
+        elif not forecast.unsure:
             self.radius.after_step(ratio, reach, self.modelling.max_growth)
 
     def _improves(self, levels: Array) -> bool:

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 
 from vrpopt.core.state import saved
 
-ETA_1, ETA_2 = (
-    0.1,
-    0.5,
-)  # A step is successful from the first value of ρ, and very successful above the second.
+# A step is successful from the first value of ρ, and very successful above the second.
+ETA_1, ETA_2 = 0.1, 0.5
 # An unsuccessful step also improves the model, so little of its length need be given up.
 SHRINK_FACTOR = 0.75
 GROWTH_FACTOR = 2.0  # A very successful step is worth trying at this multiple of its length.
@@ -37,7 +35,6 @@ RADIUS_NOISE_MARGIN = 25.0
 # A prediction that is wrong by this many typical changes of the outputs shows that the move has reached
 # another part of the function. The trust region then shortens, to no less than the second share.
 WILD_SURPRISE, MAX_SHORTENING = 1.5, 0.3
-WILD_FIT_SURPRISE = 3.0  # A fit's step need only go downhill, and not land on a kink or a constraint.
 
 FAILURE_SHRINK = 0.8  # This is gentle, since a failure may have struck at random.
 BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the search by this factor.
@@ -46,10 +43,11 @@ BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the searc
 FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
 
 
-def shortening(surprise: float, length: float, *, is_fit: bool) -> float:
+def shortening(surprise: float, length: float) -> float:
     """The factor for the trust region after a move. A prediction's error grows about as the length cubed."""
-    limit = WILD_FIT_SURPRISE if is_fit else WILD_SURPRISE
-    return max((limit / surprise) ** (1 / 3), MAX_SHORTENING) if surprise > limit * max(1, length) else 1
+    if surprise > WILD_SURPRISE * max(1, length):
+        return max((WILD_SURPRISE / surprise) ** (1 / 3), MAX_SHORTENING)
+    return 1
 
 
 @saved

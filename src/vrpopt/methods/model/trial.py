@@ -27,16 +27,13 @@ class Forecast:
     offset: float
     reduction: float
     allowance: float
-    main: bool  # Otherwise it is the longer step beside the main one.
     unsure: bool  # Such a step was taken only because a worker was free.
 
     @classmethod
-    def of(cls, plan: Plan, s: Array, *, main: bool, unsure: bool) -> Forecast:
+    def of(cls, plan: Plan, s: Array, *, unsure: bool) -> Forecast:
         level, reduction = plan.merit(plan.levels), plan.offset - plan.rise(s)
         allowance = NOISE_ALLOWANCE * plan.noise
-        return cls(
-            plan.merit, plan.surrogate.transform, level, plan.offset, reduction, allowance, main, unsure
-        )
+        return cls(plan.merit, plan.surrogate.transform, level, plan.offset, reduction, allowance, unsure)
 
     def ratio(self, levels: Array) -> float:
         """The ratio ρ of the actual to the predicted reduction. NaN for a failure."""

@@ -75,6 +75,8 @@ def is_measurement_due(problem: Problem, record: Record, running: Measurement | 
     if record.measuring and running:
         is_own = best.id is not None and best.id >= record.first_measuring_id
         return not (is_own or running.differences.covers(np.frombuffer(best.key)))
+    if len(record.told) >= (record.limits.max_evals or math.inf) and not record.verdict:
+        return False  # A larger budget would otherwise go to it before the search has ended.
     if not (record.at_target or ((record.verdict or is_at_reserve(problem, record)) and not record.flat)):
         return False
     if record.measured is None:

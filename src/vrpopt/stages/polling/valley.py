@@ -24,12 +24,9 @@ from vrpopt.stages.step_bound import MAX_LEAP
 # A floor slopes far less than its walls, so the search on it begins with this many of the poll's moves,
 # but between these shares of a variable's scale.
 FIRST_MOVES, FIRST_STEPS = 100.0, (0.01, 0.3)
-# A variable that first matters beyond this share of its way has not been explored, and may be on the kink.
-UNEXPLORED = 0.01
 LEAST_SPREAD = 0.01  # Points give a slope only along directions in which they spread by this share.
 FORECAST_ERROR = 0.1  # A plane through the floor misses it by about this share of the distance.
 PATIENCE_PER_VARIABLE, LEAST_PATIENCE = 2, 5  # It ends after so many points of the floor without a gain.
-NEGLIGIBLE_RISE = 1e-2  # A gain is too small to follow at this share of the poll's rise across the kink.
 CUT_ACCURACY = 0.03  # The floor is located to this share of its height above or below the best point.
 CUT_GROWTH = 3.0  # A cut that has not yet crossed the floor widens by this factor.
 LEVEL_FLOOR = 0.3  # A floor that rises by more than this share of the walls' slope is another wall.
@@ -126,10 +123,9 @@ class ValleySearch:
             i = side.move.variable
             seen[i] = max(seen[i], side.seen)
             if side.rise > 0:  # A variable's step may be far too short to matter beside the wall.
-                order = 2 if side.seen < UNEXPLORED * poll.way[i] else SMOOTH_ORDER
-                steps[i] = max(steps[i], side.seen * (wall / side.rise) ** (1 / order))
+                steps[i] = max(steps[i], side.seen * (wall / side.rise) ** (1 / SMOOTH_ORDER))
         steps = np.clip(FIRST_MOVES * seen, *np.multiply.outer(FIRST_STEPS, steps))
-        tolerance, level = max(poll.noise.visible()[0], NEGLIGIBLE_RISE * rise), poll.noise.level[0]
+        tolerance, level = poll.noise.visible()[0], poll.noise.level[0]
         return cls(
             poll,
             rng,

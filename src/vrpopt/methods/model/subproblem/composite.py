@@ -92,9 +92,9 @@ class Composite:
         squared = jacobian[np.concatenate([terms.squared, terms.hinged[pieces[terms.hinged] > 0]])]
         return model.hessian(s, pieces, terms.pulls(pieces)) + 2 * squared.T @ squared
 
-    def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution:
+    def solve(self, merit: Merit, limits: Limits) -> Solution:
         terms = self.terms
-        sqp = Sqp(self.pieces(), terms, merit, limits, radius)
+        sqp = Sqp(self.pieces(), terms, merit, limits)
         (s, pieces, program), unit = sqp.solve(), float(sqp.scales[0])
         levels, final_pulls = terms.levels(pieces), terms.smooth_pulls(pieces) + program.kink_pulls
         if self.task.equalities:

@@ -35,7 +35,6 @@ class PenalizedMerit:
     terms: Terms
     merit: Merit
     limits: Limits
-    radius: float
     price: float
     toll: float
     levels: Array
@@ -56,7 +55,7 @@ class PenalizedMerit:
         costs = levels[:, 0] - self.levels[0] + self.toll * lengths**2 / 2
         if self.merit.weights is not None:
             costs += (violations(levels[:, 1:]) - violations(self.levels[1:])) @ self.merit.weights
-        return costs + self.price * (outside + np.maximum(lengths - self.radius, 0))
+        return costs + self.price * (outside + np.maximum(lengths - 1, 0))
 
 
 def minimize_nonsmooth(

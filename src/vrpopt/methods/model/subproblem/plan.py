@@ -56,7 +56,7 @@ class Surrogate(Protocol):
     def hessian(self) -> Array | None:
         """Of the value itself, at the centre. None if it has kinks."""
 
-    def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution: ...
+    def solve(self, merit: Merit, limits: Limits) -> Solution: ...
 
 
 @saved
@@ -89,9 +89,9 @@ class ValueSurrogate:
         bend = model.transform.power * model.unit / model.transform.shift
         return model.unit * (model.hessian + bend * np.outer(model.gradient, model.gradient))
 
-    def solve(self, merit: Merit, limits: Limits, radius: float) -> Solution:
+    def solve(self, merit: Merit, limits: Limits) -> Solution:
         model = self.model
-        step = limits.step(model.gradient, model.hessian, radius)
+        step = limits.step(model.gradient, model.hessian, 1.0)
         return Solution(step, model, merit, -model.change(step.s), model.gradient, [])
 
 
@@ -109,7 +109,7 @@ class Plan:
     gradient_size: float  # This is on the step's face, unless that is a point.
     uncertainty: GradientUncertainty
     edge: Array | None  # This is the outward normal of a hidden constraint.
-    steps_asked: int = 0
+    is_step_asked: bool = False
     is_feasible: bool = True  # The centre meets the evaluated constraints.
 
     @classmethod
@@ -125,7 +125,7 @@ class Plan:
     ) -> Plan:
         if edge is not None:
             limits = limits.with_plane(*edge)
-        found = surrogate.solve(merit, limits, 1.0)
+        found = surrogate.solve(merit, limits)
         step, error, errors = found.step, found.lagrangian.gradient_error, found.normal_errors
         require_finite(step.s)
         if len(step.directions) < len(step.s):
@@ -145,9 +145,6 @@ class Plan:
             GradientUncertainty.about(step, error, found.reduction, errors),
             edge and edge[0],
         )
-
-    def step_within(self, radius: float) -> Array:
-        return self.surrogate.solve(self.merit, self.limits, radius).step.s
 
     def rise(self, s: Array) -> float:
         """The predicted merit, above that of the values told at the centre, under the output transform."""

@@ -56,14 +56,8 @@ class _Iterate(NamedTuple):
 class Sqp:
     """`scales` says by how much the value and each constraint vary over the trust region."""
 
-    def __init__(self, model: Pieces, terms: Terms, merit: Merit, limits: Limits, radius: float) -> None:
-        self._model, self._terms, self._merit, self._limits, self._radius = (
-            model,
-            terms,
-            merit,
-            limits,
-            radius,
-        )
+    def __init__(self, model: Pieces, terms: Terms, merit: Merit, limits: Limits) -> None:
+        self._model, self._terms, self._merit, self._limits = model, terms, merit, limits
         n = limits.normals.shape[1]
         self.first_pieces = model.at(np.zeros(n))
         require_finite(self.first_pieces)
@@ -103,7 +97,7 @@ class Sqp:
             )
             now, gain = self._search_line(merit, now, program, solve_for, persist=hope > enough)
             if gain and not self._toll:
-                self._toll = 2 * LENGTH_TOLL * min(gain, self.scales[0]) / self._radius**2
+                self._toll = 2 * LENGTH_TOLL * min(gain, self.scales[0])
             # The first program knew no multipliers, and so nothing of the kinks' curvature.
             if (not gain and (iteration or not self._kinked)) or not max(hope, gain) > enough:
                 break
@@ -122,11 +116,9 @@ class Sqp:
         price = LIMIT_PRICE * (
             variations[0] + (0 if merit.weights is None else merit.weights @ variations[1:])
         )
-        cost = PenalizedMerit(
-            self._model, self._terms, merit, self._limits, self._radius, price, self._toll, start.levels
-        )
+        cost = PenalizedMerit(self._model, self._terms, merit, self._limits, price, self._toll, start.levels)
         s = self._limits.nearest(self._limits.snap(minimize_nonsmooth(cost.value, cost.gradient, start.s)))
-        end = self._iterate(s * min(1, self._radius / (length(s) + TINY)))
+        end = self._iterate(s * min(1, 1 / (length(s) + TINY)))
         end = end if self._gain(merit, start, end) > 0 else start
         return end, replace(
             program, hessian=variations[0] * unit_gram(self._model.weighted_jacobian(end.s)), spectrum=None
@@ -191,7 +183,7 @@ class Sqp:
         curvature.flat[:: len(s) + 1] += toll
 
         def smooth(pieces: Array) -> Program:
-            step = self._limits.step(gradient, curvature, self._radius)
+            step = self._limits.step(gradient, curvature, 1.0)
             spectrum = step.curvatures - toll, step.directions
             return Program(
                 jacobian, hessian, step.s, step.damping * unit, 0 * pieces, terms.row_pieces, spectrum
@@ -207,9 +199,9 @@ class Sqp:
             constants[hinges:] -= np.maximum.reduceat(constants, terms.starts[:-1])[terms.row_groups[hinges:]]
             constants = np.concatenate([constants - normals @ s, self._limit_constants])
             rows = np.vstack([normals, self._limit_normals]), constants, terms.starts, hinges
-            target, multipliers, damping = kinked_step(gradient, curvature, *rows, self._radius)
+            target, multipliers, damping = kinked_step(gradient, curvature, *rows, 1.0)
             require_finite(target)
-            target *= min(1, self._radius / (length(target) + TINY))
+            target *= min(1, 1 / (length(target) + TINY))
             multipliers = multipliers[: len(factors)]
             pulls = unit * np.bincount(terms.row_pieces, multipliers * factors, len(pieces))
             return Program(
@@ -231,7 +223,7 @@ class Sqp:
         self._factors = terms.row_signs * prices[terms.row_owners]
         self._factors[: len(terms.hinged)] = self.scales[0] ** -0.5
         distances = np.concatenate([limits.upper, -limits.lower])
-        near = distances < self._radius
+        near = distances < 1.0
         self._limit_normals = np.vstack([limits.normals, -limits.normals])[near]
         self._limit_constants = -distances[near]
 
