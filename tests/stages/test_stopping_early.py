@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
-from tests.support import Puppet, advance, finish, noisy, strings
+from tests.support import Puppet, advance, finish, noisy, rotated_hessian, strings
 from vrpopt import Status, VRPOptimizer, least_squares, minimize
 from vrpopt.core.protocol import Verdict
 
@@ -50,6 +50,13 @@ def test_a_far_start_does_not_end_the_run_early(residuals, solution):
     for seed in range(5):
         result = least_squares(residuals, [1e4, 1e4], seed=seed)
         assert result.success and abs(result.x) == pytest.approx(solution, abs=1e-3)
+
+
+def test_one_soft_direction_among_stiff_ones_is_not_left_behind():
+    hessian = rotated_hessian([1] + [1e7] * 15)
+    for seed in range(6):
+        result = minimize(lambda x: x @ hessian @ x, np.ones(16), 1, seed=seed)
+        assert result.success and result.fun < 1e-6
 
 
 def test_what_is_left_to_gain_is_forecast():

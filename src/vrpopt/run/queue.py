@@ -25,7 +25,7 @@ from vrpopt.stages.polling.vertex import VertexTest
 from vrpopt.stages.protocol import Stage, SuccessTest
 from vrpopt.stages.scaling import Scaling
 from vrpopt.stages.search import Search
-from vrpopt.stages.tolerance import MARGIN, is_negligible, is_settled
+from vrpopt.stages.tolerance import MARGIN, can_stop_early, is_settled
 
 
 class StageQueue:
@@ -184,7 +184,7 @@ class StageQueue:
         if (
             len(record.told) >= self._next_check
             and remaining is not None
-            and (verdict or (is_negligible(problem, record, remaining) and not record.is_held))
+            and (verdict or can_stop_early(problem, record, remaining))
         ):
             noise = NoiseLevel.at_best(problem, record, estimate := search.estimate())
             if remaining < MARGIN * noise.resolution and (

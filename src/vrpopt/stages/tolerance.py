@@ -6,6 +6,7 @@ import numpy as np
 
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Estimate
+from vrpopt.methods.model.kriging.window import coefficient_count
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
@@ -15,10 +16,17 @@ NEGLIGIBLE_SHARE = 1e-11  # so this share of the decrease keeps all but 1e-10 of
 # A fit to data with scatter ends within this share of a standard error, if it has all but the second share
 # of its decrease.
 NEGLIGIBLE_ERROR, FITTED_SHARE = 1e-3, 1e-9
-DEPTH_SHARE = 1e-6  # With this share of the depth left, the point is within a thousandth of a step.
+DEPTH_SHARE = 1e-9  # With this share of the depth left, the point is within 3e-5 of a step.
 
 
-def is_negligible(problem: Problem, record: Record, gain: float) -> bool:
+def can_stop_early(problem: Problem, record: Record, gain: float) -> bool:
+    """Whether a forecast of this gain is negligible, and can be believed before the method has ended.
+
+    Until the values determine a quadratic with some to spare, a soft direction can hide among stiff ones.
+    """
+    needed = coefficient_count(len(problem.space.free) + 1)
+    if record.is_held or not (problem.models_outputs or problem.ftol or len(record.told) > needed):
+        return False
     return gain < _upper_bound(problem, record) and gain < negligible_gain(problem, record)
 
 
