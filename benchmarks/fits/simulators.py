@@ -62,7 +62,8 @@ def main() -> None:
         return
     counts = {problem: row for scores in columns.values() for problem, row in scores.counts.items()}
     together = replace(next(iter(columns.values())), counts=counts)
-    session.publish("fit-simulators", "\n\n".join([ratios(columns), by_solver(together), session.gaps()]))
+    parts = [ratios(columns), by_solver(together), f"Seeds: {len(session.seeds)}. {session.gaps()}"]
+    session.publish("fit-simulators", "\n\n".join(parts))
 
 
 if __name__ == "__main__":
