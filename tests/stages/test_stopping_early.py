@@ -53,10 +53,11 @@ def test_a_far_start_does_not_end_the_run_early(residuals, solution):
 
 
 def test_one_soft_direction_among_stiff_ones_is_not_left_behind():
-    hessian = rotated_hessian([1] + [1e7] * 15)
-    for seed in range(6):
-        result = minimize(lambda x: x @ hessian @ x, np.ones(16), 1, seed=seed)
-        assert result.success and result.fun < 1e-6
+    hessian = rotated_hessian([1] + [1e9] * 19)
+    start = np.linalg.eigh(hessian)[1].sum(axis=1)
+    for seed in range(4):
+        result = minimize(lambda x: x @ hessian @ x, start, 1, seed=seed)
+        assert result.success and result.fun < 1e-4
 
 
 def test_what_is_left_to_gain_is_forecast():

@@ -6,6 +6,7 @@ import numpy as np
 
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Estimate
+from vrpopt.core.tolerance import LARGE_TOLERANCE
 from vrpopt.methods.model.kriging.window import coefficient_count
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
@@ -54,6 +55,9 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     if problem.ftol is not None:
         return bound
     most = min(bound, DEPTH_SHARE * _depth(problem, record))
+    if record.is_held:
+        # An active constraint is met only to its tolerance, and the value is no surer than that.
+        return max(most, LARGE_TOLERANCE * min(record.gained, abs(record.best_told.fun)))
     if not (spare := _spare_residuals(problem, record)):
         return most
     # Data may be all but exact, and their error bars then rest on the little that is left.
