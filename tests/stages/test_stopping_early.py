@@ -145,6 +145,18 @@ def test_a_claim_in_a_valley_that_is_sharp_in_two_directions_is_not_confirmed():
         assert not finish(optimizer, fun).success
 
 
+def test_a_noisy_fit_on_the_slope_of_a_narrow_funnel_is_no_success():
+    def funnel(x, rng):
+        return np.arcsinh(1e5 * np.array([[0.8, 0.6], [-0.6, 0.8]]) @ (x - 1)) + 1e-2 * rng.normal(size=2)
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        result = minimize(
+            lambda x, rng=rng: funnel(x, rng), [2, 3], combine="squares", max_evals=400, seed=seed
+        )
+        assert not result.success or result.fun < 1
+
+
 def test_a_claim_at_a_vertex_is_confirmed():
     optimizer = VRPOptimizer(np.ones(3), method=Puppet(), max_evals=300, seed=0)
 

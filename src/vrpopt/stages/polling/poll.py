@@ -63,6 +63,7 @@ class Poll:
     multipliers: Array | None = None
     far_rises: list[float] = field(default_factory=list)  # These longer moves tell a kink from a bowl.
     at_edge: list[int] = field(default_factory=list)  # Failures or penalties hold these variables.
+    sees_gain: bool = False  # The Jacobian of a fit promises one.
     nodes: int = 0
     refuted: bool = False
     finding: Measured | None = None
@@ -224,6 +225,9 @@ class Poll:
         self.refuted |= bool(self.verdict) and noise.is_gain(levels)
         if purpose == "reach":
             self.far_rises.append(noise.changes(levels)[0])
+            # Across a kink the Gauss–Newton move misses the floor, so its failure is no evidence.
+            if self.sees_gain and self.on_kink:
+                self.verdict = Verdict.STALLED
         elif purpose == "tangent" and self.multipliers is not None:
             # The move leaves a curved constraint, so it pays for the way back: dearly, since multipliers from
             # secants across a kink can be far too small.
@@ -331,6 +335,7 @@ class Poll:
             self.multipliers = tangent[1]
         elif (shift := secants.gauss_newton(aim)) is not None:
             self.shots.append(("step", shift))
+            self.sees_gain = True
         elif not self.problem.is_fit and not any(side.rise <= 0 for pair in secants.sides for side in pair):
             self._open_valley(secants)
 
