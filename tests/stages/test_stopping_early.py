@@ -35,6 +35,13 @@ def test_a_fit_to_scattered_data_ends_within_a_small_share_of_an_error():
         assert result.fun - exact.fun < 0.01**2 * exact.fun / 37
 
 
+def test_data_that_are_all_but_exact_are_fitted_to_within_their_scatter():
+    readings = 5 * np.exp(-TIMES / 3) + 1e-12 * np.random.default_rng(0).normal(size=40)
+    for seed in range(5):
+        result = least_squares(lambda x: x[0] * np.exp(-TIMES / x[1]) - readings, [1, 1], seed=seed)
+        assert 2 * result.cost < 1.01 * np.sum((readings - 5 * np.exp(-TIMES / 3)) ** 2)
+
+
 def test_a_singular_fit_ends_on_its_value():
     for seed in range(5):
         result = minimize(singular, [3, -1, 0, 1], combine="squares", seed=seed)

@@ -103,7 +103,7 @@ class _Basis:
 
 
 def error_bars(result: OptimizeResult, objective: Literal["chi2", "squares", "nll"]) -> ErrorBars:
-    """Standard errors, covariances and correlations of a fit. Run it with `measure_hess=True`.
+    """Standard errors, covariances and correlations of a fit. `measure_hess=True` makes sure of them.
 
     With `combine="squares"` they come from the Jacobian of the residuals, and otherwise from the Hessian.
 

@@ -8,6 +8,7 @@ from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Estimate
 from vrpopt.core.tolerance import LARGE_TOLERANCE
 from vrpopt.methods.model.kriging.window import coefficient_count
+from vrpopt.methods.model.numerics import EPSILON
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
@@ -61,9 +62,7 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     if not (spare := _spare_residuals(problem, record)):
         return most
     # Data may be all but exact, and their error bars then rest on the little that is left.
-    return min(
-        max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, NEGLIGIBLE_SHARE**2 * record.gained), most
-    )
+    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, EPSILON**2 * record.gained), most)
 
 
 def _spare_residuals(problem: Problem, record: Record) -> int:
