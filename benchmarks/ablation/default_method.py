@@ -165,7 +165,7 @@ MECHANISMS: dict[str, tuple[dict[str, object], list[str]]] = {
         ["constrained"],
     ),
     "the watch for a crawl": (test("pace.STEADY_GAIN", math.inf), ["kinks", "audit of kinks"]),
-    "corners of cells": (test("poll.CORNERS", ()), ["audit of rounding"]),
+    "corners of cells": (test("cells.CORNERS", ()), ["audit of rounding"]),
     "the higher bar under noise": (test("side.SURE_RISE", 1.0), ["noise", "audit"]),
     "moves along a valley": (test("poll.Poll._open_valley", never), ["noise", "audit"]),
     "the Gauss–Newton move": (

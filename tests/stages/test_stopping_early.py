@@ -36,10 +36,14 @@ def test_a_fit_to_scattered_data_ends_within_a_small_share_of_an_error():
 
 
 def test_data_that_are_all_but_exact_are_fitted_to_within_their_scatter():
-    readings = 5 * np.exp(-TIMES / 3) + 1e-12 * np.random.default_rng(0).normal(size=40)
-    for seed in range(5):
-        result = least_squares(lambda x: x[0] * np.exp(-TIMES / x[1]) - readings, [1, 1], seed=seed)
-        assert 2 * result.cost < 1.01 * np.sum((readings - 5 * np.exp(-TIMES / 3)) ** 2)
+    scatter = 1e-7 * np.random.default_rng(0).normal(size=40)
+
+    def residuals(x):  # The start is far up a wall, so that the decrease dwarfs the scatter.
+        return x[0] * np.exp(-TIMES / x[1]) - 5 * np.exp(-TIMES / 3) - scatter
+
+    for seed in range(20):
+        result = minimize(residuals, [1e4, 1], bounds=[(0, None), (0.1, 10)], combine="squares", seed=seed)
+        assert result.fun < 1.05 * scatter @ scatter
 
 
 def test_a_singular_fit_ends_on_its_value():

@@ -164,17 +164,12 @@ class StageQueue:
                 self.search.start_again((test if isinstance(test, ValleySearch) else poll).stretch(), [])
                 self._claim, self._pace = None, Pace.begin(len(record.told), poll.origin)
                 self._refuted_value = poll.noise.samples[0][0] - poll.noise.visible()[0]
-            elif (
-                test is poll
-                and poll.on_kink
-                and poll.verdict
-                and len(poll.kinks()) > 2
-                and not record.is_held
-            ):
-                self._test = VertexTest.begin(poll)
             elif poll.on_kink and not isinstance(test, ValleySearch):
-                is_wide = test is not poll or bool(poll.at_edge)
-                self._test = ValleySearch.begin(poll, self._rng, is_wide=is_wide, gained=test.refuted)
+                if test is poll and poll.verdict and len(poll.kinks()) > 2 and not record.is_held:
+                    self._test = VertexTest.begin(poll)
+                else:
+                    is_wide = test is not poll or bool(poll.at_edge)
+                    self._test = ValleySearch.begin(poll, self._rng, is_wide=is_wide, gained=test.refuted)
 
     def _begin_test(self) -> None:
         problem, record, search = self._problem, self._record, self.search

@@ -7,10 +7,9 @@ constraints, and through the corners of cells, since a gain can lie in any of th
 from __future__ import annotations
 
 import contextlib
-import heapq
 import math
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import islice
 
 import numpy as np
 
@@ -28,14 +27,13 @@ from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.record import Record
 from vrpopt.stages.moves import FIRST_GROWTH, Move, farthest_move, levels_of, moved
 from vrpopt.stages.noise_level import NoiseLevel
+from vrpopt.stages.polling.cells import corner_shifts
 from vrpopt.stages.polling.secants import Secants, is_fitted
 from vrpopt.stages.polling.side import AIMED_RISE, MAX_RISE, SETTLED_SHARE, SURE_RISE, Side
 from vrpopt.stages.tolerance import NEGLIGIBLE_ERROR
 
 # So many near-replicates measure the noise, at this share of the first moves.
 NOISY_REPLICATES, REPLICATE_SHARE = 5, 1e-3
-# Among the cells of rounded inputs, two variables at a time go this many cells.
-CORNERS = ((1, 1), (1, 2), (2, 1))
 KINK_REACH = 12.0  # A move this many times as long tells a kink from a bowl.
 
 
@@ -268,23 +266,19 @@ class Poll:
         size = window_size(n, ValueModelling.points_per_variable, None)
         recent = self.record.told[-RECENT_WINDOWS * size :]
         with np.errstate(all="ignore"):
-            shifts = (rows_of([told.key for told in recent], problem.space.n) - self.centre)[
-                :, problem.space.free
-            ]
-            shifts /= problem.space.slopes(self.centre)
+            points = rows_of([told.key for told in recent], problem.space.n)
+            shifts = (points - self.centre)[:, problem.space.free] / problem.space.slopes(self.centre)
             squares = np.nan_to_num((shifts @ self.metric * shifts).sum(axis=1), nan=math.inf)
-        levels = np.array([levels_of(problem, told) for told in recent])[
-            order := squares.argsort(kind="stable")
-        ]
+        order = squares.argsort(kind="stable")
+        levels = np.array([levels_of(problem, told) for told in recent])[order]
         equalities = problem.constraints.equalities
         return penalty_thresholds(levels, squares[order], self.noise.samples[0], equalities, n, size)
 
     def _leave_axes(self) -> None:
         """Draws the conclusions from the moves of single variables, and plans the moves that follow."""
         # The moves can be far longer than the method's last ones, but do not climb back to the first levels.
-        first = [levels_of(self.problem, told) for told in self.record.told if not told.failed][
-            : len(self.sides) + 1
-        ]
+        successes = (told for told in self.record.told if not told.failed)
+        first = [levels_of(self.problem, told) for told in islice(successes, len(self.sides) + 1)]
         heights = np.sort(abs(np.array(first) - self.noise.samples[0]), axis=0)[(len(first) - 1) // 2]
         thresholds, sides, ends = np.maximum(self._thresholds(), self.noise.samples[0] + heights / 2), [], []
         for i, pair in self._pairs:
@@ -306,7 +300,8 @@ class Poll:
         is_misfit = self.verdict is Verdict.NOISE_FLOOR and not self.noise.is_inexact
         if (len(self.at_edge) > 1 and is_misfit) or self._may_hide_effect():
             self.verdict = Verdict.STALLED
-        self.shots += [("corner", shift) for shift in self._corners()]
+        corners = corner_shifts([pair for _, pair in self._pairs], self.noise.visible()[0])
+        self.shots += [("corner", shift) for shift in corners]
         self.shots[:0] = [("return", np.zeros(0))] * bool(self.idle)
         if ends and self.noise.feasible and (best := self.record.used[key_of(self.centre)]):
             with (
@@ -427,34 +422,3 @@ class Poll:
         for variable in self.problem.space.grids:
             stretch[variable] = max(stretch[variable], steps[variable])
         return stretch
-
-    def _corners(self) -> list[Array]:
-        """Where a simulator rounds its inputs, a valley can lead out through the corner of a cell."""
-        least = MAX_RISE * self.noise.visible()[0]
-        jumps = [
-            (side, up.seen + down.seen)
-            for _, (up, down) in self._pairs
-            for side in (up, down)
-            if side.tied and side.change > least
-        ]
-        corners = (
-            (pair, cells)
-            for pair in combinations(jumps, 2)
-            if pair[0][0].move.variable != pair[1][0].move.variable
-            for cells in CORNERS
-        )
-        lowest = heapq.nsmallest(
-            len(CORNERS) * len(self.sides),
-            corners,
-            key=lambda corner: sum(count * side.change for (side, _), count in zip(*corner, strict=True)),
-        )
-        return [
-            np.sum(
-                [
-                    (side.seen + (count - 1) * width) * side.direction
-                    for (side, width), count in zip(*corner, strict=True)
-                ],
-                axis=0,
-            )
-            for corner in reversed(lowest)
-        ]
