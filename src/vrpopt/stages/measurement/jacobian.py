@@ -59,7 +59,7 @@ class JacobianMeasurement:
         self._evaluations: dict[int, tuple[Array, Array]] = {}  # the point and outputs of each place
         self._slopes = self._steps = np.empty((0, 0))  # The slopes are the responses to unit offsets.
         self._nodes: Array | None = None  # These are the second round's places along each step.
-        self._has_model = False
+        self._has_model = self._is_repeat = False
         self._doubted = 0  # So many of the steps, from the first, have a move of their own.
         self._batch = Batch.at(np.empty((0, 0)))
         if at.local.dimension:
@@ -130,9 +130,8 @@ class JacobianMeasurement:
         at, noise = self._at, self._noise_length
         directions = directions / np.linalg.norm(directions / at.units, axis=1, keepdims=True)
         responses = np.maximum(np.linalg.norm(directions @ at.in_residuals(self._slopes), axis=1), noise)
-        curvatures = np.sqrt(
-            responses * responses.max()
-        )  # A weak axis bends more than its response suggests.
+        # A weak axis bends more than its response suggests.
+        curvatures = np.sqrt(responses * responses.max())
         lengths = np.minimum(LENGTH_FACTOR * np.sqrt(noise / curvatures), self._ample / responses)
         return np.minimum(lengths, RELATIVE_STEP)[:, None] * directions
 
@@ -214,12 +213,13 @@ class JacobianMeasurement:
         nodes = self._nodes * self._batch.shares.reshape(2, -1)
         differences = self._at.two_sided(nodes, [self._evaluations[place] for place in range(nodes.size)])
         self.finding = self._at.finding(*differences, self._noise_length)
-        # Moves that were too short to change a last digit have understated the rounding.
+        # Moves that were too short to change a last digit have understated the rounding. What goes on
+        # growing with the moves is curvature, so one repeat is enough.
         noise = float(np.linalg.norm(self._at.in_residuals(differences[2]), axis=1).min())
-        if is_conclusive(self.finding) or noise <= LENGTH_FACTOR * self._noise_length:
+        if is_conclusive(self.finding) or self._is_repeat or noise <= LENGTH_FACTOR * self._noise_length:
             self._finish(self.finding.outcome)
         else:
-            self._noise.in_outputs = noise
+            self._noise.in_outputs, self._is_repeat = noise, True
             self._open_second_round()
 
     def _finish(self, outcome: str) -> None:
