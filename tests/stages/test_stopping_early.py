@@ -194,3 +194,13 @@ def test_the_corners_of_many_rounded_variables_take_little_memory():
     finally:
         tracemalloc.stop()
     assert peak - kept < 20e6  # All 86,000 corners at once would take 80 MB.
+
+
+def test_a_large_fit_of_exact_data_does_not_chase_rounding():
+    rng = np.random.default_rng(0)
+    matrix, truth = rng.normal(size=(120, 40)), rng.normal(size=40)
+    for seed in range(3):
+        result = minimize(
+            lambda x: np.tanh(matrix @ (x - truth) / 40), np.zeros(40), 1, combine="squares", seed=seed
+        )
+        assert result.success and result.nfev < 70 and result.x == pytest.approx(truth, abs=1e-5)

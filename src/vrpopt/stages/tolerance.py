@@ -7,6 +7,7 @@ import numpy as np
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Estimate
 from vrpopt.core.tolerance import LARGE_TOLERANCE
+from vrpopt.methods.model.convergence import EXIT_PATIENCE
 from vrpopt.methods.model.kriging.window import coefficient_count
 from vrpopt.methods.model.numerics import EPSILON
 from vrpopt.problem.definition import Problem
@@ -61,8 +62,11 @@ def negligible_gain(problem: Problem, record: Record) -> float:
         return max(most, LARGE_TOLERANCE * min(record.gained, abs(record.best_told.fun)))
     if not (spare := _spare_residuals(problem, record)):
         return most
-    # Data may be all but exact, and their error bars then rest on the little that is left.
-    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, EPSILON**2 * record.gained), most)
+    # Data may be all but exact, and their error bars then rest on the little that is left. So the fit goes on
+    # for as long as it gains, or to rounding if error bars are wanted.
+    goes_on = record.limits.measure_hess or len(record.told) - 1 - (record.best or 0) <= EXIT_PATIENCE
+    least = (EPSILON if goes_on else NEGLIGIBLE_SHARE) ** 2 * record.gained
+    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, least), most)
 
 
 def _spare_residuals(problem: Problem, record: Record) -> int:
