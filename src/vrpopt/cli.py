@@ -19,7 +19,8 @@ from vrpopt.report import can_draw
 from vrpopt.simulator.commands import by_hand
 from vrpopt.simulator.commands.check import check_study
 from vrpopt.simulator.commands.reporting import write_report, write_table
-from vrpopt.simulator.commands.run import run_study
+from vrpopt.simulator.commands.retry import retry_study
+from vrpopt.simulator.commands.run import RunReport, run_study
 from vrpopt.simulator.commands.status import format_summary, summarize
 from vrpopt.simulator.errors import StudyError, is_disk_full
 from vrpopt.simulator.names import suggest
@@ -68,7 +69,15 @@ def _explain(error: Exception, study: Path) -> str:
 
 
 def _run(arguments: argparse.Namespace) -> Exit:
-    ending = run_study(read_study(arguments.study), restart=arguments.restart, accept=arguments.accept)
+    return _sum_up(run_study(read_study(arguments.study), restart=arguments.restart, accept=arguments.accept))
+
+
+def _retry(arguments: argparse.Namespace) -> Exit:
+    study = read_study(arguments.study)
+    return _sum_up(retry_study(study, arguments.numbers, arguments.cause, accept=arguments.accept))
+
+
+def _sum_up(ending: RunReport) -> Exit:
     print(format_summary(ending.summary))
     if ending.interrupted:
         _complain("Stopped. The same command goes on from here.")
@@ -148,9 +157,14 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
 
     changes = add("run", _run, "run the study, or resume it")
     changes.add_argument("--restart", action="store_true", help="set the results aside and begin anew")
-    changes.add_argument(
-        "--accept", action="store_true", help="keep the results after a change that is refused"
-    )
+
+    retry = add("retry", _retry, "run failed evaluations again, once their cause is mended")
+    retry.add_argument("numbers", nargs="*", type=int, metavar="N", help="only these evaluations")
+    retry.add_argument("--cause", metavar="TEXT", help="only those whose cause holds this text")
+    for each in (changes, retry):
+        each.add_argument(
+            "--accept", action="store_true", help="keep the results after a change that is refused"
+        )
 
     form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print them as JSON")

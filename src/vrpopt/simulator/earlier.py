@@ -18,7 +18,7 @@ from vrpopt.simulator.formats.tables import read_records
 from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.results import FAILURE, FOLDER, OBJECTIVE, SET_ASIDE, spare
 from vrpopt.simulator.store.constants import constants_at, held
-from vrpopt.simulator.store.facts import ARCHIVE, Entry, Fact, home_of
+from vrpopt.simulator.store.facts import ARCHIVE, Entry, Fact, fallbacks_used, home_of
 from vrpopt.simulator.store.scoring import Scorer, SetAside
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study import fingerprint
@@ -43,7 +43,7 @@ def take_earlier(session: StudySession, *, accept: bool = False) -> list[str]:
 
 def refuse_other_simulator(study: Study, root: Path, path: Path) -> None:
     """`root` holds the results that `path` lists, and knows which simulator made them."""
-    if changes := fingerprint.compare(read_simulator(root), study)[0]:
+    if changes := fingerprint.compare(read_simulator(root), study, fallbacks_used(read_facts(root)))[0]:
         raise StudyError(
             f"`earlier` names {path}, whose results come from another simulator. These have changed since: "
             f"{', '.join(changes[:FEW])}.\nTake it out of `earlier` or, if the changes leave the results "
@@ -195,9 +195,9 @@ class EarlierResults:
     def _facts_under(self, root: Path, *, any_simulator: bool) -> dict[int, Fact]:
         """Each with the values of this study's variables that were constants there."""
         if root not in self._stored:
-            before = read_simulator(root)
-            changes, found = fingerprint.compare(before, self._study)
-            facts = read_facts(root).values() if any_simulator or not changes else ()
+            before, stored = read_simulator(root), read_facts(root)
+            changes, found = fingerprint.compare(before, self._study, fallbacks_used(stored))
+            facts = stored.values() if any_simulator or not changes else ()
             self._stored[root] = {}
             for fact in facts:
                 whole = found | constants_at(before.get("constants", {}), fact.number) | fact.x

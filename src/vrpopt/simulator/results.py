@@ -32,7 +32,15 @@ def write_csv(
     scored = {next(unnumbered) if (n := number_of(each)) is None else n: each for each in history}
     defined = [name for each in scored.values() for name in each.notes.get("defined", ())]
     names = list(dict.fromkeys([*(history.names or ()), *constants, *outputs, *defined]))
-    extras = [OBJECTIVE, "seconds", FAILURE, "message", *[FOLDER] * bool(vectors)]
+    has_fallbacks = any(fact.fallback for fact in facts.values())
+    extras = [
+        OBJECTIVE,
+        "seconds",
+        FAILURE,
+        "message",
+        *["fallback"] * has_fallbacks,
+        *[FOLDER] * bool(vectors),
+    ]
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(as_text_cell, [NUMBER_NAME, *names, *(spare(name, names) for name in extras)]))
     for number, fact in facts.items():
@@ -54,6 +62,7 @@ def write_csv(
             fact.seconds,
             as_text_cell(cause),
             as_text_cell(" | ".join(notes.get("message", "").splitlines())),
+            *[fact.fallback or None] * has_fallbacks,
         ]
         writer.writerow(row + [as_text_cell(name_folder(fact.folder))] * bool(vectors))
 

@@ -24,7 +24,7 @@ from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.results import CSV_ENCODING, write_csv
 from vrpopt.simulator.store.constants import Constants, revised
-from vrpopt.simulator.store.facts import ARCHIVE, FACTS, Fact, FactLog
+from vrpopt.simulator.store.facts import ARCHIVE, FACTS, Fact, FactLog, fallbacks_used
 from vrpopt.simulator.store.notes import common_rows, facts_in, next_id, numbered, rows_in
 from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.store.session import StudySession, is_current
@@ -171,7 +171,7 @@ class Workspace:
         """Refuse another simulator, and note this one. Returns the constants that were or are variables."""
         before, events = read_simulator(self.root), stored.events if stored else []
         number = max(log.next_number, next_id(events), max(numbered(events), default=-1) + 1)
-        changes, found = fingerprint.compare(before, study)
+        changes, found = fingerprint.compare(before, study, fallbacks_used(log.facts))
         if changes and number and not accept:
             raise StudyChanged(
                 f"the stored results do not fit {self.study_path}: the simulator has changed "

@@ -151,7 +151,11 @@ def test_without_slurm_the_message_says_so(bench, monkeypatch):
 
 
 def arguments(timeout=None, retries=0, **content):
-    return set(read_slurm_settings(content, Path("study.toml"), timeout, retries).arguments())
+    return set(
+        read_slurm_settings(
+            content, Path("study.toml"), [timeout or float("inf")] * (1 + retries)
+        ).arguments()
+    )
 
 
 def test_submitits_keys_become_options_of_sbatch():

@@ -50,7 +50,7 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
             count = sum(1 for _ in earlier.news([], sys.maxsize))
             say("\n".join([f"{path.name} holds {count} earlier results.", *earlier.notes]))
     if study.slurm is not None and study.simulation is not None:
-        read_slurm_settings(study.slurm, study.path, study.simulation.timeout, study.simulation.retries)
+        read_slurm_settings(study.slurm, study.path, study.simulation.timeouts)
     say(f"{study.path} is valid.")
     for curve in study.fit.curves if study.fit else ():
         say(describe_curve(curve))
@@ -61,7 +61,16 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         takes = [f"{name} (a vector, by --file)" if name in study.vectors else name for name in study.outputs]
         say(f"It has no [simulator]. `vrpopt tell` takes: {', '.join(takes) or 'no outputs'}")
         return True
-    folder = workspace.root / "check"
+    has_value = _check_start(scorer, simulation, point, workspace.root / "check", say)
+    for number, fallback in enumerate(simulation.fallbacks, 1):
+        say(f"\nFallback {number}:")
+        has_value &= _check_start(scorer, fallback, point, workspace.root / f"check-fallback-{number}", say)
+    return has_value
+
+
+def _check_start(
+    scorer: Scorer, simulation: Simulation, point: Point, folder: Path, say: Callable[[str], None]
+) -> bool:
     try:
         point = simulation.as_written(point)
         say(f"Running the start point in {folder}\n{format_values(point)}")
@@ -70,7 +79,7 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
         say(f"It took {time.monotonic() - began:.3g} s. Outputs:")
         _show_goal(scorer, point, _show_readings(simulation, readings, folder, say), say)
     except EvaluationFailed as failure:
-        say(describe_failure(study, simulation, point, folder, failure))
+        say(describe_failure(scorer.study, simulation, point, folder, failure))
         return False
     return True
 
@@ -100,7 +109,8 @@ def _tolerance_warnings(study: Study) -> list[str]:
 
 
 def _template_warnings(simulation: Simulation) -> list[str]:
-    names = dict.fromkeys(name for template in simulation.all_templates for name in template.unknown_names)
+    templates = (template for way in (simulation, *simulation.fallbacks) for template in way.all_templates)
+    names = dict.fromkeys(name for template in templates for name in template.unknown_names)
     faults = {
         name: "names no variable" if name.isidentifier() else "is no arithmetic on the variables"
         for name in names

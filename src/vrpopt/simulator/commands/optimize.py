@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from vrpopt.cluster.errors import ClusterError
 from vrpopt.driver import drive
 from vrpopt.history import Evaluation, History, number_of
 from vrpopt.optimizer import history_of
+from vrpopt.run.session import Session
 from vrpopt.simulator.commands.display import Display
+from vrpopt.simulator.commands.failures import RECENT, recent_failures
 from vrpopt.simulator.errors import Stopped, StudyError
 from vrpopt.simulator.execution.dask_tasks import DaskTasks
 from vrpopt.simulator.execution.evaluator import Evaluator
@@ -40,13 +43,18 @@ def optimize(
     """Whether it was interrupted."""
     jobs = workspace.jobs
     folders = _Folders(study.keep, jobs, history_of(session))
+    quiet_until = 0
 
     def record(evaluation: Evaluation) -> None:
+        nonlocal quiet_until
         number = number_of(evaluation)
         assert number is not None
         jobs.forget(number)
-        folders.tidy(history_of(session))
+        folders.tidy(history := history_of(session))
         display.finished(evaluation)
+        if evaluation.failed and len(history) >= quiet_until and (warning := recent_failures(history)):
+            display.say(f"warning: {warning}")
+            quiet_until = len(history) + RECENT
 
     def on_result(evaluation: Evaluation) -> None:
         record(evaluation)
@@ -59,27 +67,49 @@ def optimize(
             if asked is None:
                 jobs.forget(number)
             elif found := jobs.outcome(number, asked) or (loan and jobs.outcome(number, loan.asked)):
+                is_retry = number in session.log.facts
                 session.tell(number, found.value, found.constraints, found.x, found.notes)
-                if number in session.set_aside:
+                if is_retry or number in session.set_aside:
                     jobs.forget(number)
                 else:
                     record(history_of(session)[-1])
+        session.take_in_retries()
 
     # The driver cannot take over a job that has other variables, or a point that it may no longer ask.
     loans = session.log.loans
-    if any(
-        number in loans and loans[number].asked != session.pending.get(number) for number in jobs.running()
-    ):
-        display.say("Waiting for the evaluations that began before the study changed.")
-        try:
-            jobs.wait(math.inf)
-        except KeyboardInterrupt:
-            jobs.stop_all()
-            return True
+    foreign = [n for n in jobs.running() if n in loans and loans[n].asked != session.pending.get(n)]
+    if is_interrupted_waiting(jobs, foreign, display):
+        return True
     collect()
     if session.done and not session.pending:
         return False
-    fault = None
+    return evaluate_all(study, simulation, workspace, session, display, collect, display.started, on_result)
+
+
+def is_interrupted_waiting(jobs: Jobs, foreign: list[int], display: Display) -> bool:
+    """If there are `foreign` evaluations, which this run cannot take over, wait until none is running."""
+    try:
+        if foreign:
+            display.say("Waiting for the evaluations that an earlier run has left at work.")
+            jobs.wait(math.inf)
+    except KeyboardInterrupt:
+        jobs.stop_all()
+        return True
+    return False
+
+
+def evaluate_all(
+    study: Study,
+    simulation: Simulation,
+    workspace: Workspace,
+    session: Session,
+    display: Display,
+    collect: Callable[[], None],
+    on_start: Callable[[int], None] | None = None,
+    on_result: Callable[[Evaluation], None] | None = None,
+) -> bool:
+    """Simulate what `session` asks, and `collect` what is left at the end. Whether it was interrupted."""
+    jobs, fault = workspace.jobs, None
     on_cluster = study.dask is not None or study.slurm is not None
     with contextlib.closing(_open_executor(study, simulation, workspace, display)) as executor:
         try:
@@ -91,7 +121,7 @@ def optimize(
                     ),
                     workers=study.workers,
                     executor=executor,
-                    on_start=display.started,
+                    on_start=on_start,
                     on_result=on_result,
                     on_setback=display.say,
                 )
@@ -117,7 +147,7 @@ def _open_executor(study: Study, simulation: Simulation, workspace: Workspace, d
     if study.dask:
         return DaskTasks(study.dask, workspace.log)
     if study.slurm is not None:
-        settings = read_slurm_settings(study.slurm, study.path, simulation.timeout, simulation.retries)
+        settings = read_slurm_settings(study.slurm, study.path, simulation.timeouts)
         return SlurmJobs(settings, workspace.jobs, display.say)
     return Supervisor(study.workers, workspace.log)
 

@@ -37,10 +37,14 @@ class RunReport:
     failure: str | None  # an account of the first evaluation, if none gave a value
 
 
-def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> RunReport:
-    simulation = study.simulation
-    if simulation is None:
+def simulation_of(study: Study) -> Simulation:
+    if study.simulation is None:
         raise StudyError(f"{study.path} has no [simulator]. Add one, or use `vrpopt ask` and `vrpopt tell`.")
+    return study.simulation
+
+
+def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> RunReport:
+    simulation = simulation_of(study)
     Scorer(study)  # A study that cannot be run must not cause a restart.
     workspace = Workspace(study.path)
     for path in (table.path for table in study.earlier):
@@ -94,5 +98,5 @@ def _first_failure(study: Study, simulation: Simulation, jobs: Jobs, history: Hi
         if evaluation.id is not None:
             failure = EvaluationFailed(cause_of(evaluation), evaluation.notes.get("message", ""))
             folder = jobs.folder(evaluation.id)
-            return describe_failure(study, simulation, evaluation.x, folder, failure)
+            return describe_failure(study, simulation.attempts[-1][1], evaluation.x, folder, failure)
     return None

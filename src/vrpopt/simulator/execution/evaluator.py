@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vrpopt.cluster import slurm
 from vrpopt.core.outcome import Outcome
@@ -30,10 +30,13 @@ class Evaluator:
                 return found
             if is_stopped():
                 raise Stopped
-            for _ in range(1 + self.simulation.retries):
-                outcome = attempt(
-                    self.simulation, self.goal, self.jobs.folder(number), number, asked, is_stopped
-                )
+            before = None
+            for fallback, way in self.simulation.attempts:
+                outcome = attempt(way, self.goal, self.jobs.folder(number), number, asked, is_stopped)
+                if fallback:
+                    outcome = _after(before, outcome, fallback)
+                else:
+                    before = outcome
                 if outcome.value is not None:
                     break
                 # Whoever takes an evaluation over clears its folder, which fails the attempt before.
@@ -41,3 +44,14 @@ class Evaluator:
                     raise Stopped
             self.jobs.leave(number, asked, outcome)
             return outcome
+
+
+def _after(before: Outcome | None, outcome: Outcome, fallback: int) -> Outcome:
+    """The outcome of a fallback, with the time and the cause of the failure `before` it."""
+    assert before and before.notes and outcome.notes
+    notes = {**outcome.notes, "fallback": fallback}
+    notes["seconds"] = round(notes["seconds"] + before.notes["seconds"], 4)
+    if outcome.value is None:
+        lead = f"This is fallback {fallback}. Without one, the cause was: {before.notes['error']}"
+        notes["message"] = f"{lead}\n{notes['message']}".strip()
+    return replace(outcome, notes=notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,10 +63,8 @@ class SlurmSettings:
         return destinations(str(self.options.get("clusters") or self.options.get("cluster") or ""))
 
 
-def read_slurm_settings(
-    content: Mapping[str, Any], file: Path, timeout: float | None, retries: int
-) -> SlurmSettings:
-    """`timeout` and `retries` are the simulator's. Raises StudyError for settings that cannot work."""
+def read_slurm_settings(content: Mapping[str, Any], file: Path, timeouts: Sequence[float]) -> SlurmSettings:
+    """`timeouts` are those of an evaluation's attempts. Raises StudyError for settings that cannot work."""
     table = Section(dict(content), _KEYS, file, "run.slurm")
     cluster = table.choice("cluster", ("slurm", *_LOCAL_CLUSTERS)) or "slurm"
 
@@ -90,8 +88,8 @@ def read_slurm_settings(
             raise more.error(name, "cannot be used, since each job runs one evaluation")
         options[option] = _value(more, name)
 
-    if timeout is not None and math.isfinite(timeout):
-        needed = math.ceil((1 + retries) * timeout / 60) + SPARE_MINUTES
+    if math.isfinite(timeout := max(timeouts)):
+        needed = math.ceil(sum(timeouts) / 60) + SPARE_MINUTES
         with table.blame(""):
             if _seconds(limit := options.setdefault("time", needed)) <= timeout:
                 raise ValueError(

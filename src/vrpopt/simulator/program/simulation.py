@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shutil
@@ -57,6 +58,16 @@ class Simulation:
     failure_texts: tuple[str, ...] = ()
     responses: tuple[str, ...] = ()  # what a Dakota driver is asked for
     components: tuple[str, ...] = ()  # its analysis components
+    fallbacks: tuple[Simulation, ...] = ()
+
+    @property
+    def attempts(self) -> list[tuple[int, Simulation]]:
+        """What is tried in turn until there is a value, each with its number as a fallback or else 0."""
+        return [(i, way) for i, way in enumerate([self, *self.fallbacks]) for _ in range(1 + way.retries)]
+
+    @property
+    def timeouts(self) -> list[float]:
+        return [way.timeout or math.inf for _, way in self.attempts]
 
     @property
     def convention(self) -> Convention | None:

@@ -43,6 +43,7 @@ class Fact:
         failure: The cause and the particulars.
         may_mend: Whether the failure lay in reading or judging the outputs, which another study may manage.
         score: The objective and more, where no outputs were kept. It holds for one `goal` only.
+        fallback: The number of the one that was tried last, from 1; 0 if none was needed.
     """
 
     number: int
@@ -55,6 +56,7 @@ class Fact:
     score: dict[str, Any] | None = None
     seconds: float | None = None
     time: float = field(default_factory=time.time)
+    fallback: int = 0
 
     def outputs(self, study: Study) -> dict[str, Value]:
         """Those of the study's outputs that it has."""
@@ -76,8 +78,9 @@ class Fact:
         if self.folder is None or (self.failure and not self.may_mend) or not self.folder.is_dir():
             return self, None
         known, read, failure = self.outputs(study), [], None
+        simulation = study.simulation and dict(study.simulation.attempts).get(self.fallback, study.simulation)
         for name, output in study.outputs.items():
-            if name not in known and _is_own(study.simulation, self.folder, output.file):
+            if name not in known and _is_own(simulation, self.folder, output.file):
                 try:
                     value = output.read(name, self.folder / output.file, study.failure_values).value
                     read.append(Entry(name, reader_key(name, output.definition), value))
@@ -99,7 +102,7 @@ def _is_own(simulation: Simulation | None, folder: Path, file: str) -> bool:
 
 
 class Loan(NamedTuple):
-    """A point that was pending when the study changed. Its result is welcome even if it no longer fits."""
+    """A point that was pending when the study changed, or is run again. Its result is welcome in any case."""
 
     asked: Point
     other_readers: bool  # whether its job may read the outputs otherwise than the study does now
@@ -135,10 +138,19 @@ class FactLog:
         records = []
         for number, asked in pending.items():
             loan = self.loans.get(number)
-            if number not in self.facts and (loan is None or other_readers > loan.other_readers):
+            if number not in self.facts if loan is None else other_readers > loan.other_readers:
                 first = asked if loan is None else loan.asked
                 records.append({"evaluation": number, "asked": first, "other_readers": other_readers})
         self._append(records)
+
+    def reopen(self, failed: Mapping[int, Point]) -> None:
+        """They are run again, and each stays a failure until its new result is added."""
+        new = {
+            number: x
+            for number, x in failed.items()
+            if number not in self.loans or x != self.loans[number].asked
+        }
+        self._append([{"evaluation": n, "asked": x, "other_readers": False} for n, x in new.items()])
 
     def _append(self, records: list[dict[str, Any]]) -> None:
         if not records:
@@ -170,6 +182,7 @@ class FactLog:
             "score": fact.score,
             "seconds": fact.seconds,
             "time": round(fact.time, 3),
+            "fallback": fact.fallback or None,
         }
         return {key: value for key, value in record.items() if value is not None}
 
@@ -192,9 +205,15 @@ class FactLog:
                 record.get("score"),
                 record.get("seconds"),
                 record["time"],
+                record.get("fallback", 0),
             )
             self.loans.pop(number, None)
         self.next_number = max(self.next_number, number + 1)
+
+
+def fallbacks_used(facts: Mapping[int, Fact]) -> set[int]:
+    """Those that have given a result."""
+    return {fact.fallback for fact in facts.values() if fact.fallback and not fact.failure}
 
 
 def home_of(root: Path) -> Path:

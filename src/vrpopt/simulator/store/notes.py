@@ -47,7 +47,8 @@ def fact_of(
         folder = named if is_lasting else None
     failure = (notes["error"], notes.get("message", "")) if "error" in notes else None
     may_mend = bool(failure and _MAY_MEND.fullmatch(failure[0]))
-    return Fact(number, x, entries, None, folder, failure, may_mend, seconds=notes.get("seconds"))
+    seconds, fallback = notes.get("seconds"), notes.get("fallback", 0)
+    return Fact(number, x, entries, None, folder, failure, may_mend, seconds=seconds, fallback=fallback)
 
 
 def facts_in(root: Path, stored: Contents) -> Iterator[Fact]:

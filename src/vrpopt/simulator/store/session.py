@@ -73,7 +73,12 @@ class StudySession(Session):
         self.fingerprint = scorer.description
         if _has_new_start(before, identity):
             self.fingerprint = scorer.description | {_NEW_START: True}
-        if stored and is_current(stored, scorer) and not is_migrated:
+        if (
+            stored
+            and is_current(stored, scorer)
+            and not is_migrated
+            and not _lacks_retries(stored.events, log)
+        ):
             self._rows = common_rows(rows_in(stored.events))
             self._layout = scorer.layout(self._rows)
             run = Run(scorer.problem(self._layout), self._rng, stored)
@@ -136,16 +141,24 @@ class StudySession(Session):
             self._admit(list({fact.number: fact for fact in stored if fact.number not in told}.values()))
             return stored
 
+    def take_in_retries(self) -> None:
+        """Put the results of failed evaluations that were run again in the place of those failures."""
+        if _lacks_retries(self.record.events, self.log):
+            self._score_anew()
+
+    def _score_anew(self) -> None:
+        transient = self.transient_state()
+        self._take(self._derive(Contents(self.problem.identity(), self.fingerprint, self.record.events)))
+        self.run.journal = self._journal
+        self.record.waiting = [id for id in transient["waiting"] if id in self.record.pending]
+        self.stopping.began, self.stopping.forgiven = transient["began"], transient["forgiven"]
+
     def _admit(self, facts: list[Fact]) -> None:
         """Tell facts that are in the log."""
         scores = self._scores(facts)
         rows = common_rows([self._rows, *(score.rows for score in scores)])
         if rows != self._rows and self.scorer.layout(rows).places != self._layout.places:
-            transient = self.transient_state()
-            self._take(self._derive(Contents(self.problem.identity(), self.fingerprint, self.record.events)))
-            self.run.journal = self._journal
-            self.record.waiting = [id for id in transient["waiting"] if id in self.record.pending]
-            self.stopping.began, self.stopping.forgiven = transient["began"], transient["forgiven"]
+            self._score_anew()
             return
         self._rows = rows
         self._set_limits(self.run)
@@ -233,6 +246,12 @@ class StudySession(Session):
                 f"after this change, none of the stored evaluations would have a value: {cause}. {message}\n"
                 "Nothing is lost. Mend the study or, if this is as it should be, use `vrpopt run --accept`."
             )
+
+
+def _lacks_retries(events: list[Event], log: FactLog) -> bool:
+    """Whether the log has a later result for a failure among the events."""
+    failed = ((log.facts.get(number), told) for number, told in numbered(events).items() if told.failed)
+    return any(fact and fact.time != told.time for fact, told in failed)
 
 
 def _is_same(one: Told, other: Told) -> bool:

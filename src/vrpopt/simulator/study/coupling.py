@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import glob
 import os
@@ -29,8 +30,21 @@ MAX_TEMPLATE_BYTES = 64 * text.MEGABYTE
 
 SIMULATOR_KEYS = (
     *("command", "steps", "shell", "stdin", "env", "templates", "copy", "link", "parameters"),
-    *("timeout", "retries", "failure_values", "failure_texts", "analysis_components"),
+    *("timeout", "retries", "failure_values", "failure_texts", "analysis_components", "fallback"),
 )
+_FALLBACK_KEYS = (
+    "command",
+    "steps",
+    "shell",
+    "stdin",
+    "env",
+    "templates",
+    "copy",
+    "link",
+    "timeout",
+    "retries",
+)
+_FILE_KEYS = ("templates", "copy", "link")
 _SHELL_OPERATOR = re.compile(r"\|\|?|&&|;|<|[12&]?>>?|2>&1")
 
 
@@ -46,11 +60,40 @@ def read_simulation(
     definitions: Mapping[str, Expression],
 ) -> Simulation:
     """`home` is the study's folder."""
+    read = functools.partial(
+        _read_way, home=home, variables=variables, outputs=outputs, definitions=definitions
+    )
+    sources = {key: _read_files(section, key, home) for key in _FILE_KEYS}
+    simulation, fallbacks = read(section, sources), []
+    for item in section.items("fallback"):
+        own = item.section("fallback", _FALLBACK_KEYS)
+        if not own.content:
+            raise own.error("", "say what differs, such as `templates` or `command`. Or use `retries`.")
+        files = {key: _read_files(own, key, home) for key in _FILE_KEYS}
+        replaced = {name for each in files.values() for name in each}
+        for key, inherited in sources.items():
+            files[key] = {name: path for name, path in inherited.items() if name not in replaced} | files[key]
+        dropped = ("retries", *(("command", "steps") if "command" in own or "steps" in own else ()))
+        environment = section.section("env").content | own.section("env").content
+        own.content = {k: v for k, v in section.content.items() if k not in dropped} | own.content
+        own.content["env"] = environment
+        fallbacks.append(read(own, files))
+    return dataclasses.replace(simulation, fallbacks=tuple(fallbacks))
+
+
+def _read_way(
+    section: Section,
+    sources: dict[str, dict[str, Path]],
+    home: Path,
+    variables: Mapping[str, Variable],
+    outputs: dict[str, Output],
+    definitions: Mapping[str, Expression],
+) -> Simulation:
+    """One way to run the simulator: the usual one or a fallback."""
     parameters, convention = section.choice("parameters", CONVENTIONS), read_convention(section)
     if "analysis_components" in section and not (convention and convention.is_dakota):
         raise section.error("analysis_components", 'needs parameters = "dakota" or "aprepro"')
     parse = functools.partial(Template, variables=variables, definitions=definitions)
-    sources = {key: _read_files(section, key, home) for key in ("templates", "copy", "link")}
     placed = [name for files in sources.values() for name in files]
     for link in sources["link"]:
         if sum(PurePosixPath(name).is_relative_to(link) for name in placed) > 1:

@@ -100,8 +100,8 @@ def read_study(path: Path) -> Study:
     if "dask" in run and "slurm" in run:
         raise run.error("", "give `dask` or `slurm`, not both")
     workers = run.count("workers", least=1) or 1
-    if simulation and workers > 1:
-        _refuse_shared_outputs(document, simulation)
+    for _, way in simulation.attempts if simulation and workers > 1 else ():
+        _refuse_shared_outputs(document, way)
     return Study(
         path=path,
         variables=variables,

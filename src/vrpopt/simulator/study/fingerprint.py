@@ -145,6 +145,8 @@ def of_simulator(study: Study, simulation: Simulation) -> dict[str, Any]:
         parts["texts"] = {
             part: PLACEHOLDER.sub(lambda m: spelled(m[0]), each) for part, each in texts.items()
         }
+    if simulation.fallbacks:
+        parts["fallbacks"] = [of_simulator(study, each) for each in simulation.fallbacks]
     return parts
 
 
@@ -161,27 +163,41 @@ def _spelled(study: Study, placeholder: str) -> str:
     return placeholder
 
 
-def compare(before: dict[str, Any], study: Study) -> tuple[list[str], Point]:
+def compare(before: dict[str, Any], study: Study, fallbacks: Collection[int]) -> tuple[list[str], Point]:
     """The parts in which the study's simulator is another than `before`, and the constants that it found.
 
-    A variable may take the place of a number in the input, or a number that of a variable.
+    A variable may take the place of a number in the input, or a number that of a variable. Of the
+    fallbacks, only those with the given numbers count, since the others have made no result.
     """
     if study.simulation is None or "command" not in before:
         return [], {}
     now, found = of_simulator(study, study.simulation), Point()
-    same = {"texts", "variables", "constants"}
-    changed = {part: now.get(part) != before.get(part) for part in now | before if part not in same}
     names = list(before.get("variables", study.variables))
+    swapped = set(names) ^ set(study.variables)
+    changes = _changed_parts(before, now, swapped, found)
+    ways = dict(enumerate(now.get("fallbacks", ()), 1))
+    for number, old in enumerate(before.get("fallbacks", ()), 1):
+        if number in fallbacks and set(_changed_parts(old, ways.get(number, {}), swapped, found)) - {
+            *changes
+        }:
+            changes.append(f"fallback {number}")
+    if study.simulation.parameters not in (None, "json") and names != list(study.variables):
+        changes.append("the variables in its parameter file")
+    return changes, found
+
+
+def _changed_parts(
+    before: dict[str, Any], now: dict[str, Any], swapped: Collection[str], found: Point
+) -> list[str]:
+    same = {"texts", "variables", "constants", "fallbacks"}
+    changed = {part: now.get(part) != before.get(part) for part in now | before if part not in same}
     if "texts" in before and "texts" in now:
         changed[_ARITHMETIC] = False
         for part in now["texts"].keys() & before["texts"].keys():
             old, new = (each["texts"][part].split("\n") for each in (before, now))
-            swapped = set(names) ^ set(study.variables)
             alike = [a == b or _align(a, b, swapped, found) for a, b in zip(old, new, strict=False)]
             changed[part] = len(old) != len(new) or not all(alike)
-    if study.simulation.parameters not in (None, "json"):
-        changed["the variables in its parameter file"] = names != list(study.variables)
-    return [part for part, is_changed in changed.items() if is_changed], found
+    return [part for part, is_changed in changed.items() if is_changed]
 
 
 def _align(old: str, new: str, swapped: Collection[str], found: Point) -> bool:
