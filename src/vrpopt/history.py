@@ -29,7 +29,8 @@ class Evaluation:
 
     Attributes:
         x: Where the function was evaluated: an array, or a dict for named variables.
-        fun: The value as it was told, with NaN for None. With `combine`, the combined value.
+        fun: The value as it was told, with NaN for None. With `combine`, the combined value. With several
+            objectives, an array of them.
         constraints: The values of the evaluated constraints.
         failed: Whether the value or a constraint was NaN, infinite or None.
         notes: What was told as `notes`. `minimize` puts the cause of a failure under `"error"`.
@@ -39,7 +40,7 @@ class Evaluation:
     """
 
     x: Point
-    fun: float
+    fun: Any
     constraints: Array
     failed: bool
     notes: dict[str, Any]
@@ -65,7 +66,7 @@ class History(Sequence[Evaluation]):
         self._told, self._length = record.told, len(record.told)
         self._output_shape, self._tolerances = record.output_shape, record.tolerances
         self._measured, self._is_measuring = record.measured, record.measuring
-        self._spectra, self._limits = tuple(record.spectra), record.limits
+        self._spectra, self._limits, self._front = tuple(record.spectra), record.limits, record.front
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best
 
@@ -104,8 +105,8 @@ class History(Sequence[Evaluation]):
             return [self[i] for i in range(self._length)[index]]
         told = self._told[range(self._length)[index]]
         x, notes = self._space.present(told.key), copy.deepcopy(told.notes) if told.notes else {}
-        constraints = np.array(told.constraints)
-        return Evaluation(x, told.fun, constraints, told.failed, notes, told.id, told.time, told.outputs)
+        fun, constraints = np.array(told.values) if told.values else told.fun, np.array(told.constraints)
+        return Evaluation(x, fun, constraints, told.failed, notes, told.id, told.time, told.outputs)
 
     def __repr__(self) -> str:
         return f"<History of {self._length} evaluations>"
@@ -117,7 +118,9 @@ class History(Sequence[Evaluation]):
 
     @cached_property
     def fun(self) -> Array:
-        """The values."""
+        """The values; with several objectives, one row for each point."""
+        if signs := self._problem.signs:
+            return np.array([told.values for told in self._entries()]).reshape(self._length, len(signs))
         return np.array([told.fun for told in self._entries()])
 
     @cached_property

@@ -22,6 +22,7 @@ from vrpopt.core.protocol import Settings
 from vrpopt.history import Evaluation, History
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.methods import DEFAULT_METHOD, read_method, rebuild_method
+from vrpopt.methods.model import ModelPursuit
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
@@ -34,6 +35,7 @@ from vrpopt.problem.combination import Combination
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem, is_global
 from vrpopt.problem.labels import order_matrix, order_rows
+from vrpopt.problem.objectives import read_signs, refuse_for_front
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
@@ -67,11 +69,13 @@ class VRPOptimizer:
             value. Each output is then modelled, which takes far fewer evaluations. The value is their sum
             of `"squares"`, the sum of their sizes (`"abs"`), their `"max"`, or what a cheap function
             `(x, outputs)` returns. That function is also called at predicted outputs, many times in an `ask`.
+        objectives: With 2 to 6, tell as many values for each point, or let `combine` be a function that
+            returns them. The search then looks for their trade-off, `result.front`.
         method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
         search: `"local"` stops at the first minimum. `"global"` looks for the best of several until the
             budget is spent. It needs finite bounds, and `max_evals` or `max_time`.
         maximize: Look for the largest value. All values in and out keep their sign. With `combine`, this
-            needs a function.
+            needs a function. With several objectives it can be a list.
         max_evals: The budget. Every evaluation told counts, failed and earlier ones too.
         target: Stop once a feasible point has this value or a better one.
         max_time: Stop this many seconds after the optimizer was created or resumed.
@@ -79,6 +83,7 @@ class VRPOptimizer:
             it is relative. By default the method decides.
         ftol: Stop when less than this is left to gain, in the objective's units. By default about 1e-11
             of the decrease so far, or a thousandth of a fit's standard error. 0 goes on to rounding.
+            With several objectives it is a share of the front's hypervolume.
         n_constraints: The number of constraint values that come with each evaluation. Each is met when it
             is at most zero.
         equalities: The indices of those among them that must equal zero instead.
@@ -109,9 +114,10 @@ class VRPOptimizer:
         *,
         bounds: Bounds | Iterable[Any] | None = None,
         combine: str | Callable[[Point, Any], float] | Combination | None = None,
+        objectives: int = 1,
         method: str | Settings = DEFAULT_METHOD,
         search: Literal["local", "global"] = "local",
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
         max_evals: int | None = None,
         target: float | None = None,
         max_time: float | None = None,
@@ -137,17 +143,22 @@ class VRPOptimizer:
             hess = (inverse + inverse.T) / 2
         if is_global(search) and max_evals is None and max_time is None:
             raise ValueError('search="global" never ends by itself, so it needs max_evals or max_time')
-        sign = -1.0 if maximize else 1.0
+        signs = read_signs(objectives, maximize)
+        if signs[1:]:
+            refuse_for_front(target=target, xtol=xtol, cov=cov, hess=hess, measure_hess=measure_hess or None)
+            if not isinstance(read_method(method), ModelPursuit):
+                raise ValueError(f'several objectives need method="model", not {method!r}')
         problem = Problem(
             space,
             Constraints.read(space, n_constraints, equalities, linear_constraints, ctol),
-            sign=sign,
+            sign=signs[0],
             method=read_method(method),
             xtol=None if xtol is None else as_positive("xtol", xtol, or_zero=True),
             ftol=None if ftol is None else as_positive("ftol", ftol, or_zero=True),
             hess=None if hess is None else as_definite("hess", hess, space.n),
-            combination=Combination.read(combine, sign),
+            combination=Combination.read(combine, signs),
             is_global=is_global(search),
+            signs=signs if signs[1:] else (),
         )
         limits = StoppingCriteria(
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
@@ -218,7 +229,7 @@ class VRPOptimizer:
             x: Where the function was evaluated.
             y: Its value. NaN, infinity or None mean that the evaluation failed. With `combine`, its outputs:
                 up to a million numbers, in an array of the same shape each time. It failed if any of them is
-                not finite.
+                not finite. With several objectives and no `combine`, a value for each.
             constraints: The `n_constraints` constraint values. A failed evaluation needs none.
             notes: A small dict that JSON can hold, kept with the evaluation in history and checkpoint.
             asked: The pending point that this answers, if `x` is too far from it to be recognized.
@@ -272,6 +283,8 @@ class VRPOptimizer:
         Args:
             max_evals: A new budget for the whole run, where the old one leaves too little.
         """
+        if self._session.problem.signs:
+            refuse_for_front(measure_hess=True)
         with self._session.lock:
             limits = dataclasses.replace(self._session.record.limits, measure_hess=True)
             if max_evals is not None:
@@ -302,6 +315,7 @@ class VRPOptimizer:
         | --- | --- |
         | `x`, `fun` | The best feasible evaluation, else the least infeasible; at first the start and NaN. |
         | `outputs`, `jac` | With `combine`: the outputs at `x`, and their Jacobian or None. |
+        | `front` | With several objectives, their `Front`; `x` is then a compromise on it. Otherwise None. |
         | `minima` | The distinct local minima found, best first: `x`, `fun`, `count` and `converged`. |
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |
@@ -411,6 +425,8 @@ class VRPOptimizer:
         with self._session.lock:
             record, status = self._session.record, self._session.status
             best = "" if record.best is None else f", best {record.told[record.best].fun:.6g}"
+            if self._session.problem.signs:
+                best = f", front of {len(record.front)}"
             return (
                 f"<VRPOptimizer of {self._space.n} variables, {status.name}: "
                 f"{len(record.told)} told, {len(record.pending)} pending{best}>"

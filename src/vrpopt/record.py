@@ -21,6 +21,7 @@ from vrpopt.core.events import (
     StoppingCriteria,
     Told,
 )
+from vrpopt.core.front import Undominated
 from vrpopt.core.protocol import Verdict
 from vrpopt.core.tolerance import ConstraintTolerance
 from vrpopt.problem.combination import Shape
@@ -51,6 +52,7 @@ class Record:
         self.best: int | None = None  # an index into `told`
         self.feasible = False  # whether the best is
         self._best_rank = _UNRANKED
+        self.front = Undominated.empty(problem.objectives)  # With several, `best` is its compromise.
         self._forget_sizes(0)
         self.successes = 0
         self.first: Told | None = None  # the success that was asked first, whenever its result came
@@ -131,7 +133,7 @@ class Record:
         self.last_success = len(self.told)
         if self.flat and self.best is not None:
             best = self.told[self.best]
-            self.flat = told.fun == best.fun and told.constraints == best.constraints
+            self.flat = (told.fun, told.values, told.constraints) == (best.fun, best.values, best.constraints)
         is_sized = told.constraints and (told.id is None or told.id >= self._first_sized_id)
         self._rank(afresh=bool(is_sized and self.tolerance.note(told.constraints)))
 
@@ -147,11 +149,17 @@ class Record:
         first = len(self.told) - 1
         if afresh:
             first, self._best_rank, self.tolerances = 0, _UNRANKED, self.tolerance.each.tolist()
+            self.front = Undominated.empty(self._problem.objectives)
         for index, each in enumerate(self.told[first:], start=first):
-            if each.failed or (rank := self._problem.rank(each, self.tolerances)) > self._best_rank:
+            if each.failed:
                 continue
-            if rank < self._best_rank or self._only_undoes_moves(each):
+            rank = self._problem.rank(each, self.tolerances)
+            if each.values and rank[:2] == (0, 0):
+                self.front = self.front.with_row(index, np.multiply(each.values, self._problem.signs))
+            if rank < self._best_rank or (rank == self._best_rank and self._only_undoes_moves(each)):
                 self.best, self._best_rank, self.feasible = index, rank, rank[:2] == (0, 0)
+        if self._problem.signs and self.front:
+            self.best = self.front.compromise()
 
     def _only_undoes_moves(self, told: Told) -> bool:
         """Whether it is the best point with some variables back at their start, which wins a tie."""

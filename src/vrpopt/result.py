@@ -12,6 +12,7 @@ from vrpopt.core.events import Measured, decode_array
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate
 from vrpopt.history import History
+from vrpopt.inference.front import Front, describe_front
 from vrpopt.inference.hessian import hessian_fields
 from vrpopt.inference.minima import minima_fields
 from vrpopt.inference.summary import as_html, as_text
@@ -32,15 +33,21 @@ class Result(OptimizeResult):
         return as_html(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The status goes by its number, so that a pickle names no class that might move."""
+        """The status goes by its number, so that a pickle names no class that might move.
+
+        The front follows from the history.
+        """
         return (
             Result,
             (),
-            {name: int(part) if isinstance(part, Status) else part for name, part in self.items()},
+            {name: int(part) if isinstance(part, Status) else part for name, part in self.items()}
+            | {"front": None},
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.update({"minima": [], "remaining": None} | fields)
+        self.update({"minima": [], "remaining": None, "front": None} | fields)
+        if "history" in fields and self.history._problem.signs:
+            self.front = Front(self.history)
         if "status" in fields:
             self.status = Status(fields["status"])
 
@@ -62,6 +69,7 @@ def make_result(
         outputs=None,
         jac=None,
         minima=[],
+        front=None,
         nfev=len(record.told),
         nfail=len(record.told) - record.successes,
         success=stopping.is_success(status),
@@ -79,19 +87,25 @@ def make_result(
         **hessian_fields(problem, x, estimate.hessian, measured, wanted=record.limits.measure_hess),
         history=History(problem, record),
     )
+    if problem.signs:
+        result.update(fun=np.full(problem.objectives, math.nan), front=Front(result.history))
+        result.hess_message = "There is none with several objectives."
     if record.best is None or x is None:
         return result
     best = record.told[record.best]
     outside = float(np.maximum(space.lower - x, x - space.upper).max())
     result.update(
         x=space.present(best.key),
-        fun=best.fun,
+        fun=np.array(best.values) if best.values else best.fun,
         maxcv=max(constraints.violation(x, best.constraints), outside),
         constraints=np.array(best.constraints),
         active=constraints.active(best.constraints, record.tolerance.active_margins),
         active_linear=constraints.active_linear(x),
     )
-    result.update(minima_fields(problem, result, x, estimate.minima, feasible=record.feasible))
+    if not problem.signs:
+        result.update(minima_fields(problem, result, x, estimate.minima, feasible=record.feasible))
+    elif result.front:
+        result.message += f" {describe_front(result.front, remaining)}"
     if best.outputs is not None:
         result.outputs = best.outputs.copy()
         if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:

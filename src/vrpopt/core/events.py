@@ -32,6 +32,7 @@ class Told:
     time: float
     failed: bool
     outputs: Array | None = None  # in their own shape, and read-only, so that all parts can share them
+    values: tuple[float, ...] = ()  # of several objectives, of which `fun` is the first
 
 
 def has_failed(fun: float, constraints: Iterable[float]) -> bool:
@@ -184,6 +185,8 @@ def encode(event: Event) -> dict[str, Any]:
     record |= {"id": event.id, "x": np.frombuffer(event.key).tolist()}
     if isinstance(event, Told):
         record["fun"], *constraints = json_numbers([event.fun, *event.constraints])
+        if event.values:
+            record["values"] = json_numbers(event.values)
         if constraints:
             record["constraints"] = constraints
         record["time"] = round(event.time, 3)
@@ -217,4 +220,5 @@ def decode(record: dict[str, Any], n: int, n_constraints: int) -> Event | None:
         raise ValueError(f"there are not {n_constraints} constraints")
     fun, id, notes = float(record["fun"]), record["id"], record.get("notes")
     outputs = decode_array(record["outputs"]) if "outputs" in record else None
-    return Told(id, key_of(x), fun, constraints, notes, record["time"], has_failed(fun, constraints), outputs)
+    failed, values = has_failed(fun, constraints), tuple(map(float, record.get("values", ())))
+    return Told(id, key_of(x), fun, constraints, notes, record["time"], failed, outputs, values)

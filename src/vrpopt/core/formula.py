@@ -46,6 +46,8 @@ class Term(enum.Enum):
 class Formula:
     """The minimized value is the sum of the terms, each applied to its own pieces.
 
+    With several objectives, each term of a link is one of them. Without a link the outputs are.
+
     Attributes:
         terms: Without a link there is one, and its pieces are the objective's outputs themselves.
         link: A cheap function of the point and the objective's outputs. It returns a flat array of pieces
@@ -73,6 +75,12 @@ class Formula:
         own = len(outputs) - (n_constraints - self.derived)
         linked = [outputs[:own]] if self.link is None else self.link(point, outputs[:own])
         return [*linked, *outputs[own:, None]]
+
+    def levels(self, point: _Array, outputs: _Array, n_constraints: int) -> list[float]:
+        """With several objectives: each of them, and then each constraint."""
+        pieces = self.pieces(point, outputs, n_constraints)
+        values = [term(each) for term, each in zip(self.terms, pieces, strict=False)]
+        return values + [each.max() for each in pieces[len(values) :]]
 
     def value(self, pieces: Sequence[_Array]) -> float:
         return sum(term(each) for term, each in zip(self.terms, pieces, strict=False))

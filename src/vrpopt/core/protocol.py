@@ -62,6 +62,7 @@ class Task:
     limits: tuple[float, ...] = ()  # what each evaluated constraint compares with, where that is known
     formula: Formula = field(default_factory=Formula)  # its link takes scaled points
     is_global: bool = False  # look for the best of several minima; the bounds are then finite
+    objectives: int = 1  # with several, look for their front
 
     @property
     def n(self) -> int:
@@ -113,6 +114,7 @@ class Observation:
     value: float
     constraints: Array
     outputs: Array  # from which the task's formula makes the value and the constraints
+    values: Array | None = None  # of several objectives, of which `value` is the first
 
     @classmethod
     def plain(cls, z: Array, value: float, constraints: Sequence[float] = ()) -> Observation:

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from vrpopt.history import History
+from vrpopt.inference.front import describe_growth
 from vrpopt.text.layout import roughly
 
 
@@ -35,9 +36,11 @@ class ProgressBar:
         self._bar.update()
 
     def _describe(self, history: History, remaining: float | None = None) -> None:
-        parts = [] if history.best is None else [f"best {history[history.best].fun:.6g}"]
-        if remaining is not None:
-            parts.append(f"about {roughly(remaining)} to gain")
+        if history._problem.signs:
+            parts = [describe_growth(history, remaining)]
+        else:
+            parts = [] if history.best is None else [f"best {history[history.best].fun:.6g}"]
+            parts += [] if remaining is None else [f"about {roughly(remaining)} to gain"]
         if self._failures:
             parts.append(f"{self._failures} failed")
         self._bar.set_postfix_str(", ".join(parts), refresh=False)

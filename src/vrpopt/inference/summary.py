@@ -10,9 +10,10 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
+from vrpopt.inference.front import format_values
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.coordinates import at_bound
-from vrpopt.text.layout import FEW, MOST_LISTED, Table, roughly, wrap
+from vrpopt.text.layout import FEW, MOST_LISTED, Table, counted, roughly, wrap
 from vrpopt.text.markup import Html, tag
 
 
@@ -59,7 +60,7 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
         "message": result["message"],
         "success": str(result["success"]),
         "status": str(result["status"]),
-        "fun": f"{result['fun']:.10g}",
+        "fun": format_values(result["fun"], 10),
         "nfev": str(result["nfev"]),
     }
     if result["nfail"]:
@@ -67,6 +68,9 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
     if result["history"]._problem.constraints:
         facts["maxcv"] = f"{result['maxcv']:.3g}"
     facts |= {name: str(result[name]) for name in ("active", "active_linear") if result[name]}
+    if (front := result.get("front")) is not None:
+        compromise = "; x and fun are the one whose worst objective is best, by their ranges there"
+        return facts | {"front": counted(len(front), "point") + compromise * (len(front) > 1)}
     if result["history"]._problem.is_global and (minima := result["minima"]):
         shown = [f"{each['fun']:.6g} (count {each['count']})" for each in minima[:FEW]]
         facts["minima"] = ", ".join(shown + ["..."] * (len(minima) > FEW))

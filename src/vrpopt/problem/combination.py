@@ -16,6 +16,7 @@ from vrpopt.core.formula import Formula, Link, Term
 from vrpopt.core.points import Point
 from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
+from vrpopt.problem.objectives import as_values
 from vrpopt.problem.space import Space
 
 Shape: TypeAlias = tuple[int, ...]
@@ -47,7 +48,7 @@ class Combination:
     name: str | None = None
 
     @classmethod
-    def read(cls, given: Any, sign: float) -> Combination | None:
+    def read(cls, given: Any, signs: Sequence[float]) -> Combination | None:
         if given is None or isinstance(given, Combination):
             return given
         if callable(given):
@@ -57,7 +58,12 @@ class Combination:
             raise TypeError(choices)
         if given not in _TERMS:
             raise ValueError(choices)
-        if sign < 0:
+        if len(signs) > 1:
+            raise ValueError(
+                f"combine={given!r} makes one value. With {len(signs)} objectives, give it a function "
+                "(x, outputs) that returns as many"
+            )
+        if signs[0] < 0:
             raise ValueError(
                 f"combine={given!r} can only be minimized. To raise the smallest of some outputs, tell their "
                 "negatives with combine='max'; to maximize anything else, give combine a function"
@@ -70,7 +76,7 @@ class Combination:
         """As much as can be known from the name in a checkpoint."""
         if name is None:
             return None
-        return cls.read(name, 1.0) if name in _TERMS else cls(None, name=name)
+        return cls.read(name, [1.0]) if name in _TERMS else cls(None, name=name)
 
     def pickled_function(self) -> bytes | None:
         """The user's function, if pickle can refer to it. It cannot to a lambda."""
@@ -91,17 +97,22 @@ class Combination:
         assert self.value is not None
         return as_number("the value of combine", self.value(x, outputs.copy()))
 
+    def values_at(self, x: Point, outputs: Array, count: int) -> Array:
+        """The same for several objectives."""
+        assert self.value is not None
+        return as_values("the value of combine", self.value(x, outputs.copy()), count)
+
     def residuals(self, x: Array, outputs: Array) -> Array:
         """For a fit: the numbers whose squares make the value. Both arguments are flat."""
         assert self.formula is not None and self.formula.is_fit
         return outputs if self.formula.link is None else self.formula.link(x, outputs)[0]
 
-    def scaled_formula(self, space: Space, sign: float, shape: Callable[[], Shape]) -> Formula:
+    def scaled_formula(self, space: Space, signs: Sequence[float], shape: Callable[[], Shape]) -> Formula:
         """The formula of a method's task. The outputs' `shape` is known by the time that its link is used."""
         if self.value is None:
             return Formula()
         if self.formula is None:
-            return Formula(link=_FunctionLink(self.value, space, sign, shape))
+            return Formula((Term.SUM,) * len(signs), _FunctionLink(self.value, space, signs, shape))
         if self.formula.link is None:
             return self.formula
         return dataclasses.replace(self.formula, link=partial(_at_scaled_point, self.formula.link, space))
@@ -114,7 +125,7 @@ class ValueOnly:
     The method cannot model it. If it is the best so far, a near copy of its point is asked next.
     """
 
-    value: float
+    value: float | Sequence[float]
 
 
 def read_outputs(name: str, given: Any, shape: Shape | None) -> Array | None:
@@ -148,22 +159,25 @@ class _FunctionLink:
 
     function: Callable[[Point, Array], Any]
     space: Space
-    sign: float
+    signs: Sequence[float]
     shape: Callable[[], Shape]
 
     def __call__(self, z: Array, outputs: Array) -> list[Array]:
         x = self.space.relaxed(z)
-        value = self._value(x, outputs)
+        values = self._values(x, outputs)
         # A function that is defined only within the bounds and on the grids gets the nearest such point.
-        if math.isnan(value) and not np.array_equal(allowed := self.space.unscaled(z), x):
-            value = self._value(allowed, outputs)
-        return [np.array([self.sign * value])]
+        if math.isnan(values[0]) and not np.array_equal(allowed := self.space.unscaled(z), x):
+            values = self._values(allowed, outputs)
+        return [np.array([sign * value]) for sign, value in zip(self.signs, values, strict=True)]
 
-    def _value(self, x: Array, outputs: Array) -> float:
+    def _values(self, x: Array, outputs: Array) -> list[float]:
         point, shaped = self.space.present(x.tobytes()), outputs.reshape(self.shape()).copy()
         try:
             with np.errstate(all="ignore"):
-                value = as_number("the value of combine", self.function(point, shaped))
+                given = self.function(point, shaped)
+            if len(self.signs) > 1:
+                return as_values("the value of combine", given, len(self.signs)).tolist()
+            value = as_number("the value of combine", given)
         except Exception:
-            return math.nan
-        return value if math.isfinite(value) else math.nan
+            return [math.nan] * len(self.signs)
+        return [value if math.isfinite(value) else math.nan]

@@ -13,6 +13,7 @@ from vrpopt.core.formula import Formula
 from vrpopt.core.protocol import Array, LinearRows, Settings, Task, describe_method
 from vrpopt.problem.combination import Combination, Shape
 from vrpopt.problem.constraints import Constraints, KnownLimits
+from vrpopt.problem.objectives import read_signs
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
 
@@ -37,6 +38,7 @@ class Problem:
     hess: Array | None
     combination: Combination | None = None
     is_global: bool = False
+    signs: tuple[float, ...] = ()  # of several objectives, of which `sign` is the first
 
     def __post_init__(self) -> None:
         space = self.space
@@ -47,6 +49,10 @@ class Problem:
                 'search="global" needs a finite lower and upper bound on every variable (above 0 on a log '
                 f"scale), which {names} {'lack' if unbounded[1:] else 'lacks'}"
             )
+
+    @property
+    def objectives(self) -> int:
+        return len(self.signs) or 1
 
     @property
     def models_outputs(self) -> bool:
@@ -64,6 +70,7 @@ class Problem:
         if self.hess is not None:
             slopes = space.slopes(space.start)
             hessian = self.hess[np.ix_(space.free, space.free)] * np.outer(slopes, slopes)
+        signs = self.signs or (self.sign,)
         return Task(
             start=space.z_start.copy(),
             lower=space.z_lower.copy(),
@@ -76,8 +83,9 @@ class Problem:
             equalities=self.constraints.equalities,
             ctol=self.constraints.ctol,
             limits=self.constraints.limits,
-            formula=combination.scaled_formula(space, self.sign, output_shape) if combination else Formula(),
+            formula=combination.scaled_formula(space, signs, output_shape) if combination else Formula(),
             is_global=self.is_global,
+            objectives=self.objectives,
         )
 
     def rank(self, told: Told, tolerances: Sequence[float]) -> tuple[float, float, float]:
@@ -96,7 +104,7 @@ class Problem:
                 {field: getattr(variable, field) for field in _VARIABLE_FIELDS}
                 for variable in self.space.variables
             ],
-            "maximize": self.sign < 0,
+            "maximize": [sign < 0 for sign in self.signs] or self.sign < 0,
         }
         if self.combination is not None and self.combination.name is not None:
             identity["combine"] = self.combination.name
@@ -138,7 +146,7 @@ class Problem:
             linear = LinearRows(**{part: np.array(numbers, dtype=float) for part, numbers in rows.items()})
         equalities = tuple(kind == "==" for kind in identity.get("constraints", ()))
         ctol = tuning.get("ctol")
-        hess, sign = tuning.get("hess"), -1.0 if identity["maximize"] else 1.0
+        hess, signs = tuning.get("hess"), read_signs(np.size(identity["maximize"]), identity["maximize"])
         return cls(
             space,
             Constraints.of(
@@ -147,11 +155,12 @@ class Problem:
                 linear,
                 KnownLimits(tuple(ctol["limits"])) if isinstance(ctol, dict) else ctol,
             ),
-            sign=sign,
+            sign=signs[0],
             method=method,
             xtol=tuning.get("xtol"),
             ftol=tuning.get("ftol"),
             hess=None if hess is None else np.array(hess),
-            combination=Combination.read(combine, sign) or Combination.named(identity.get("combine")),
+            combination=Combination.read(combine, signs) or Combination.named(identity.get("combine")),
             is_global=tuning.get("search") == "global",
+            signs=signs if signs[1:] else (),
         )

@@ -30,9 +30,18 @@ def take_earlier(
             if each.outputs is None and not each.failed:
                 raise ValueError("combine needs the outputs of each evaluation, and earlier has only values")
             y = each.outputs
+        elif np.size(y) != problem.objectives:
+            if not each.failed:
+                raise ValueError(
+                    f"earlier has {np.size(y)} objective values for each point, and this run "
+                    f"{problem.objectives}. Give it the new values: earlier=[dataclasses.replace(e, fun=...) "
+                    "for e in history]"
+                )
+            y = None
         if count:
             x = problem.space.present(key)
-            constraints = constraints_of(x, each.constraints) if np.isfinite(each.fun) else each.constraints
+            has_value = np.isfinite(each.fun).all()
+            constraints = constraints_of(x, each.constraints) if has_value else each.constraints
             if np.size(constraints) != count and not each.failed:
                 raise ValueError(
                     f"earlier has {np.size(constraints)} constraint values for each point, and this run "

@@ -13,6 +13,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_notes, as_number
 from vrpopt.problem.combination import Shape, ValueOnly, read_outputs
 from vrpopt.problem.definition import Problem
+from vrpopt.problem.objectives import as_values
 from vrpopt.record import Record
 
 _MASKED = "masked residuals"  # the note in which the first success keeps their places
@@ -29,17 +30,21 @@ class Intake:
             notes = as_notes(notes)
         if self._problem.is_fit and not isinstance(y, ValueOnly):
             y, notes = self._unmask(y, notes)
-        if self._problem.combination is None:
+        values: tuple[float, ...] = ()
+        if self._problem.signs:
+            values, outputs = self._several(key, y)
+            fun = values[0]
+        elif self._problem.combination is None:
             fun, outputs = y if type(y) is float else as_number("y", y), None
         else:
             fun, outputs = self._combine(key, y)
         known = self._problem.constraints
         if constraints is None and not known.equalities:
-            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs)
+            return Told(id, key, fun, (), notes, time.time(), not math.isfinite(fun), outputs, values)
         if constraints is None and not math.isfinite(fun):
             constraints = [math.nan] * len(known.equalities)
-        values = known.read_values(constraints)
-        return Told(id, key, fun, values, notes, time.time(), has_failed(fun, values), outputs)
+        levels = known.read_values(constraints)
+        return Told(id, key, fun, levels, notes, time.time(), has_failed(fun, levels), outputs, values)
 
     def evaluations(self, *columns: list[Any]) -> list[Told]:
         """Each column has the entries for one argument of `evaluation`."""
@@ -81,6 +86,18 @@ class Intake:
                 cause = "other residuals are masked than in the first evaluation that succeeded"
                 return None, {"error": cause} | (notes or {})
         return y, notes
+
+    def _several(self, key: bytes, y: Any) -> tuple[tuple[float, ...], Array | None]:
+        combination, count = self._problem.combination, self._problem.objectives
+        if combination is None or isinstance(y, ValueOnly):
+            return tuple(as_values("y", y.value if isinstance(y, ValueOnly) else y, count).tolist()), None
+        combination.check_usable()
+        outputs = read_outputs("y", y, self._record.output_shape)
+        if outputs is None or not np.isfinite(outputs).all():
+            return (math.nan,) * count, outputs
+        return tuple(
+            combination.values_at(self._problem.space.present(key), outputs, count).tolist()
+        ), outputs
 
     def _combine(self, key: bytes, y: Any) -> tuple[float, Array | None]:
         combination = self._problem.combination

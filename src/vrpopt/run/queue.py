@@ -105,11 +105,15 @@ class StageQueue:
 
     def verdict(self) -> Verdict | None:
         """The method's, from when it has passed the test until a better point turns up."""
+        if self._problem.signs:
+            return self.search.verdict()  # A front is judged by how it has grown, which needs no test.
         return self._test.confirmed if self._test else None
 
     @property
     def reopened(self) -> bool:
         """Whether a verdict has been proved wrong, and no other has been confirmed since."""
+        if self._problem.signs:
+            return self.search.verdict() is None
         return self._test.refuted if self._test else self._was_refuted
 
     @property
@@ -135,7 +139,7 @@ class StageQueue:
     def _advance(self) -> None:
         """Draws the consequences of a check that has finished, and begins the one that is due."""
         record, search = self._record, self.search
-        if self._problem.is_global:
+        if self._problem.is_global or self._problem.signs:
             return  # It covers the box whatever the steps, and never has a verdict to test.
         if record.best is None or any(each and not each.finished for each in (self._scaling, self._test)):
             return

@@ -230,4 +230,4 @@ class Session:
 
 
 def _content(told: Told) -> tuple[bytes, str]:
-    return told.key, repr((told.fun, told.constraints))  # as text, NaN equals NaN
+    return told.key, repr((told.fun, told.constraints, *told.values))  # as text, NaN equals NaN

@@ -115,6 +115,11 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the run. If it has a checkpoint, run it again to resume.",
 }
 
+_FRONT_MESSAGES = {
+    Status.RUNNING: "The run has not finished.",
+    Status.F_TOLERANCE: "Converged: the front hardly grows any more. Set a smaller ftol to go further.",
+}
+
 
 class Stopping:
     """The stopping rules. They read the record and have no influence on the points asked."""
@@ -208,7 +213,7 @@ class Stopping:
         far = (
             (way > _RUNAWAY_STEPS) & ~np.isin(space.free, record.no_effect) & ~at_bound(space, x)[space.free]
         )
-        if far.sum() < 2:
+        if far.sum() < 2 or self._problem.signs:
             return []
         level = min(record.gained, abs(record.best_told.fun)) / _RUNAWAY_STEPS
         for told in record.told:
@@ -251,6 +256,8 @@ class Stopping:
                 f"{names} run off together while the value levels off, so this is no minimum. Start from "
                 "elsewhere, or give them bounds."
             )
+        elif self._problem.signs and record.feasible and status in _FRONT_MESSAGES:
+            message = _FRONT_MESSAGES[status]
         elif status is Status.RUNNING and record.measuring:
             subject = "Jacobian" if self._problem.is_fit else "Hessian"
             message = f"The search has ended, and the {subject} at its best point is being measured."

@@ -11,6 +11,7 @@ from vrpopt.core.events import Told
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.core.state import pack, unpack
+from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
@@ -91,7 +92,9 @@ class Search:
             )
 
     def remaining(self) -> float | None:
-        """What is left to gain, if the method has a model that can say."""
+        """What is left to gain, if the method can say. For a front it is a share of the hypervolume."""
+        if isinstance(self.method, FrontSearch):
+            return self.method.remaining()
         if (gain := self._forecast()) is None:
             return None
         best = self._record.best_told
@@ -151,7 +154,7 @@ class Search:
         return key
 
     def _guarded(self, z: Array) -> Array:
-        if self._problem.is_global:
+        if self._problem.is_global or self._problem.signs:
             return z  # It is meant to go anywhere within its bounds.
         near = self._bound.within_sight(z)
         if near is not z and self._problem.constraints.linear_violation(self._space.unscaled(near)):
@@ -210,12 +213,17 @@ class Search:
             self.method.abandon(id)
 
     def observation(self, z: Array, told: Told) -> Observation:
-        if told.failed or told.outputs is None or not self._problem.models_outputs:
+        values = np.multiply(told.values, self._problem.signs) if told.values and not told.failed else None
+        if told.outputs is not None and self._problem.models_outputs and not told.failed:
+            outputs = told.outputs.ravel()
+        elif values is not None:
+            outputs = values
+        else:
             return Observation.plain(z, self._value(told), told.constraints)
-        constraints, outputs = np.array(told.constraints), told.outputs.ravel()
+        constraints = np.array(told.constraints)
         if len(constraints) > self._derived:
             outputs = np.concatenate([outputs, constraints[self._derived :]])
-        return Observation(z, self._value(told), constraints, outputs)
+        return Observation(z, self._value(told), constraints, outputs, values)
 
     def _value(self, told: Told) -> float:
         return math.nan if told.failed else self._problem.sign * told.fun

@@ -36,18 +36,20 @@ class Archive:
 class Scores:
     """What one task's formula makes of an archive. Several can share it, each with its own order of points.
 
-    A row of `levels` has the value and then the constraints, all NaN for a failure.
+    A row of `levels` has the value, or those of several objectives, and then the constraints. All
+    are NaN for a failure.
     """
 
     def __init__(self, task: Task, archive: Archive | None = None) -> None:
         self.task, self.archive = task, archive or Archive(task.n)
-        self.count, self.levels = 0, np.zeros((0, 1 + len(task.equalities)))
+        self.count, self.levels = 0, np.zeros((0, task.objectives + len(task.equalities)))
         self.tolerance = ConstraintTolerance(task.n, task.equalities, task.ctol, task.limits)
 
     def add(self, observation: Observation) -> int:
         """Takes an evaluation that comes with this task's levels, and returns its row."""
         row = self.archive.add(observation)
-        self._enter(row, observation.value, observation.constraints)
+        value = observation.value if observation.values is None else observation.values
+        self._enter(row, value, observation.constraints)
         return row
 
     def catch_up(self) -> None:
@@ -63,12 +65,13 @@ class Scores:
                 )
             self._enter(row, value, np.array(constraints))
 
-    def _enter(self, row: int, value: float, constraints: Array) -> None:
+    def _enter(self, row: int, value: float | Array, constraints: Array) -> None:
         self.levels, self.count = _with_room(self.levels, row), row + 1
-        if math.isnan(value):
+        if np.isnan(value).any():
             self.levels[row] = math.nan
             return
-        self.levels[row, 0], self.levels[row, 1:] = value, constraints
+        count = self.task.objectives
+        self.levels[row, :count], self.levels[row, count:] = value, constraints
         if len(constraints):
             self.tolerance.note(constraints)
 

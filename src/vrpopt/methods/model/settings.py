@@ -9,6 +9,7 @@ import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Method, Task
+from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.methods.model.strategies.restoration import RestoringSearch
@@ -39,6 +40,9 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
+        if task.objectives > 1:
+            with one_blas_thread():
+                return FrontSearch(task, rng, self.window)
         if not task.is_global:
             return (RestoringSearch if task.equalities else LocalSearch)(task, rng, self.window)
         with one_blas_thread():

@@ -19,12 +19,21 @@ def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
     successes = [event for event in stored.events if isinstance(event, Told) and not event.failed]
     if combination is None or combination.value is None or not successes:
         return
-    tolerance = COMPUTED_ROUNDING * statistics.median_low(abs(told.fun) for told in successes)
-    for told in successes:
-        if told.outputs is not None:
-            value = combination.value_at(problem.space.present(told.key), told.outputs)
-            if not math.isclose(value, told.fun, rel_tol=COMPUTED_ROUNDING, abs_tol=tolerance):
+    rows = [told.values or (told.fun,) for told in successes]
+    tolerances = [
+        COMPUTED_ROUNDING * statistics.median_low(map(abs, each)) for each in zip(*rows, strict=True)
+    ]
+    for told, row in zip(successes, rows, strict=True):
+        if told.outputs is None:
+            continue
+        x = problem.space.present(told.key)
+        values = (
+            combination.values_at(x, told.outputs, len(row)).tolist()
+            if told.values
+            else [combination.value_at(x, told.outputs)]
+        )
+        for then, now, tolerance in zip(row, values, tolerances, strict=True):
+            if not math.isclose(now, then, rel_tol=COMPUTED_ROUNDING, abs_tol=tolerance):
                 raise CheckpointMismatchError(
-                    log,
-                    f"combine made {told.fun!r} of a stored evaluation's outputs, and now makes {value!r}",
+                    log, f"combine made {then!r} of a stored evaluation's outputs, and now makes {now!r}"
                 )

@@ -147,6 +147,15 @@ class OutputKriging:
             kernel, table, level, gradient_error, errors, noises, weights / typical**0.5, self.noisy
         )
 
+    def misfits(self, window: Window, moves: Array, columns: Array) -> Array:
+        """How far each column of values lies from its trend, under the kernel of the last fit."""
+        k, n = window.s.shape
+        variances = FIRST_VARIANCES if self.variances is None else self.variances
+        diagonals = np.array([window.squares**3, np.zeros(k), np.ones(k)])
+        basis = Basis(window.s, *self._maps(moves), variances)
+        regression = reml.with_least_nugget(partial(PooledRegression, basis, diagonals))
+        return regression.solve(np.vstack([np.empty((1 + n, columns.shape[1])), columns]))
+
     def _maps(self, moves: Array) -> tuple[Array, Array]:
         """From a step to the weighted variables, and to each variable over its own reach."""
         weighted = moves if self.log_weights is None else moves * np.exp(self.log_weights)[:, None]

@@ -1,0 +1,1 @@
+"""Benchmarks of the search for the front between several objectives."""
