@@ -81,7 +81,7 @@ class History(Sequence[Evaluation]):
         tuning = self._problem.tuning()
         return {
             "problem": self._problem.identity(),
-            "tuning": {name: tuning[name] for name in ("step", "ctol")},
+            "tuning": {name: tuning[name] for name in ("step", "ctol", "sigma", "prior")},
             "events": [encode(event) for event in events + [Measuring()] * self._is_measuring],
         }
 

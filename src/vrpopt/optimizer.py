@@ -36,6 +36,8 @@ from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem, is_global
 from vrpopt.problem.labels import order_matrix, order_rows
 from vrpopt.problem.objectives import read_signs, refuse_for_front
+from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
@@ -71,6 +73,12 @@ class VRPOptimizer:
             `(x, outputs)` returns. That function is also called at predicted outputs, many times in an `ask`.
         objectives: With 2 to 6, tell as many values for each point, or let `combine` be a function that
             returns them. The search then looks for their trade-off, `result.front`.
+        sigma: With `combine="squares"`, each output's standard deviation: one for all, or one for each. `inf`
+            marks a forecast, which is modelled and not fitted. A text names a group whose level is estimated;
+            by default all outputs are one such group.
+        prior: With `combine="squares"`, a normal prior `(mean, spread)`. Each is one number, one for each
+            variable or a dict by name, and `spread` may be a covariance matrix. For a log variable the mean
+            is in its own units and the spread in decades. A spread of `inf` means no prior.
         method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
         search: `"local"` stops at the first minimum. `"global"` looks for the best of several until the
             budget is spent. It needs finite bounds, and `max_evals` or `max_time`.
@@ -115,6 +123,8 @@ class VRPOptimizer:
         bounds: Bounds | Iterable[Any] | None = None,
         combine: str | Callable[[Point, Any], float] | Combination | None = None,
         objectives: int = 1,
+        sigma: Any = None,
+        prior: tuple[Any, Any] | None = None,
         method: str | Settings = DEFAULT_METHOD,
         search: Literal["local", "global"] = "local",
         maximize: bool | Sequence[bool] = False,
@@ -160,6 +170,12 @@ class VRPOptimizer:
             is_global=is_global(search),
             signs=signs if signs[1:] else (),
         )
+        known = Prior.read(prior, space)
+        if isinstance(combine, str) and combine == "squares":
+            problem = problem.as_fit(Likelihood.read(sigma), known)
+        elif sigma is not None or known is not None:
+            name = "sigma" if known is None else "a prior"
+            raise ValueError(f'{name} belongs to a fit: return the residuals, and set combine="squares"')
         limits = StoppingCriteria(
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
             target=None if target is None else as_finite("target", target),
@@ -316,6 +332,7 @@ class VRPOptimizer:
         | `x`, `fun` | The best feasible evaluation, else the least infeasible; at first the start and NaN. |
         | `outputs`, `jac` | With `combine`: the outputs at `x`, and their Jacobian or None. |
         | `front` | With several objectives, their `Front`; `x` is then a compromise on it. Otherwise None. |
+        | `misfit` | For a fit: the data's part of `fun`, without the prior's. |
         | `minima` | The distinct local minima found, best first: `x`, `fun`, `count` and `converged`. |
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |

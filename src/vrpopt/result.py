@@ -45,7 +45,7 @@ class Result(OptimizeResult):
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.update({"minima": [], "remaining": None, "front": None} | fields)
+        self.update({"minima": [], "remaining": None, "front": None, "misfit": None} | fields)
         if "history" in fields and self.history._problem.signs:
             self.front = Front(self.history)
         if "status" in fields:
@@ -68,6 +68,7 @@ def make_result(
         fun=math.nan,
         outputs=None,
         jac=None,
+        misfit=None,
         minima=[],
         front=None,
         nfev=len(record.told),
@@ -108,7 +109,10 @@ def make_result(
         result.message += f" {describe_front(result.front, remaining)}"
     if best.outputs is not None:
         result.outputs = best.outputs.copy()
+        result.misfit = problem.likelihood and problem.likelihood.misfit(best.outputs.ravel())
         if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:
+            if problem.likelihood:
+                jacobian *= problem.likelihood.units(best.outputs.size)[:, None]
             result.jac = jacobian.reshape(*best.outputs.shape, space.n)
     if estimate.noise and estimate.point is not None and estimate.value is not None:
         result.update(

@@ -56,8 +56,7 @@ class Formula:
         derived: How many of the leading constraints follow from the outputs. Such an inequality is the
             largest of its pieces, and such an equality has one piece. Each other constraint is an output
             of its own, and these come last in the vector of outputs.
-        is_fit: Whether it is one sum of squares, of the residuals of a fit. Error bars then come from their
-            Jacobian, which `measure_hess` measures in place of the Hessian.
+        is_fit: Whether it is one sum of squares, of the residuals of a fit.
     """
 
     terms: tuple[Term, ...] = (Term.SUM,)

@@ -46,6 +46,16 @@ class LinearRows:
 
 @saved
 @dataclass(frozen=True)
+class ScaledPrior:
+    """A normal prior on the variables at `places`. Its residuals follow the data's in the formula."""
+
+    places: NDArray[np.intp]
+    mean: Array
+    root: Array  # standard deviations, or a matrix whose product with its transpose is the covariance
+
+
+@saved
+@dataclass(frozen=True)
 class Task:
     """The problem in scaled coordinates. It has at least one variable, and `lower < upper` throughout."""
 
@@ -63,6 +73,7 @@ class Task:
     formula: Formula = field(default_factory=Formula)  # its link takes scaled points
     is_global: bool = False  # look for the best of several minima; the bounds are then finite
     objectives: int = 1  # with several, look for their front
+    prior: ScaledPrior | None = None
 
     @property
     def n(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import math
 import os
@@ -15,13 +16,12 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from vrpopt.core.formula import Formula, Term
 from vrpopt.core.protocol import Array
 from vrpopt.driver.api import minimize
 from vrpopt.driver.workers import MapExecutor
 from vrpopt.history import problem_of
 from vrpopt.problem.arguments import as_array, as_count, as_positive
-from vrpopt.problem.combination import Combination
+from vrpopt.problem.likelihood import Likelihood
 from vrpopt.problem.losses import Loss
 from vrpopt.problem.variable import RELATIVE_STEP
 from vrpopt.run.stopping import Status
@@ -131,11 +131,15 @@ def least_squares(
     if callable(workers):
         own["executor"] = executor = MapExecutor(workers)
         workers = executor.size
+    likelihood = Likelihood.read(options.pop("sigma", None))
+    if robust.rho != "linear":
+        likelihood = dataclasses.replace(likelihood, losses=((slice(None), robust),))
     details = minimize(
         partial(_residuals, fun, tuple(args), dict(kwargs or {})),
         start,
         bounds=box,
-        combine=_combination(robust),
+        combine="squares",
+        sigma=likelihood,
         workers=os.cpu_count() if workers == -1 else workers,
         checkpoint=checkpoint,
         seed=seed,
@@ -190,16 +194,6 @@ def _read_scale(x_scale: Any, start: Array) -> Array | None:
     # One large start must not carry the others far beyond both their own size and their scale.
     length = math.sqrt(np.mean(np.square(start / scale))) or 1.0
     return RELATIVE_STEP * np.minimum(length * scale, np.maximum(np.abs(start), scale))
-
-
-def _combination(loss: Loss) -> str | Combination:
-    if loss.rho == "linear":
-        return "squares"
-    return Combination(
-        lambda x, residuals: Term.SQUARES(loss.soften(residuals)),
-        Formula((Term.SQUARES,), lambda x, residuals: [loss.soften(residuals)], is_fit=True),
-        name=f"{loss.rho if isinstance(loss.rho, str) else 'custom'} loss",
-    )
 
 
 def _on_result(callback: Callable[..., Any], loss: Loss) -> Callable[[OptimizeResult], None]:

@@ -12,7 +12,7 @@ from vrpopt.stages.measurement.sensitivity import Sensitivity
 
 # A fitted value is rarely much smaller than its own error. So an error this many times both the value and
 # the step says that the search has not felt the parameter at all.
-_BOUNDLESS = 1e3
+BOUNDLESS = 1e3
 
 # A response that is hidden by its own uncertainty still sets a least error. The fault lies with the data,
 # and not with the measurement, if that is this share of the parameters' size and this many times the least.
@@ -31,9 +31,9 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Covariance:
-    """`matrix` holds for what the data determine. Each row of `undetermined` changes no residual."""
+    """The rows of `root` span what the data determine. Each row of `undetermined` changes no residual."""
 
-    matrix: Array
+    root: Array  # Its product with itself is the covariance, for residuals with a deviation of 1.
     undetermined: Array
     is_resolved: bool  # whether every response that went into the matrix stood out from its uncertainty
 
@@ -50,15 +50,14 @@ class Covariance:
         idle = np.linalg.qr(roots[~seen].T)[0]
         roots[seen] -= roots[seen] @ idle @ idle.T
         _, lengths, axes = np.linalg.svd(roots[seen], full_matrices=False)
-        boundless = scatter * lengths > _BOUNDLESS
+        boundless = scatter * lengths > BOUNDLESS
         principal = lengths[:, None] * axes
         determined = principal[~boundless] if boundless.any() else roots[seen]
         loose = np.vstack([roots[~seen], principal[boundless]])
 
         dominant = np.abs(loose) > _DOMINANT * np.linalg.norm(determined, axis=0)
         loose = np.where(dominant | ~dominant.any(axis=1, keepdims=True), loose, 0)
-        determined = deviation * determined * sizes
-        return cls(determined.T @ determined, _separate(loose) * sizes, not (seen & hidden).any())
+        return cls(determined * sizes, _separate(loose) * sizes, not (seen & hidden).any())
 
 
 def _separate(moves: Array) -> Array:

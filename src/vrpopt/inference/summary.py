@@ -13,7 +13,7 @@ from vrpopt.history import History
 from vrpopt.inference.front import format_values
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.coordinates import at_bound
-from vrpopt.text.layout import FEW, MOST_LISTED, Table, counted, roughly, wrap
+from vrpopt.text.layout import FEW, Table, counted, roughly, shortened, wrap
 from vrpopt.text.markup import Html, tag
 
 
@@ -63,6 +63,8 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
         "fun": format_values(result["fun"], 10),
         "nfev": str(result["nfev"]),
     }
+    if result["history"]._problem.prior and result.get("misfit") is not None:
+        facts["misfit"] = f"{result['misfit']:.10g}"
     if result["nfail"]:
         facts["nfail"] = str(result["nfail"])
     if result["history"]._problem.constraints:
@@ -91,7 +93,4 @@ def _variables(result: Mapping[str, Any]) -> Table:
     rows: list[Sequence[str]] = [
         [space.label(i), f"{x[i]:.10g}", describe_range(space, i), bounds[i]] for i in range(space.n)
     ]
-    if len(rows) > MOST_LISTED + 1:
-        kept = MOST_LISTED // 2
-        rows[kept:-kept] = [[f"({len(rows) - 2 * kept} more)", "", "", ""]]
-    return Table(["variable", "x", "range", ""], rows, numeric=(1,))
+    return Table(["variable", "x", "range", ""], shortened(rows), numeric=(1,))

@@ -86,6 +86,12 @@ def as_positive(name: str, given: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_probability(name: str, given: Any) -> float:
+    if not 0 < (number := as_number(name, given)) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {given}")
+    return number
+
+
 def as_count(name: str, given: Any, least: int) -> int:
     """A whole number of at least `least`; it may be written like 1e4."""
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given).is_integer():

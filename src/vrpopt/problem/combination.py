@@ -17,6 +17,8 @@ from vrpopt.core.points import Point
 from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
 from vrpopt.problem.objectives import as_values
+from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 
 Shape: TypeAlias = tuple[int, ...]
@@ -69,7 +71,36 @@ class Combination:
                 "negatives with combine='max'; to maximize anything else, give combine a function"
             )
         term = _TERMS[given]
-        return cls(partial(_apply, term), Formula((term,), is_fit=term is Term.SQUARES), name=given)
+        return cls(partial(_apply, term), Formula((term,)), name=given)
+
+    @classmethod
+    def of_fit(
+        cls, likelihood: Likelihood, prior: Prior | None, limits: tuple[Link, int] | None = None
+    ) -> Combination:
+        """A study has `limits`: the pieces of its constraints, from further outputs, and their count."""
+        limit_pieces, derived = limits or (None, 0)
+
+        def link(x: Array, outputs: Array) -> list[Array]:
+            residuals, logs = likelihood.split(outputs)
+            residuals = np.concatenate([residuals, prior.residuals(x)]) if prior else residuals
+            pieces = [residuals, np.r_[logs, 0]] if likelihood.weighs_levels else [residuals]
+            return [*pieces, *limit_pieces(x, outputs)] if limit_pieces else pieces
+
+        def value(x: Point, outputs: Array) -> float:
+            if limits is None:
+                likelihood.check_size(outputs.size)
+            misfit = likelihood.misfit(outputs.ravel())
+            if prior is None:
+                return misfit
+            return misfit + Term.SQUARES(
+                prior.residuals(np.array(list(x.values()) if type(x) is dict else x))
+            )
+
+        terms = (Term.SQUARES, Term.SUM) if likelihood.weighs_levels else (Term.SQUARES,)
+        is_linked = prior or derived or likelihood.losses or likelihood.weighs_levels
+        formula = Formula(terms, link if is_linked else None, derived, is_fit=not likelihood.weighs_levels)
+        name = f"{likelihood.losses[0][1].name} loss" if likelihood.losses else "squares"
+        return cls(value, formula, name=None if limits else name)
 
     @classmethod
     def named(cls, name: str | None) -> Combination | None:
@@ -101,11 +132,6 @@ class Combination:
         """The same for several objectives."""
         assert self.value is not None
         return as_values("the value of combine", self.value(x, outputs.copy()), count)
-
-    def residuals(self, x: Array, outputs: Array) -> Array:
-        """For a fit: the numbers whose squares make the value. Both arguments are flat."""
-        assert self.formula is not None and self.formula.is_fit
-        return outputs if self.formula.link is None else self.formula.link(x, outputs)[0]
 
     def scaled_formula(self, space: Space, signs: Sequence[float], shape: Callable[[], Shape]) -> Formula:
         """The formula of a method's task. The outputs' `shape` is known by the time that its link is used."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from vrpopt.core.protocol import Array, LinearRows, Settings, Task, describe_met
 from vrpopt.problem.combination import Combination, Shape
 from vrpopt.problem.constraints import Constraints, KnownLimits
 from vrpopt.problem.objectives import read_signs
+from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
 
@@ -39,6 +41,8 @@ class Problem:
     combination: Combination | None = None
     is_global: bool = False
     signs: tuple[float, ...] = ()  # of several objectives, of which `sign` is the first
+    likelihood: Likelihood | None = None  # of a fit; a study that was loaded from Python has no combination
+    prior: Prior | None = None
 
     def __post_init__(self) -> None:
         space = self.space
@@ -61,8 +65,33 @@ class Problem:
 
     @property
     def is_fit(self) -> bool:
-        """Whether the value is a sum of squared residuals that can be worked out from the outputs."""
-        return bool(self.combination and self.combination.formula and self.combination.formula.is_fit)
+        """Whether the value follows from residuals, whose Jacobian then takes the place of the Hessian."""
+        return self.likelihood is not None and self.models_outputs
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the value is the sum of their squares."""
+        return self.likelihood is not None and self.is_fit and not self.likelihood.weighs_levels
+
+    def as_fit(self, likelihood: Likelihood, prior: Prior | None) -> Problem:
+        """Against a prior, the level of the residuals matters even if they all share one."""
+        weighs = likelihood.weighs_levels or bool(
+            prior and any(name is not None for name in likelihood.groups)
+        )
+        likelihood = replace(likelihood, weighs_levels=weighs, parameters=len(self.space.free))
+        combination = Combination.of_fit(likelihood, prior)
+        return replace(self, combination=combination, likelihood=likelihood, prior=prior)
+
+    def modelled(self, told: Told) -> Array:
+        """The outputs of an evaluation as a method sees them: flat, and each over its sigma."""
+        outputs = np.zeros(0) if told.outputs is None or told.failed else told.outputs.ravel()
+        return self.likelihood.modelled(outputs) if self.likelihood and len(outputs) else outputs
+
+    def residuals(self, x: Array, outputs: Array, weights: Array) -> Array:
+        """Of a fit, from modelled outputs: the data's times their `weights`, and then the prior's."""
+        assert self.likelihood is not None
+        residuals = weights * self.likelihood.softened(outputs)
+        return np.concatenate([residuals, self.prior.residuals(x)]) if self.prior else residuals
 
     def task(self, output_shape: Callable[[], Shape] = tuple) -> Task:
         space, combination = self.space, self.combination
@@ -86,6 +115,7 @@ class Problem:
             formula=combination.scaled_formula(space, signs, output_shape) if combination else Formula(),
             is_global=self.is_global,
             objectives=self.objectives,
+            prior=self.prior.scaled(space) if self.prior else None,
         )
 
     def rank(self, told: Told, tolerances: Sequence[float]) -> tuple[float, float, float]:
@@ -128,6 +158,8 @@ class Problem:
             "hess": None if self.hess is None else self.hess.tolist(),
             "outputs": self.models_outputs,
             "search": "global" if self.is_global else None,  # Older checkpoints have no entry.
+            "sigma": self.likelihood and self.likelihood.describe(),
+            "prior": self.prior and self.prior.describe(),
         }
 
     @classmethod
@@ -147,7 +179,7 @@ class Problem:
         equalities = tuple(kind == "==" for kind in identity.get("constraints", ()))
         ctol = tuning.get("ctol")
         hess, signs = tuning.get("hess"), read_signs(np.size(identity["maximize"]), identity["maximize"])
-        return cls(
+        problem = cls(
             space,
             Constraints.of(
                 space,
@@ -163,4 +195,11 @@ class Problem:
             combination=Combination.read(combine, signs) or Combination.named(identity.get("combine")),
             is_global=tuning.get("search") == "global",
             signs=signs if signs[1:] else (),
+        )
+        likelihood, given = Likelihood.rebuild(tuning.get("sigma")), problem.combination
+        if likelihood is None and not (given and given.name == "squares"):
+            return problem
+        fit = problem.as_fit(likelihood or Likelihood(), Prior.rebuild(tuning.get("prior"), space))
+        return (
+            fit if "combine" in identity and combine in (None, "squares") else replace(fit, combination=given)
         )

@@ -40,6 +40,15 @@ class Loss:
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {self.rho!r}")
         object.__setattr__(self, "scale", as_positive("f_scale", self.scale))
 
+    @property
+    def name(self) -> str:
+        return self.rho if isinstance(self.rho, str) else "custom"
+
+    @property
+    def falls_off(self) -> bool:
+        """Whether a residual's pull on the fit shrinks again far out."""
+        return self.rho in ("cauchy", "arctan")
+
     def soften(self, residuals: Array) -> Array:
         """Residuals of the same signs whose squares are the losses. Small ones stay as they are."""
         if self.rho == "linear":
@@ -57,7 +66,7 @@ class Loss:
     def _rho(self, z: Array) -> Array:
         if isinstance(self.rho, str):
             return LOSSES[self.rho](z)
-        rows = as_array("the value of loss", self.rho(z))
-        if rows.shape != (3, *z.shape):
-            raise ValueError(f"loss must return an array of shape {(3, *z.shape)}, not {rows.shape}")
-        return rows[0]
+        rows = as_array("the value of loss", self.rho(z.ravel()))
+        if rows.shape != (3, z.size):
+            raise ValueError(f"loss must return an array of shape {(3, z.size)}, not {rows.shape}")
+        return rows[0].reshape(z.shape)

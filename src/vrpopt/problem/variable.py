@@ -42,6 +42,8 @@ class Variable:
         log: Search on a logarithmic scale, for a positive quantity that may change by factors.
         integer: Allow whole numbers only.
         values: Allow these numbers only, such as a series of standard resistors.
+        prior: For a fit, the `(mean, sd)` of what is known beforehand. On a log scale the mean is in the
+            variable's own units, and the standard deviation in decades.
 
     Raises:
         ValueError: The start is outside the bounds, or the arguments contradict each other.
@@ -55,6 +57,7 @@ class Variable:
     log: bool = False
     integer: bool = False
     values: Sequence[float] | None = None
+    prior: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         start = as_finite("start", self.start)
@@ -65,6 +68,8 @@ class Variable:
             checked["step"] = as_positive("step", self.step)
         if self.values is not None:
             checked["values"] = _as_values(self.values)
+        if self.prior is not None:
+            checked["prior"] = _as_prior(self.prior, self.log)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -130,6 +135,14 @@ def _as_bound(name: str, given: Any, absent: float) -> float | None:
     if math.isnan(bound):
         raise ValueError(f"the {name} bound is NaN; write None for no bound")
     return None if bound == absent else bound
+
+
+def _as_prior(given: Any, log: bool) -> tuple[float, float]:
+    pair = as_array("prior", given)
+    if pair.shape != (2,):
+        raise ValueError(f"prior must be a mean and a standard deviation, not {given!r}")
+    mean = as_positive("on a log scale, the prior's mean", pair[0]) if log else pair[0]
+    return as_finite("the prior's mean", mean), as_positive("the prior's standard deviation", pair[1])
 
 
 def _as_values(given: Any) -> tuple[float, ...]:

@@ -24,7 +24,7 @@ _MOST_DRAWN = 48  # Each curve's plot adds about 40 kB and a third of a second.
 def errors_of(result: OptimizeResult, subject: Subject) -> ErrorBars | str:
     """The error bars, or why there are none."""
     try:
-        return error_bars(result, subject.error_basis)
+        return error_bars(result)
     except ValueError as error:
         if not result.success:
             return "There are no standard errors until the fit has converged."
@@ -33,7 +33,7 @@ def errors_of(result: OptimizeResult, subject: Subject) -> ErrorBars | str:
 
 def goodness(result: OptimizeResult, subject: Subject) -> str:
     """A sentence on whether the residuals are as large as sigma says, or on where their size comes from."""
-    if subject.error_basis == "squares":
+    if any(curve.sigma is None for curve in subject.curves):
         return "Not every curve has a sigma, so the size of the errors is estimated from the residuals."
     freedom = sum(len(curve.residuals) for curve in subject.curves) - len(problem_of(result).space.free)
     if freedom < 1:
@@ -49,14 +49,6 @@ def goodness(result: OptimizeResult, subject: Subject) -> str:
     if 1 - chance < _IMPLAUSIBLE:
         return f"{figure}: the residuals are only {factor:.2g} times sigma, which may be too large."
     return f"{figure}, which agrees with sigma."
-
-
-def describe_error(value: float, error: float) -> str:
-    if error == math.inf:
-        return "not determined"
-    if not error > 0:
-        return ""
-    return f"± {error:.2g}" + (f" ({100 * error / abs(value):.2g}%)" if error < abs(value) else "")
 
 
 def uncertainty(result: OptimizeResult, subject: Subject, bars: ErrorBars | str) -> Iterator[Html | None]:

@@ -121,14 +121,14 @@ def _design(
             f"be a lucky one. With the scatter smoothed out, the optimum is about {result.fun_fit:.7g}.",
         )
     bounds = describe_bounds(space, x)
-    errors = [bars.errors[key] if bars else 0.0 for key in space.names or range(space.n)]
+    errors = [bars._describe(key) if bars else "" for key in space.names or range(space.n)]
     rows = [
         [
             subject.with_unit(space.label(i)),
             tag(
                 "div",
                 tag("strong", f"{x[i]:.7g}"),
-                tag("small", bounds[i] or fit.describe_error(x[i], errors[i])),
+                tag("small", ", ".join(filter(None, [bounds[i], errors[i]]))),
             ),
             f"{space.start[i]:.7g}",
             _unbroken_words(describe_range(space, i)),

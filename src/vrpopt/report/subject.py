@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 
@@ -51,11 +50,6 @@ class Subject:
     remark: str = ""  # on what the report lacks
     outlier: str = ""  # on a measurement that outweighs all others
     set_aside: int = 0  # the evaluations that do not apply to the study as it is now
-
-    @property
-    def error_basis(self) -> Literal["chi2", "squares"]:
-        """Unless every curve has its sigma, the size of the errors comes from the residuals."""
-        return "chi2" if self.curves and all(curve.sigma is not None for curve in self.curves) else "squares"
 
     def with_unit(self, name: str) -> str:
         return f"{name} ({self.units[name]})" if name in self.units else name

@@ -6,6 +6,7 @@ import contextlib
 import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -85,10 +86,14 @@ class Session:
         return session
 
     @classmethod
-    def read(cls, log: Path, stored: Contents, combine: Any = None) -> Self:
-        """A copy of the run in a checkpoint, which does not write to it."""
+    def read(cls, log: Path, stored: Contents, combine: Any = None, scored: Problem | None = None) -> Self:
+        """A copy of the run in a checkpoint, which does not write to it. A study knows how it is `scored`."""
         method = rebuild_method(stored.tuning.get("method"))
         problem = Problem.rebuild(stored.problem, stored.tuning, method, combine)
+        if scored:
+            problem = replace(
+                problem, combination=scored.combination, likelihood=scored.likelihood, prior=scored.prior
+            )
         check_same(
             log, {"combine": stored.problem.get("combine")}, {"combine": problem.identity().get("combine")}
         )

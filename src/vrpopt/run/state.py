@@ -211,7 +211,7 @@ class Run:
         if starts:
             position, started = starts[-1]
             changed = {name for name, value in self._tuning().items() if started.tuning.get(name) != value}
-            harmless = {"outputs"}
+            harmless = {"outputs", "sigma"}  # A sigma that changes the stored values does not get this far.
             if started.release != __version__:  # The same settings can read differently in another release.
                 then, now = started.tuning, self.problem
                 old_default = then.get("ctol") == _OLD_DEFAULT and now.constraints.ctol is None

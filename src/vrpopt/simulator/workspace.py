@@ -99,8 +99,8 @@ class Workspace:
         with contextlib.suppress(StudyError, OSError):
             scorer = Scorer(read_study(self.study_path), stored.fingerprint.get("constants"))
             if is_current(stored, scorer):
-                combination = scorer.problem(scorer.layout(common_rows(rows_in(stored.events)))).combination
-                return Results(Session.read(self.checkpoint, stored, combination), facts, scorer.study, [])
+                problem = scorer.problem(scorer.layout(common_rows(rows_in(stored.events))))
+                return Results(Session.read(self.checkpoint, stored, scored=problem), facts, scorer.study, [])
             edits = scorer.edits_since(stored)
         return Results(Session.read(self.checkpoint, stored), facts, None, edits)
 

@@ -46,9 +46,10 @@ class NoiseLevel:
         digit = last_digit(values, levels[0]) if len(space.grids) < len(space.free) else 0.0
         rounding = max(VALUE_ROUNDING * abs(levels[0]), 1.5 * digit)
         known = estimate.noise or 0.0, rounding, negligible_gain(problem, record), record.gained
-        return cls(
-            problem, record.feasible, record.tolerances, [levels], [0.0], *known, estimate.output_noise
-        )
+        in_outputs = estimate.output_noise
+        if in_outputs and problem.likelihood and record.best_told.outputs is not None:
+            in_outputs *= problem.likelihood.weights(problem.modelled(record.best_told)).max()
+        return cls(problem, record.feasible, record.tolerances, [levels], [0.0], *known, in_outputs)
 
     def add(self, node: float, levels: Array) -> None:
         self.nodes.append(node)

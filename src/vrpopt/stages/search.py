@@ -12,10 +12,12 @@ from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model.strategies.front import FrontSearch
+from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.record import Record
+from vrpopt.stages.measurement.reserve import evaluations_left
 from vrpopt.stages.outlook import Outlook
 from vrpopt.stages.step_bound import StepBound
 
@@ -99,7 +101,7 @@ class Search:
             return None
         best = self._record.best_told
         gain = self._outlook.corrected(gain, self._value(best))
-        return min(gain, best.fun) if self._problem.is_fit else gain
+        return min(gain, best.fun) if self._problem.is_least_squares else gain
 
     def _forecast(self) -> float | None:
         is_known = self._record.feasible and not self._is_blind
@@ -132,6 +134,8 @@ class Search:
             self._revisit = [self._record.best, id]
             return self._stand_in(self._scaled(self._record.told[self._record.best].key))
 
+        if isinstance(self.method, Portfolio):
+            self.method.evaluations_left = evaluations_left(self._problem, self._record)
         for attempt in _ATTEMPTS:
             z = self._guarded(self.method.propose(id).copy())
             key = key_of(self._space.unscaled(z))
@@ -215,7 +219,7 @@ class Search:
     def observation(self, z: Array, told: Told) -> Observation:
         values = np.multiply(told.values, self._problem.signs) if told.values and not told.failed else None
         if told.outputs is not None and self._problem.models_outputs and not told.failed:
-            outputs = told.outputs.ravel()
+            outputs = self._problem.modelled(told)
         elif values is not None:
             outputs = values
         else:

@@ -66,13 +66,18 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     # for as long as it gains, or to rounding if error bars are wanted.
     goes_on = record.limits.measure_hess or len(record.told) - 1 - (record.best or 0) <= EXIT_PATIENCE
     least = (EPSILON if goes_on else NEGLIGIBLE_SHARE) ** 2 * record.gained
-    return min(max(NEGLIGIBLE_ERROR**2 * record.best_told.fun / spare, least), most)
+    variance = record.best_told.fun / spare if problem.is_least_squares else 1.0
+    return min(max(NEGLIGIBLE_ERROR**2 * variance, least), most)
 
 
 def _spare_residuals(problem: Problem, record: Record) -> int:
     """The degrees of freedom of a fit, if it has enough of them to count as data with scatter."""
     outputs, n = record.best_told.outputs, len(problem.space.free)
-    return outputs.size - n if problem.is_fit and outputs is not None and outputs.size >= 2 * n else 0
+    if not problem.is_fit or problem.likelihood is None or outputs is None:
+        return 0
+    count = int(problem.likelihood.is_fitted(outputs.size).sum())
+    count += len(problem.prior.indices) if problem.prior else 0
+    return count - n if count >= 2 * n else 0
 
 
 def _depth(problem: Problem, record: Record) -> float:

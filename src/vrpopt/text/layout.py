@@ -47,6 +47,20 @@ def wrap(text: str, label: str = "") -> str:
     return textwrap.fill(printable(text), _LINE_WIDTH, **indents)  # type: ignore[arg-type]
 
 
+def shortened(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+    """Without the middle of a table that is too long for a screen."""
+    if len(rows) <= MOST_LISTED + 1:
+        return list(rows)
+    kept = MOST_LISTED // 2
+    return [*rows[:kept], [f"({len(rows) - 2 * kept} more)", *[""] * (len(rows[0]) - 1)], *rows[-kept:]]
+
+
+def listing(names: Sequence[str]) -> str:
+    """As in "a, b and c", or "a, b, ... and 20 more"."""
+    *others, last = names if len(names) <= FEW + 1 else [*names[:FEW], f"{len(names) - FEW} more"]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def roughly(number: float) -> str:
     """To one digit, as "20" and not "2e+01"."""
     return f"{float(f'{number:.1g}'):g}"

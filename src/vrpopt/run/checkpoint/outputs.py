@@ -19,6 +19,7 @@ def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
     successes = [event for event in stored.events if isinstance(event, Told) and not event.failed]
     if combination is None or combination.value is None or not successes:
         return
+    cause = "combine, with its sigma and prior," if problem.is_fit else "combine"
     rows = [told.values or (told.fun,) for told in successes]
     tolerances = [
         COMPUTED_ROUNDING * statistics.median_low(map(abs, each)) for each in zip(*rows, strict=True)
@@ -35,5 +36,5 @@ def reconcile_outputs(log: Path, stored: Contents, problem: Problem) -> None:
         for then, now, tolerance in zip(row, values, tolerances, strict=True):
             if not math.isclose(now, then, rel_tol=COMPUTED_ROUNDING, abs_tol=tolerance):
                 raise CheckpointMismatchError(
-                    log, f"combine made {then!r} of a stored evaluation's outputs, and now makes {now!r}"
+                    log, f"{cause} made {then!r} of a stored evaluation's outputs, and now makes {now!r}"
                 )

@@ -32,7 +32,7 @@ from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace, read_simulator
-from vrpopt.text.layout import counted
+from vrpopt.text.layout import FEW, counted
 
 
 def check_study(study: Study, say: Callable[[str], None]) -> bool:
@@ -175,7 +175,7 @@ def _show_readings(
 def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Callable[[str], None]) -> None:
     study = scorer.study
     goal, values = study.goal, {**point, **outputs}
-    value, constraints = goal(values)
+    value, constraints = scorer.evaluate(values)
     if defined := goal.defined_numbers(values):
         say(f"Defined:\n{format_values(defined)}")
     for curve in study.fit.curves if study.fit else ():
@@ -187,6 +187,8 @@ def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Cal
             say(f"Reading {curve.name}: simulated {curve.fitted(residuals)[0]:.10g}, off by {size}")
         else:
             say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
+    for curve in study.fit.forecasts if study.fit else ():
+        say(f"Forecast {curve.name}: {', '.join(f'{each:.10g}' for each in curve.residuals(values)[:FEW])}")
     say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {value!r}")
     session = Session.begin(scorer.plain_problem, default_rng(), scorer.limits)
     session.tell_all([session.intake.evaluation(None, scorer.key(point), value, constraints or None, None)])

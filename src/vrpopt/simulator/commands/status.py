@@ -15,7 +15,7 @@ from vrpopt.inference.summary import describe_bounds
 from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import broken, standings
-from vrpopt.report.fit import describe_error, errors_of, goodness
+from vrpopt.report.fit import errors_of, goodness
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
@@ -92,6 +92,7 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
     fit: dict[str, Any] = {
         "curves": curves,
         "errors": {},
+        "in_words": {},
         "correlations": {},
         "undetermined": [],
         "reliable": False,
@@ -107,6 +108,7 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
 
     return fit | {
         "errors": finite(bars.errors.values()),
+        "in_words": {name: bars._describe(name) for name in bars.errors},
         "correlations": {name: finite(row) for name, row in zip(bars.errors, bars.correlation, strict=True)},
         "undetermined": [list(group) for group in bars.undetermined],
         "reliable": bool(bars.reliable),
@@ -125,11 +127,8 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         source = "an earlier result" if best["evaluation"] is None else f"evaluation {best['evaluation']}"
         remarks = dict(summary["units"])
         if fit := summary["fit"]:
-            loose = {name: math.inf for group in fit["undetermined"] for name in group}
-            for name, error in (fit["errors"] | loose).items():
-                remarks[name] = (
-                    f"{remarks.get(name, '')} {describe_error(best['variables'][name], error or 0)}".strip()
-                )
+            for name, words in fit["in_words"].items():
+                remarks[name] = f"{remarks.get(name, '')} {words}".strip()
         for name, side in best["at_bounds"].items():
             remarks[name] = f"{remarks.get(name, '')} ({side})".strip()
         heading = (

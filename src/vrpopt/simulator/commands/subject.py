@@ -24,7 +24,11 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
     elif study and study.fit and history.best is not None:
         outputs = history[history.best].outputs
         if outputs is not None:
-            curves = [_fitted(study, curve, residuals) for curve, residuals in study.fit.parts(outputs)]
+            curves = [
+                _fitted(study, curve, residuals)
+                for curve, residuals in study.fit.parts(outputs)
+                if curve in study.fit.curves
+            ]
             outlier = study.fit.outlier(outputs[: study.fit.size])
     return Subject(
         study.title if study else workspace.study_path.stem,

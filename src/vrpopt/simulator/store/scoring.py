@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,7 @@ from vrpopt.simulator.store.constants import Constants, constants_at, held
 from vrpopt.simulator.store.facts import Fact
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study
-from vrpopt.simulator.study.layout import RESIDUALS, Layout, Rows
+from vrpopt.simulator.study.layout import Layout, Rows
 from vrpopt.simulator.vectors import Array
 
 
@@ -59,11 +60,13 @@ class Scorer:
         self.description |= {"constants": constants} if constants else {}
         self.goal_key = fingerprint.goal_key(self.description)
         self._held, self._needed = held(self.constants, study), study.goal.names
+        fit: dict[str, Any] = {"combine": "squares", "sigma": study.fit.likelihood} if study.fit else {}
         try:
-            plain = session_of(VRPOptimizer(dict(study.variables), **study.options))
+            plain = session_of(VRPOptimizer(dict(study.variables), **study.options, **fit))
         except ValueError as error:
             raise StudyError(f"{study.path}: {error}") from None
-        self.plain_problem, self.limits = plain.problem, plain.record.limits
+        self.plain_problem = dataclasses.replace(plain.problem, combination=None)
+        self.limits = plain.record.limits
 
     def edits_since(self, stored: Contents) -> list[str]:
         now = self.plain_problem.identity(), self.description
@@ -73,7 +76,8 @@ class Scorer:
         return Layout(self.study.goal, self.study.variables, {n: rows[n] for n in self._needed if n in rows})
 
     def problem(self, layout: Layout) -> Problem:
-        return dataclasses.replace(self.plain_problem, combination=_combination(self.study, layout))
+        combination = _combination(self.study, layout, self.plain_problem)
+        return dataclasses.replace(self.plain_problem, combination=combination)
 
     def point(self, number: int, x: Point) -> Point:
         """The variables' values in an evaluation at `x`. Raises SetAside if it has no place among them."""
@@ -100,6 +104,15 @@ class Scorer:
             return None
         return None if problem.constraints.linear_violation(x) else key
 
+    def evaluate(self, values: Mapping[str, Value]) -> tuple[float, list[float]]:
+        """The objective and the constraints. Raises EvaluationFailed."""
+        value, constraints = self.study.goal(values)
+        if prior := self.plain_problem.prior:
+            value += Term.SQUARES(
+                prior.residuals(np.array([values[name] for name in self.study.variables], float))
+            )
+        return value, constraints
+
     def score(self, fact: Fact) -> Score:
         """Raises SetAside."""
         study, outputs = self.study, fact.outputs(self.study)
@@ -119,7 +132,7 @@ class Scorer:
             notes |= {"rows": fact.score["rows"]} if fact.score.get("rows") else {}
         else:
             try:
-                score.value, score.constraints = study.goal(values)
+                score.value, score.constraints = self.evaluate(values)
             except EvaluationFailed as failure:
                 notes["error"], notes["message"] = failure.cause, failure.message
             else:
@@ -154,36 +167,23 @@ def _is_modelled(study: Study, layout: Layout) -> bool:
     return bool(layout.size and (study.vectors or not is_only_output))
 
 
-def _combination(study: Study, layout: Layout) -> Combination | None:
+def _combination(study: Study, layout: Layout, problem: Problem) -> Combination | None:
     if not _is_modelled(study, layout):
         return None
-    goal, fit, objective = study.goal, study.fit, layout.objective
+    goal, objective = study.goal, layout.objective
     variables = list(study.variables)
     limits = [
         [node] if constraint.equality else largest_of(node)
         for constraint, node in zip(goal.constraints, layout.constraints, strict=True)
     ]
+    if objective is None:
+        assert problem.likelihood is not None
+        limit_pieces = compile_link(limits, variables, layout.places)
+        return Combination.of_fit(problem.likelihood, problem.prior, (limit_pieces, len(limits)))
 
     def value(x: Any, outputs: Array) -> float:
-        values = layout.unflatten(outputs)
-        if objective is not None:
-            return evaluate_number(objective, x | values)
-        assert fit is not None
-        return fit.misfit(values[RESIDUALS])
+        return evaluate_number(objective, x | layout.unflatten(outputs))
 
-    if objective is not None:
-        terms = split_terms(objective, -1.0 if goal.maximize else 1.0, layout.lengths)
-        link = compile_link([*(pieces for _, pieces in terms), *limits], variables, layout.places)
-        formula = Formula(tuple(term for term, _ in terms), link, len(limits))
-        return Combination(value, formula)
-
-    assert fit is not None
-    limit_pieces = compile_link(limits, variables, layout.places)
-
-    def fit_link(x: Array, outputs: Array) -> list[Array]:
-        return [fit.softened(outputs[layout.places[RESIDUALS]]), *limit_pieces(x, outputs)]
-
-    formula = Formula(
-        (Term.SQUARES,), fit_link if limits or fit.is_robust else None, len(limits), is_fit=True
-    )
-    return Combination(value, formula)
+    terms = split_terms(objective, -1.0 if goal.maximize else 1.0, layout.lengths)
+    link = compile_link([*(pieces for _, pieces in terms), *limits], variables, layout.places)
+    return Combination(value, Formula(tuple(term for term, _ in terms), link, len(limits)))

@@ -34,8 +34,23 @@ from vrpopt.simulator.study.measurements import read_fit
 
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
 
-_TABLES = ("title", "variables", "simulator", "outputs", "define", "objective", "fit", "constraints", "run")
-_VARIABLE_KEYS = ("start", "lower", "upper", "step", "log", "integer", "values", "fixed", "was", "unit")
+_TABLES = (
+    *("title", "variables", "simulator", "outputs", "define", "objective", "fit", "forecast", "constraints"),
+    "run",
+)
+_VARIABLE_KEYS = (
+    "start",
+    "lower",
+    "upper",
+    "step",
+    "log",
+    "integer",
+    "values",
+    "prior",
+    "fixed",
+    "was",
+    "unit",
+)
 _RUN_KEYS = (
     *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "search", "seed", "measure_hess"),
     *("workers", "dask", "slurm", "keep", "earlier"),
@@ -151,6 +166,7 @@ def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str]
                 log=section.flag("log"),
                 integer=section.flag("integer"),
                 values=section.numbers("values") if "values" in section else None,
+                prior=_read_prior(section),
             )
             if section.flag("fixed"):
                 variables[name] = Variable(start, start, start, integer=variables[name].integer)
@@ -159,6 +175,14 @@ def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str]
             if unit := section.text("unit"):
                 units[name] = unit
     return variables, units, was
+
+
+def _read_prior(section: Section) -> tuple[float, float] | None:
+    if "prior" not in section:
+        return None
+    if len(numbers := section.numbers("prior")) != 2:
+        raise section.error("prior", "must be a mean and a standard deviation, as in [2.5, 0.5]")
+    return numbers[0], numbers[1]
 
 
 def _read_goal_and_outputs(
@@ -221,11 +245,13 @@ def _read_goal(
     scope = _read_definitions(document.section("define"), scope)
     objective: Expression | Fit
     if "fit" not in document:
+        if "forecast" in document or any(variable.prior for variable in variables.values()):
+            raise document.error("", f"{'[forecast]' if 'forecast' in document else 'a prior'} needs a [fit]")
         objective, maximize = _read_objective(document, outputs, scope)
     elif "objective" in document:
         raise document.error("", "give [fit] or [objective], not both")
     else:
-        objective, maximize = read_fit(document.section("fit"), home, scope), False
+        objective, maximize = read_fit(document, home, scope, variables), False
 
     table = document.section("constraints")
     constraints: list[Constraint] = []

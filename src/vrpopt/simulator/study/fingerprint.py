@@ -34,6 +34,7 @@ def reader_key(name: str, definition: Mapping[str, Any]) -> str:
 def goal_key(description: Mapping[str, Any]) -> str:
     """The same for studies that give an evaluation the same objective and constraints."""
     parts = [description.get(part) for part in ("outputs", "define", "objective", "fit", "constraints")]
+    parts += [description[part] for part in ("forecast", "prior") if part in description]
     return _short_digest(json.dumps(parts, sort_keys=True).encode())
 
 
@@ -54,6 +55,10 @@ def of_goal(study: Study) -> dict[str, Any]:
         description["vectors"] = {name: study.outputs[name].definition for name in study.vectors}
     if study.fit:
         description["fit"] = {curve.name: _of_curve(curve) for curve in study.fit.curves}
+    if study.fit and study.fit.forecasts:
+        description["forecast"] = {curve.name: _of_curve(curve) for curve in study.fit.forecasts}
+    if priors := {name: list(each.prior) for name, each in study.variables.items() if each.prior}:
+        description["prior"] = priors
     return description
 
 
@@ -61,6 +66,7 @@ def _of_curve(curve: Curve) -> dict[str, Any]:
     """The numbers count, and not how the data's file is saved."""
     sigma = b"" if curve.sigma is None else curve.sigma.astype("<f8").tobytes()
     data = curve.places.astype("<f8").tobytes() + curve.measured.astype("<f8").tobytes()
+    optional = {"origin": curve.origin, "group": curve.group, "validate": None if curve.is_fitted else True}
     return {
         "output": curve.output.canonical(),
         "along": curve.along and curve.along.canonical(),
@@ -68,7 +74,7 @@ def _of_curve(curve: Curve) -> dict[str, Any]:
         "sigma": f"hash {_short_digest(sigma)}",
         "log": curve.log,
         "loss": [curve.loss.rho, curve.loss.scale],
-    } | ({} if curve.origin is None else {"origin": curve.origin})
+    } | {key: part for key, part in optional.items() if part is not None}
 
 
 def edits(before: tuple[Any, Any], now: tuple[Any, Any]) -> list[str]:
@@ -85,7 +91,7 @@ def edits(before: tuple[Any, Any], now: tuple[Any, Any]) -> list[str]:
             parts["variables"].get(name, {}).update(was=periods[-1]["value"])
         for name, condition in description["constraints"] + description["linear constraints"]:
             parts["constraints"].setdefault(name, []).append(condition)
-        return parts | {part: description.get(part, {}) for part in ("define", "fit")}
+        return parts | {part: description.get(part, {}) for part in ("define", "fit", "forecast", "prior")}
 
     return list(_differences("", *(as_typed(*json.loads(json.dumps(each))) for each in (before, now))))
 

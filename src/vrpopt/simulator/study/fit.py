@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import betainc
 
+from vrpopt.problem.likelihood import Likelihood
 from vrpopt.problem.losses import Loss
 from vrpopt.simulator.dates import Kind, show
 from vrpopt.simulator.errors import EvaluationFailed
@@ -33,6 +35,8 @@ class Curve:
         source: The data's file and lines, for a person to read.
         lines: Where each measurement stands in that file; 0 for a single reading.
         omits: Whether any line or row of that file's table is left out.
+        group: Without a sigma, the curves of one group share a level, by which the search weighs them.
+        is_fitted: False for validation data, and for a forecast, whose residuals are its values.
     """
 
     name: str
@@ -49,6 +53,8 @@ class Curve:
     lines: Array
     omits: bool
     origin: float | None = None
+    group: str | None = None
+    is_fitted: bool = True
 
     @property
     def is_reading(self) -> bool:
@@ -116,50 +122,68 @@ class Fit:
     """The objective of a study with `[fit]`: the sum of the curves' losses."""
 
     curves: tuple[Curve, ...]
+    forecasts: tuple[Curve, ...] = ()
+    parameters: int = 0  # how many variables are free
+    has_prior: bool = False
+
+    @property
+    def entries(self) -> tuple[Curve, ...]:
+        return self.curves + self.forecasts
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Each curve's residuals are over its own sigma already."""
+        counts, ends = [len(curve.measured) for curve in self.entries], [0]
+        ends += np.cumsum(counts).tolist()
+        sigma = np.repeat([1.0 if curve.is_fitted else np.inf for curve in self.entries], counts)
+        groups = tuple(
+            name for curve in self.entries for name in [self.group_of(curve)] * len(curve.measured)
+        )
+        losses = tuple(
+            (slice(start, end), curve.loss)
+            for curve, start, end in zip(self.entries, ends, ends[1:], strict=False)
+            if curve.loss.rho != "linear" and curve.is_fitted
+        )
+        weighs = any(groups) and (self.has_prior or any(curve.group for curve in self.curves))
+        return Likelihood(sigma, groups, losses, weighs, self.parameters)
+
+    def group_of(self, curve: Curve) -> str | None:
+        """Entries that are too short to show a level of their own share one."""
+        if curve.sigma is not None or not curve.is_fitted:
+            return None
+        return curve.group or (curve.name if len(curve.measured) > self.parameters else "the short entries")
 
     @property
     def names(self) -> list[str]:
-        parts = (part for curve in self.curves for part in (curve.output, curve.along) if part)
+        parts = (part for curve in self.entries for part in (curve.output, curve.along) if part)
         return list(dict.fromkeys(name for part in parts for name in part.names))
 
     @property
     def size(self) -> int:
-        return sum(len(curve.measured) for curve in self.curves)
-
-    @property
-    def has_sigma(self) -> bool:
-        return all(curve.sigma is not None for curve in self.curves)
-
-    @property
-    def is_robust(self) -> bool:
-        return any(curve.loss.rho != "linear" for curve in self.curves)
+        return sum(len(curve.measured) for curve in self.entries)
 
     def canonical(self) -> str:
-        first, *others = self.curves
-        kinds = Counter("reading" if curve.is_reading else "curve" for curve in self.curves)
+        first, *others = fitted = [curve for curve in self.curves if curve.is_fitted]
+        kinds = Counter("reading" if curve.is_reading else "curve" for curve in fitted)
         counts = " and ".join(counted(count, kind) for kind, count in sorted(kinds.items()))
         return f"the misfit of {counts if others else first.name}"
 
     def residuals(self, values: Mapping[str, Any]) -> Array:
-        return np.concatenate([curve.residuals(values) for curve in self.curves])
+        return np.concatenate([curve.residuals(values) for curve in self.entries])
 
     def parts(self, residuals: Array) -> Iterator[tuple[Curve, Array]]:
-        """Each curve with its own residuals."""
+        """Each entry with its own part of the last axis."""
         start = 0
-        for curve in self.curves:
-            yield curve, residuals[start : start + len(curve.measured)]
+        for curve in self.entries:
+            yield curve, residuals[..., start : start + len(curve.measured)]
             start += len(curve.measured)
-
-    def softened(self, residuals: Array) -> Array:
-        """Residuals whose squares are the losses."""
-        if not self.is_robust:
-            return residuals
-        return np.concatenate([curve.loss.soften(own) for curve, own in self.parts(residuals)])
 
     def outlier(self, residuals: Array) -> str | None:
         """A sentence that names the measurement whose residual outweighs all others together, if one does."""
-        losses = np.square(self.softened(residuals) / (np.abs(residuals).max() or 1.0))
-        count, share = len(losses), float(losses.max() / (losses.sum() or 1.0))
+        fitted = self.likelihood.is_fitted(len(residuals))
+        sizes = self.likelihood.weights(residuals) * self.likelihood.softened(residuals) * fitted
+        losses = np.square(sizes / (np.abs(sizes).max() or 1.0))
+        count, share = fitted.sum(), float(losses.max() / (losses.sum() or 1.0))
         # Under normal noise, one square's share of the sum has a beta distribution.
         if count < 2 or share <= 0.5 or count * betainc((count - 1) / 2, 0.5, 1 - share) > _BY_CHANCE:
             return None
@@ -170,5 +194,4 @@ class Fit:
         return f"The measurement {value} of {curve.name}{place} makes {share:.0%} of the misfit. {advice}"
 
     def misfit(self, residuals: Array) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.square(self.softened(residuals)).sum())
+        return self.likelihood.misfit(residuals)

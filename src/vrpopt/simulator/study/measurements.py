@@ -1,9 +1,11 @@
-"""The `[fit]` table of a study file, and the data files that it names."""
+"""The tables `[fit]` and `[forecast]` of a study file, and the data files that they name."""
 
 from __future__ import annotations
 
 import datetime
+import operator
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 
 from vrpopt.problem.combination import MAX_OUTPUTS
 from vrpopt.problem.losses import LOSSES, Loss
+from vrpopt.problem.variable import Variable, limits
 from vrpopt.simulator import dates
 from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.expressions.parsing import Expression, Scope
@@ -26,9 +29,10 @@ from vrpopt.simulator.study.readers import BLOCK_KEYS, read_block, read_column
 from vrpopt.simulator.vectors import Array
 from vrpopt.text.layout import counted
 
-_SHARED_KEYS = ("output", "sigma", "log", "loss", "loss_scale")
+_SHARED_KEYS = ("output", "sigma", "log", "loss", "loss_scale", "group", "validate")
 _DATA_KEYS = ("along", "data", "column", "at", "missing", "origin", *BLOCK_KEYS)
 _MOST_MEASUREMENTS = MAX_OUTPUTS // 2  # The rest is left for the constraints.
+_VECTOR_FORECAST = '{ output = "flow", along = "t", at = [10, 20] }'
 
 
 class _Data(NamedTuple):
@@ -42,11 +46,20 @@ class _Data(NamedTuple):
     omits: bool = False
 
 
-def read_fit(table: Section, home: Path, scope: Scope) -> Fit:
+def read_fit(document: Section, home: Path, scope: Scope, variables: Mapping[str, Variable]) -> Fit:
+    table, forecast = document.section("fit"), document.section("forecast")
     if not table.content:
         raise table.error("", 'it needs a curve, such as I = { along = "V", data = "measured.csv" }')
     keys = (*_SHARED_KEYS, *_DATA_KEYS, "value")
-    fit = Fit(tuple(_read_curve(name, table.section(name, keys), home, scope) for name in table.content))
+    free = [variable for variable in variables.values() if operator.lt(*limits(variable))]
+    fit = Fit(
+        tuple(_read_curve(name, table.section(name, keys), home, scope) for name in table.content),
+        tuple(_read_forecast(name, forecast, scope) for name in forecast.content),
+        len(free),
+        any(variable.prior for variable in free),
+    )
+    if not any(curve.is_fitted for curve in fit.curves):
+        raise table.error("", "every entry has `validate`, so none is left to fit")
     if fit.size > _MOST_MEASUREMENTS:
         raise table.error("", f"it has {fit.size:,} measurements, and the limit is {_MOST_MEASUREMENTS:,}")
     return fit
@@ -55,6 +68,8 @@ def read_fit(table: Section, home: Path, scope: Scope) -> Fit:
 def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
     if ("data" in section) == ("value" in section):
         raise section.error("", "give either `data`, a file of measurements, or `value`, a single reading")
+    if "sigma" in section and "group" in section:
+        raise section.error("group", "names a level that is estimated, and does not go with `sigma`")
     floor, share, sigma_column = _read_sigma(section)
     data = (
         _read_data(name, section, home, sigma_column)
@@ -92,17 +107,39 @@ def _read_curve(name: str, section: Section, home: Path, scope: Scope) -> Curve:
         data.lines,
         data.omits,
         origin,
+        section.text("group"),
+        is_fitted=not section.flag("validate"),
     )
 
 
-def _read_output(section: Section, key: str, source: str, scope: Scope) -> Expression:
+def _read_forecast(name: str, table: Section, scope: Scope) -> Curve:
+    """One number, or a vector at listed places. It is compared with zero, so its residuals are its values."""
+    along, places = None, np.ones(1)
+    if isinstance(table.content[name], dict):
+        section = table.section(name, ("output", "along", "at"))
+        if "along" not in section or not len(places := np.array(section.numbers("at"), dtype=float)):
+            raise section.error("", f"a vector needs its places, as in {_VECTOR_FORECAST}")
+        if not np.isfinite(places).all():
+            raise section.error("at", "must be finite")
+        output = _read_output(section, "output", section.text("output") or f"`{name}`", scope)
+        along = _read_output(section, "along", section.text("along") or "", scope)
+    else:
+        output = _read_output(table, name, table.text(name) or "", scope, f" Or write {_VECTOR_FORECAST}.")
+    zeros = np.zeros(len(places))
+    return Curve(
+        name, output, along, places, Kind.NUMBERS, zeros, None, False, Loss(), len(places), "", zeros, False,
+        is_fitted=False,
+    )  # fmt: skip
+
+
+def _read_output(section: Section, key: str, source: str, scope: Scope, advice: str = "") -> Expression:
     with section.blame(key):
         # A name with blanks or signs needs no backticks where it stands alone.
         expression = Expression(f"`{source}`" if source in scope.names else source, scope)
-        if "data" in section:
+        if not advice and ("data" in section or "at" in section):
             scope.require_vector(expression.tree, f"{source} must be")
         elif expression.tree.is_vector:
-            raise ValueError(f"{source} is a vector. Make it one number, as with max() or interp().")
+            raise ValueError(f"{source} is a vector. Make it one number, as with max() or interp().{advice}")
     return expression
 
 

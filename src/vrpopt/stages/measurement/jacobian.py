@@ -147,7 +147,7 @@ class JacobianMeasurement:
             steps, doubted = self._sized(np.diag(at.units)), order
         else:
             axes, responses = self._principal_axes()
-            whitened = axes / responses[:, None]
+            whitened = at.weights.max() * axes / responses[:, None]
             turn, doubts, _ = np.linalg.svd(whitened @ self.local.restrict_rows(estimate.jacobian_error))
             doubted = int((doubts > LARGEST_DOUBT / 2).sum())
             doubted = order if doubted + RANDOM_CHECKS >= order else doubted

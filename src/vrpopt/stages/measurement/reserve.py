@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.stages.measurement.differences import LINE_NODES
@@ -14,6 +16,14 @@ def is_at_reserve(problem: Problem, record: Record) -> bool:
         return False
     kept = _reserve(problem, budget)
     return kept > 0 and len(record.told) + record.out >= budget - kept
+
+
+def evaluations_left(problem: Problem, record: Record) -> float:
+    """How many more points the search may ask for. Infinite without a budget."""
+    if (budget := record.limits.max_evals) is None:
+        return math.inf
+    kept = _reserve(problem, budget) if record.limits.measure_hess else 0
+    return budget - kept - len(record.told) - record.out
 
 
 def _reserve(problem: Problem, budget: int) -> int:

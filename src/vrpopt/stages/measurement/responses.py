@@ -31,9 +31,18 @@ class Responses:
     outputs: Array
 
     @cached_property
+    def weights(self) -> Array:
+        """Those of the centre hold for all points around it."""
+        assert self.problem.likelihood is not None
+        return self.problem.likelihood.weights(self.outputs)
+
+    @cached_property
     def residuals(self) -> Array:
-        assert self.problem.combination is not None
-        return self.problem.combination.residuals(self.local.x, self.outputs)
+        return self.problem.residuals(self.local.x, self.outputs, self.weights)
+
+    @property
+    def squares(self) -> float:
+        return float(np.square(self.residuals).sum())
 
     @cached_property
     def units(self) -> Array:
@@ -46,10 +55,11 @@ class Responses:
         return bool(combination and combination.formula and combination.formula.link)
 
     def to(self, x: Array, outputs: Array) -> Array:
-        assert self.problem.combination is not None
         if not self._is_linked:
             return outputs - self.outputs
-        return np.r_[self.problem.combination.residuals(x, outputs) - self.residuals, outputs - self.outputs]
+        return np.r_[
+            self.problem.residuals(x, outputs, self.weights) - self.residuals, outputs - self.outputs
+        ]
 
     def modelled(self, jacobian: Array) -> Array:
         """The response to each unit offset, by a method's Jacobian."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from vrpopt.problem.definition import Problem
 # A response is told from zero when it is this many times its own uncertainty.
 _SIGNIFICANT = 2.0
 
+_FLAT = 1e-6  # The steps of a Hessian aim at equal rises, so this share of the largest is none.
 
 # In steps. A link is cheap and exact, so it is differenced over a length that suits full precision.
 _LINK_STEP = 1e-6
@@ -52,6 +54,16 @@ class Sensitivity:
             return None
         parts: dict[str, Any] = {name: np.array(part)[()] for name, part in measured.sensitivity.items()}
         return cls(**parts)
+
+    @classmethod
+    def of_curvature(cls, moves: Array, differences: Array) -> Sensitivity | None:
+        """From the second differences along the rows of `moves`, which have found some direction flat."""
+        curvatures, axes = np.linalg.eigh(differences / 2)
+        threshold = max(_SIGNIFICANT * abs(curvatures[0]), _FLAT * curvatures[-1])
+        if not curvatures[-1] > threshold:
+            return None
+        responses, thresholds = np.sqrt(np.maximum(curvatures, 0)), np.full(len(axes), threshold**0.5)
+        return cls(axes.T @ moves, responses, thresholds, len(axes), 0.0, 0.0, 1.0)
 
     @classmethod
     def analyse(cls, moves: Array, changes: Array, errors: Array, residuals: Array) -> Sensitivity:
@@ -94,12 +106,13 @@ def _doubt(roots: Array, weights: Array, along: Array, beside: Array, freedom: i
 
 def residual_changes(problem: Problem, x: Array, outputs: Array, moves: Array, changes: Array) -> Array:
     """The chain rule: from columns of the outputs' `changes` for the rows of `moves`, to the residuals'."""
-    combination = problem.combination
-    assert combination is not None and combination.formula is not None
-    if combination.formula.link is None:
-        return changes
+    likelihood = problem.likelihood
+    assert likelihood is not None
+    if not (problem.prior or likelihood.losses or likelihood.weighs_levels):
+        return changes[: likelihood.size(len(outputs))]
+    residuals = partial(problem.residuals, weights=likelihood.weights(outputs))
     columns = [
-        combination.residuals(x + move, outputs + change) - combination.residuals(x - move, outputs - change)
+        residuals(x + move, outputs + change) - residuals(x - move, outputs - change)
         for move, change in zip(_LINK_STEP * moves, _LINK_STEP * changes.T, strict=True)
     ]
     return np.transpose(columns) / (2 * _LINK_STEP)

@@ -39,7 +39,7 @@ class Measurement:
         noise = NoiseLevel.at_best(problem, record, estimate)
         if not problem.is_fit or best.outputs is None:
             return cls(record, search, HessianMeasurement(local, estimate, noise, rng))
-        at = Responses(problem, local, best.outputs.ravel())
+        at = Responses(problem, local, problem.modelled(best))
         return cls(record, search, JacobianMeasurement(at, estimate, noise, rng, thorough=True))
 
     @property

@@ -69,7 +69,7 @@ class ModelCheck:
         x, hessian, visible = np.frombuffer(best.key), estimate.hessian, noise.resolution
         if hessian is None or not record.feasible or record.is_held:
             return None
-        if problem.is_fit and best.fun <= MARGIN * noise.negligible < hessian.diagonal().min():
+        if problem.is_least_squares and best.fun <= MARGIN * noise.negligible < hessian.diagonal().min():
             # No sum of squares falls below zero, which is all the evidence that it takes.
             return cls(problem, verdict, x, noise, Batch.at(x[:0]), x[:0], None, passed=True, finished=True)
         if not 0 < visible <= MARGIN * max(noise.negligible, VALUE_ROUNDING * abs(best.fun)):
@@ -90,7 +90,7 @@ class ModelCheck:
                 # Each move brings in one more variable, so one without an effect cannot hide behind others.
                 offsets = root.T * MARGIN * math.sqrt(2 * visible)
                 if problem.is_fit and best.outputs is not None and estimate.jacobian is not None:
-                    at = Responses(problem, local, best.outputs.ravel())
+                    at = Responses(problem, local, problem.modelled(best))
                     # Large residuals add a curvature of their own, of which the Jacobian says nothing.
                     responses = offsets @ at.in_residuals(at.modelled(estimate.jacobian))
                     if (
@@ -147,7 +147,7 @@ class ModelCheck:
         if self.batch.expected(id) is not None:
             self.batch.settle(id, None if told is None else value)
         elif self.jacobian and told is not None:
-            outputs = np.zeros(0) if told.outputs is None else told.outputs.ravel()
+            outputs = self.problem.modelled(told)
             self.jacobian.observe(id, Observation(np.frombuffer(told.key), value, outputs[:0], outputs))
         elif self.jacobian and id is not None:
             self.jacobian.abandon(id)

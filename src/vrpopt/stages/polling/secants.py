@@ -57,14 +57,14 @@ class Secants:
         if (at := _responses(self.problem, self.best)) is None or not self._has_outputs:
             return None
         changes = np.transpose(
-            [at.to(*_evaluation(up)) - at.to(*_evaluation(down)) for up, down in self.ends]
+            [at.to(*self._evaluation(up)) - at.to(*self._evaluation(down)) for up, down in self.ends]
         )
         if not np.isfinite(changes := changes[: len(at.residuals)]).all():
             return None
         step = np.linalg.lstsq(changes, -at.residuals, rcond=None)[0]
         promised = float(np.sum((changes @ step) ** 2))
         # At first the value falls twice as fast as it does over the whole step.
-        is_worthwhile = promised > max(aim / 2, NEGLIGIBLE_ERROR * self.best.fun)
+        is_worthwhile = promised > max(aim / 2, NEGLIGIBLE_ERROR * at.squares)
         return (
             self._shift(step, 2 * promised, min(aim, promised * MAX_LEAP / abs(step).max()))
             if is_worthwhile
@@ -81,10 +81,13 @@ class Secants:
         ):
             return None
         nodes = np.array([[1.0, -down.seen / up.seen] for up, down in self.sides]).T
-        evaluations = [_evaluation(pair[side]) for side in (0, 1) for pair in self.ends]
+        evaluations = [self._evaluation(pair[side]) for side in (0, 1) for pair in self.ends]
         steps, responses, errors = at.two_sided(nodes, evaluations)
         finding = at.finding(steps, responses, errors, 0.0)
         return finding if is_conclusive(finding) else None
+
+    def _evaluation(self, told: Told) -> tuple[Array, Array]:
+        return np.frombuffer(told.key), self.problem.modelled(told)
 
     @property
     def _has_outputs(self) -> bool:
@@ -98,15 +101,10 @@ def is_fitted(problem: Problem, best: Told, estimate: Estimate) -> bool:
     if not np.isfinite(slopes := at.in_residuals(at.modelled(estimate.jacobian))).all():
         return False
     explained = at.residuals @ np.linalg.qr(slopes.T).Q
-    return bool(explained @ explained < NEGLIGIBLE_ERROR**2 * best.fun / len(at.residuals))
+    return bool(explained @ explained < NEGLIGIBLE_ERROR**2 * at.squares / len(at.residuals))
 
 
 def _responses(problem: Problem, best: Told) -> Responses | None:
     if not problem.is_fit or best.outputs is None:
         return None
-    return Responses(problem, LocalCoordinates(problem, np.frombuffer(best.key)), best.outputs.ravel())
-
-
-def _evaluation(told: Told) -> tuple[Array, Array]:
-    assert told.outputs is not None
-    return np.frombuffer(told.key), told.outputs.ravel()
+    return Responses(problem, LocalCoordinates(problem, np.frombuffer(best.key)), problem.modelled(best))

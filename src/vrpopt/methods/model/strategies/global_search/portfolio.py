@@ -55,6 +55,7 @@ class Portfolio:
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
         self._winner: Strategy | None = None
         self._askers: dict[int, tuple[Explorer | Basin | KnownMinima, Strategy | None]] = {}
+        self.evaluations_left = math.inf  # The run sets this for each proposal, as a budget can grow.
 
     def propose(self, id: int) -> Array:
         with np.errstate(all="ignore"), one_blas_thread():
