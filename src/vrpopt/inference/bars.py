@@ -54,6 +54,10 @@ class ErrorBars:
     # For a variable at a bound: how far inside it the best fit would lie without it, and with what error.
     _released: Mapping[Any, tuple[float, float]] = field(default_factory=dict)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle from an earlier release has fewer fields."""
+        vars(self).update(vars(ErrorBars(**fields)))
+
     def interval(self, probability: float = 0.95) -> Any:
         """The `(lower, upper)` ends for each variable, in the form of `x`, cut at the bounds.
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult
 
 from vrpopt.core.protocol import Array
@@ -32,7 +33,7 @@ class LinearFit:
     x: Array
     outputs: Array
     jacobian: Array
-    counted: Array
+    counted: NDArray[np.bool_]
 
     @classmethod
     def of(cls, problem: Problem, result: OptimizeResult) -> LinearFit | None:
@@ -80,7 +81,7 @@ class LinearFit:
         """
         responses, prior = self.weights[:, None] * (self.jacobian @ moves.T), self.prior_responses(moves)
         leverages = np.square(np.linalg.qr(np.vstack([responses, prior])).Q[: len(responses)]).sum(axis=1)
-        strata = strata_of(self.likelihood, self.outputs, self.counted.astype(bool), leverages)
+        strata = strata_of(self.likelihood, self.outputs, self.counted, leverages)
         slopes, variances = np.zeros((2, len(responses)))
         for stratum in strata:
             slopes[stratum.members], variances[stratum.members] = max(stratum.slope, 0), stratum.variance

@@ -27,6 +27,9 @@ _RISES = {"chi2": 1.0, "nll": 0.5}
 # In standard errors. Farther than this from the minimum, the errors can be those of another place.
 _LONGEST_SHIFT = 0.3
 
+# The errors are those with a variable held at its bound. They mislead if it can drag another by so many.
+_LONGEST_DRAG = 5.0
+
 # A loss that falls off beyond its scale has many minima, and no steady error, if most residuals lie there.
 _LEAST_LOSS_SCALE = 0.5
 
@@ -88,7 +91,7 @@ def error_bars(
         doubts.append("The search has not converged, so this may not be the minimum.")
     if result.active:
         doubts.append("These errors ignore the evaluated constraints, of which some are active.")
-    loose, z = basis.undetermined.any(axis=0), space.scaled(x)
+    loose, z = np.asarray(basis.undetermined.any(axis=0)), space.scaled(x)
     room = np.minimum(z - space.z_lower, space.z_upper - z) * space.slopes(x)
     near = [space.label(i) for i in space.free[(room < errors[space.free]) & ~loose[space.free]].tolist()]
     warnings = [f"{listing(near)} {'are' if near[1:] else 'is'} within one error of a bound."] if near else []
@@ -226,11 +229,11 @@ def _release_bounds(basis: _Basis, fit: LinearFit, moves: Array, factor: float) 
             basis.undetermined = np.vstack([basis.undetermined, move * is_involved])
             continue
         released[space.names[i] if space.names else i] = depth, math.sqrt(factor) * error
-        weak += [space.label(i)] * bool((limit * others > 2 * errors).any())
+        weak += [space.label(i)] * bool((limit * others > _LONGEST_DRAG * errors).any())
     basis.details["_released"] = released
     if weak:
         basis.doubts.append(
-            f"The data allow {listing(weak)} to leave the bound, and others to follow beyond their errors."
+            f"The data allow {listing(weak)} to leave the bound and drag others far beyond their errors."
         )
 
 

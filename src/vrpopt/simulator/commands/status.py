@@ -16,6 +16,7 @@ from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import broken, standings
 from vrpopt.report.fit import errors_of, goodness
+from vrpopt.simulator.commands.failures import recent_failures
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
@@ -49,6 +50,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         "pending": len(session.record.pending),
         "running": len(workspace.jobs.running()),
         "failures": dict(causes.most_common()),
+        "warning": recent_failures(history),
         "hess_message": result.hess_message if is_measured else None,
         "units": dict(subject.units),
         "best": None,
@@ -121,6 +123,8 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     counts += ", {set_aside} set aside" * bool(summary["set_aside"])
     lines = [summary["message"], counts.format(**summary)]
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]
+    if summary["warning"]:
+        lines.append(wrap(summary["warning"], "Warning: "))
     if summary["remaining"] is not None and not summary["success"]:
         lines.append(f"The model sees about {roughly(summary['remaining'])} left to gain.")
     if best := summary["best"]:
