@@ -13,6 +13,10 @@ VALUE_ROUNDING = 1e-13  # A value that is computed in many operations has up to 
 SMOOTH_ORDER = 1.5  # A bowl rises with the square of a move and a kink with the move itself. This parts them.
 ROUND_VALUES = 8  # So many values in a row do not all lack a digit by chance.
 
+# Points on a line that show the noise. They are uneven, so that neither symmetry nor a periodic error makes
+# two values alike.
+LINE_NODES = np.array([-1.0, -0.77, -0.47, -0.19, 0.13, 0.41, 0.71, 0.94])
+
 
 def last_digit(values: Array, level: float) -> float:
     """The worth of the last digit at this level, if the values near it were printed with few digits."""

@@ -12,8 +12,8 @@ import numpy as np
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.stages.measurement.coordinates import at_bound
-from vrpopt.stages.measurement.reserve import is_at_reserve
 from vrpopt.stages.moves import MAX_TRIES
+from vrpopt.stages.reserve import is_at_reserve
 
 # A step may be wrong by many powers of ten, and values may be scaled by 1e100, but not by this much.
 _DIVERGED_STEPS = 1e20

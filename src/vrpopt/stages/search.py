@@ -17,8 +17,8 @@ from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.record import Record
-from vrpopt.stages.measurement.reserve import evaluations_left
 from vrpopt.stages.outlook import Outlook
+from vrpopt.stages.reserve import evaluations_left
 from vrpopt.stages.step_bound import StepBound
 
 # Answering a repeat from the history costs no evaluation and lets the method move on, so it gets many tries.

@@ -7,8 +7,6 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from vrpopt.core.protocol import Array
 
-# Uneven, so that neither symmetry nor a periodic error makes two values alike.
-LINE_NODES = np.array([-1.0, -0.77, -0.47, -0.19, 0.13, 0.41, 0.71, 0.94])
 _LINE_DEGREE = 3
 
 

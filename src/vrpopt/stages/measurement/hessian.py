@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Measured
-from vrpopt.core.noise import VISIBLE
+from vrpopt.core.noise import LINE_NODES, VISIBLE
 from vrpopt.core.protocol import Array, Estimate, Observation
 from vrpopt.core.state import saved
 from vrpopt.stages.measurement import differences as arithmetic
@@ -139,7 +139,7 @@ class HessianMeasurement:
 
     def _open_line(self) -> None:
         self._previous = []
-        self._open("line", np.outer(arithmetic.LINE_NODES, self._line()[0]))
+        self._open("line", np.outer(LINE_NODES, self._line()[0]))
 
     def _close_line(self) -> None:
         values, (line, can_grow) = self._batch.values, self._line()
@@ -150,9 +150,7 @@ class HessianMeasurement:
         if distinct == 1:
             self._finish("flat")
             return
-        self._centre, second, scatter = arithmetic.fit_line(
-            arithmetic.LINE_NODES * self._batch.shares, values
-        )
+        self._centre, second, scatter = arithmetic.fit_line(LINE_NODES * self._batch.shares, values)
         self._noise = max(self._noise_level.given(scatter), float(np.spacing(np.abs(values).max())))
 
         # The line also tells the scale of the estimate, or at least a limit to it.

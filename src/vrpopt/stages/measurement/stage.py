@@ -16,9 +16,9 @@ from vrpopt.record import Record
 from vrpopt.stages.measurement.coordinates import LocalCoordinates, covers
 from vrpopt.stages.measurement.hessian import HessianMeasurement
 from vrpopt.stages.measurement.jacobian import JacobianMeasurement
-from vrpopt.stages.measurement.reserve import is_at_reserve
 from vrpopt.stages.measurement.responses import Responses
 from vrpopt.stages.noise_level import NoiseLevel
+from vrpopt.stages.reserve import is_at_reserve
 from vrpopt.stages.search import Search
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
+from vrpopt.core.noise import LINE_NODES
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
-from vrpopt.stages.measurement.differences import LINE_NODES
 
 
 def is_at_reserve(problem: Problem, record: Record) -> bool:
