@@ -35,8 +35,8 @@ from vrpopt.problem.combination import Combination
 from vrpopt.problem.constraints import Constraints
 from vrpopt.problem.definition import Problem, is_global
 from vrpopt.problem.labels import order_matrix, order_rows
-from vrpopt.problem.objectives import read_signs, refuse_for_front
 from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.objectives import read_signs, refuse_for_front
 from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable, read_labels, read_variables

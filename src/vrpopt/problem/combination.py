@@ -16,8 +16,8 @@ from vrpopt.core.formula import Formula, Link, Term
 from vrpopt.core.points import Point
 from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
-from vrpopt.problem.objectives import as_values
 from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.objectives import as_values
 from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 

@@ -13,8 +13,8 @@ from vrpopt.core.formula import Formula
 from vrpopt.core.protocol import Array, LinearRows, Settings, Task, describe_method
 from vrpopt.problem.combination import Combination, Shape
 from vrpopt.problem.constraints import Constraints, KnownLimits
-from vrpopt.problem.objectives import read_signs
 from vrpopt.problem.likelihood import Likelihood
+from vrpopt.problem.objectives import read_signs
 from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable

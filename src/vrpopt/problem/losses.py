@@ -20,6 +20,9 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
     "arctan": np.arctan,
 }
 
+# Only a residual of this sign counts, as for a measurement that is an inequality.
+ONE_SIDED = {"excess": 1.0, "shortfall": -1.0}
+
 _SLOPE_STEP = 1e-5  # A central difference over this share is good to about ten digits.
 
 
@@ -36,7 +39,7 @@ class Loss:
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        if not callable(self.rho) and not (isinstance(self.rho, str) and self.rho in LOSSES):
+        if not callable(self.rho) and not (isinstance(self.rho, str) and self.rho in LOSSES | ONE_SIDED):
             raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {self.rho!r}")
         object.__setattr__(self, "scale", as_positive("f_scale", self.scale))
 
@@ -53,6 +56,8 @@ class Loss:
         """Residuals of the same signs whose squares are the losses. Small ones stay as they are."""
         if self.rho == "linear":
             return residuals
+        if isinstance(self.rho, str) and self.rho in ONE_SIDED:
+            return np.where(ONE_SIDED[self.rho] * residuals > 0, residuals, 0.0)
         with np.errstate(all="ignore"):
             return np.copysign(self.scale * np.sqrt(self._rho(np.square(residuals / self.scale))), residuals)
 
