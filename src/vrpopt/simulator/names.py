@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import os
 import unicodedata
 from collections.abc import Collection
+from pathlib import Path
 
 from vrpopt.text.layout import MOST_LISTED
 
@@ -21,6 +23,13 @@ def find_name(typed: str, names: Collection[str]) -> str | None:
     folded = fold(typed)
     alike = [name for name in names if fold(name) == folded]
     return alike[0] if len(alike) == 1 else None
+
+
+def local_path(home: Path, typed: str) -> Path:
+    """The file that `typed` names, also with Windows's separators or macOS's form of accents."""
+    spellings = [typed, *(unicodedata.normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD"))]
+    paths = [Path(os.path.normpath(home / os.path.expanduser(spelling))) for spelling in spellings]
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def suggest(typed: str, names: Collection[str]) -> str:

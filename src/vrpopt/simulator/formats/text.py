@@ -6,7 +6,7 @@ import codecs
 import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,7 +57,7 @@ def decode(data: bytes) -> str:
     return tidy(data.decode(detect_encoding(data), WESTERN))
 
 
-def read_lines(path: Path) -> Iterator[str]:
+def read_lines(path: Path) -> Generator[str]:
     """The lines of a file of any size, each with its end, and without a terminal's colours."""
     with path.open("rb") as binary:
         encoding = detect_encoding(binary.read(SNIFF_BYTES))

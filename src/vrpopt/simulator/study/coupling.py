@@ -11,7 +11,6 @@ import shlex
 import shutil
 import stat
 import sys
-import unicodedata
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 
@@ -21,7 +20,7 @@ from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
-from vrpopt.simulator.names import suggest
+from vrpopt.simulator.names import local_path, suggest
 from vrpopt.simulator.program.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.readers import response_names
@@ -132,13 +131,6 @@ def _read_way(
             + (f" No variable is called {' or '.join(map(repr, strays[:3]))}." if strays else ""),
         )
     return simulation
-
-
-def local_path(home: Path, typed: str) -> Path:
-    """The file that `typed` names, also with Windows's separators or macOS's form of accents."""
-    spellings = [typed, *(unicodedata.normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD"))]
-    paths = [Path(os.path.normpath(home / os.path.expanduser(spelling))) for spelling in spellings]
-    return next(filter(os.path.exists, paths), paths[0])
 
 
 def existing_path(section: Section, key: str, home: Path, typed: str) -> Path:

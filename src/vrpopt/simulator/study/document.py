@@ -6,7 +6,7 @@ import contextlib
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -79,7 +79,7 @@ class Section:
     """A table of the file. With `keys`, it may hold only those, in any letter case."""
 
     def __init__(self, content: Any, keys: Collection[str] | None, file: Path, name: str = "") -> None:
-        self._file, self._name = file, name
+        self._file, self._name, self._keys = file, name, keys
         if not isinstance(content, dict):
             raise self.error("", f"must be a table, not {excerpt(repr(content))}")
         self.content: dict[str, Any] = {}
@@ -93,6 +93,19 @@ class Section:
 
     def __contains__(self, key: str) -> bool:
         return key in self.content
+
+    @property
+    def home(self) -> Path:
+        """The folder that its paths are relative to."""
+        return self._file.parent.resolve()
+
+    def updated(self, settings: Mapping[str, Any]) -> Section:
+        """With these keys set. A table among them adds to the one of its name."""
+        content = dict(self.content)
+        for key, value in Section(dict(settings), self._keys, self._file, self._name).content.items():
+            are_tables = isinstance(value, dict) and isinstance(content.get(key), dict)
+            content[key] = content[key] | value if are_tables else value
+        return Section(content, self._keys, self._file, self._name)
 
     def error(self, key: str, problem: str) -> StudyError:
         return StudyError(": ".join(filter(None, (str(self._file), self._path_to(key), problem))))
