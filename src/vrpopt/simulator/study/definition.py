@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,12 +18,12 @@ from vrpopt.problem.constraints import KnownLimits
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats.outputs import Output
+from vrpopt.simulator.names import local_path
 from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study import readers
 from vrpopt.simulator.study.coupling import (
     SIMULATOR_KEYS,
     is_inside,
-    local_path,
     read_convention,
     read_simulation,
 )
@@ -80,6 +80,9 @@ class Study:
     title: str
     units: Mapping[str, str]  # of the variables and outputs that have one
     was: Mapping[str, float]  # what variables were in the evaluations that lack them
+    groups: Mapping[str, str] = field(default_factory=dict)  # of the variables that have one
+    prior: Mapping[str, Any] = field(default_factory=dict)  # what identifies one that is among the options
+    notes: tuple[str, ...] = ()  # on how its file was understood
 
     @property
     def vectors(self) -> list[str]:
@@ -94,7 +97,8 @@ class Study:
         return self.goal.objective if isinstance(self.goal.objective, Fit) else None
 
 
-def read_study(path: Path) -> Study:
+def read_study(path: Path, settings: Mapping[str, Any] | None = None) -> Study:
+    """`settings` take the place of those in its `[run]`."""
     document = Section(read_document(path), _TABLES, path)
     home = path.parent.resolve()
     variables, units, was = _read_variables(document.section("variables"))
@@ -111,11 +115,8 @@ def read_study(path: Path) -> Study:
         raise document.error("", f"the name {NUMBER_NAME!r} is taken for the evaluation's number")
     simulation = read_simulation(simulator, home, variables, outputs, goal.definitions) if simulator else None
 
-    run = document.section("run", _RUN_KEYS)
-    if "dask" in run and "slurm" in run:
-        raise run.error("", "give `dask` or `slurm`, not both")
-    workers = run.count("workers", least=1) or 1
-    for _, way in simulation.attempts if simulation and workers > 1 else ():
+    run = read_run(document, settings or {}, goal, list(variables))
+    for _, way in simulation.attempts if simulation and run["workers"] > 1 else ():
         _refuse_shared_outputs(document, way)
     return Study(
         path=path,
@@ -123,16 +124,28 @@ def read_study(path: Path) -> Study:
         outputs=outputs,
         goal=goal,
         simulation=simulation,
-        options=_optimizer_options(run, goal, list(variables)),
-        workers=workers,
-        dask=run.text("dask"),
-        slurm=run.section("slurm").content if "slurm" in run else None,
-        keep=run.choice("keep", (KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE)) or KEEP_ALL,
-        earlier=tuple(_read_earlier(item, home) for item in run.items("earlier")),
+        **run,
         title=document.text("title") or path.stem,
         units=units | {name: output.unit for name, output in outputs.items() if output.unit},
         was=was,
     )
+
+
+def read_run(
+    document: Section, settings: Mapping[str, Any], goal: Goal, variables: list[str]
+) -> dict[str, Any]:
+    """The fields of a `Study` that follow from `[run]`, with `settings` in the place of its own."""
+    run = document.section("run", _RUN_KEYS).updated(settings)
+    if "dask" in run and "slurm" in run:
+        raise run.error("", "give `dask` or `slurm`, not both")
+    return {
+        "options": _optimizer_options(run, goal, variables),
+        "workers": run.count("workers", least=1) or 1,
+        "dask": run.text("dask"),
+        "slurm": run.section("slurm").content if "slurm" in run else None,
+        "keep": run.choice("keep", (KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE)) or KEEP_ALL,
+        "earlier": tuple(_read_earlier(item, document.home) for item in run.items("earlier")),
+    }
 
 
 def _read_earlier(item: Section, home: Path) -> EarlierTable:
