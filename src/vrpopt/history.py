@@ -11,7 +11,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from vrpopt.core.events import Event, Measuring, Told, encode
+from vrpopt.core.events import Event, Measuring, Sampled, Told, encode
 from vrpopt.core.points import Point, rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.methods import rebuild_method
@@ -59,13 +59,14 @@ class History(Sequence[Evaluation]):
         best: The index of the evaluation that `result` reports; None if none has succeeded.
     """
 
-    def __init__(self, problem: Problem, record: Record) -> None:
+    def __init__(self, problem: Problem, record: Record, sampled: Sampled | None = None) -> None:
         self._problem, self._space = problem, problem.space
         self._n_constraints = len(problem.constraints.equalities)
         # The record's lists only grow, so a length is as good as a copy.
         self._told, self._length = record.told, len(record.told)
         self._output_shape, self._tolerances = record.output_shape, record.tolerances
         self._measured, self._is_measuring = record.measured, record.measuring
+        self._sampled = sampled or record.sampled
         self._spectra, self._limits, self._front = tuple(record.spectra), record.limits, record.front
         self.names: tuple[str, ...] | None = problem.space.names
         self.best: int | None = record.best
@@ -76,7 +77,7 @@ class History(Sequence[Evaluation]):
             self._limits,
             *self._entries(),
             *self._spectra,
-            *filter(None, [self._measured]),
+            *filter(None, [self._measured, self._sampled]),
         ]
         tuning = self._problem.tuning()
         return {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import dataclasses
 import os
 import pickle
 import weakref
@@ -47,6 +46,7 @@ from vrpopt.run.pickles import upgrade_optimizer
 from vrpopt.run.session import Session
 from vrpopt.run.state import Run
 from vrpopt.run.stopping import Status
+from vrpopt.stages.posterior.region import check_posterior
 from vrpopt.version import __version__
 
 # The runs of this process that write a checkpoint.
@@ -104,6 +104,8 @@ class VRPOptimizer:
         measure_hess: Once the search has ended, spend further evaluations on a reliable `result.hess`: for
             n variables about n² + 3n, and twice that under noise. They come out of `max_evals`. With
             `combine="squares"` it measures `result.jac` instead, unless the test of success has done so.
+        posterior: With `combine="squares"`, spend further evaluations on `result.posterior`, until its
+            intervals are accurate. They come out of `max_evals`, of which up to half is kept for them.
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
@@ -140,6 +142,7 @@ class VRPOptimizer:
         hess: ArrayLike | None = None,
         cov: ArrayLike | None = None,
         measure_hess: bool = False,
+        posterior: bool = False,
         seed: int | np.random.Generator | None = None,
         checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
         earlier: str | os.PathLike[str] | OptimizeResult | Iterable[Evaluation] | None = None,
@@ -181,7 +184,9 @@ class VRPOptimizer:
             target=None if target is None else as_finite("target", target),
             max_time=None if max_time is None else as_positive("max_time", max_time),
             measure_hess=bool(measure_hess),
+            posterior=bool(posterior),
         )
+        check_posterior(problem, limits)
         evaluations = read_earlier(earlier)
         self._adopt(_start(problem, as_generator(seed), limits, checkpoint))
         try:
@@ -301,10 +306,23 @@ class VRPOptimizer:
         """
         if self._session.problem.signs:
             refuse_for_front(measure_hess=True)
+        self._switch_on("measure_hess", max_evals)
+
+    def sample_posterior(self, max_evals: int | None = None) -> None:
+        """Switch `posterior` on, as after a fit: `done` is false again until its intervals are accurate.
+
+        Args:
+            max_evals: A new budget for the whole run, where the old one leaves too little.
+        """
+        self._switch_on("posterior", max_evals)
+
+    def _switch_on(self, stage: str, max_evals: int | None) -> None:
         with self._session.lock:
-            limits = dataclasses.replace(self._session.record.limits, measure_hess=True)
+            limits = copy.copy(self._session.record.limits)
+            setattr(limits, stage, True)
             if max_evals is not None:
                 limits.max_evals = as_count("max_evals", max_evals, 1)
+            check_posterior(self._session.problem, limits)
             self._run.set_limits(limits)
 
     @property
@@ -333,6 +351,7 @@ class VRPOptimizer:
         | `outputs`, `jac` | With `combine`: the outputs at `x`, and their Jacobian or None. |
         | `front` | With several objectives, their `Front`; `x` is then a compromise on it. Otherwise None. |
         | `misfit` | For a fit: the data's part of `fun`, without the prior's. |
+        | `posterior` | With `posterior=True`, the fit's `Posterior` once the search has ended. |
         | `minima` | The distinct local minima found, best first: `x`, `fun`, `count` and `converged`. |
         | `nfev`, `nfail` | The number of evaluations told, and of failures among them. |
         | `success` | True only with evidence of a minimum, or at the target. |
@@ -533,4 +552,5 @@ def result_of(session: Session, ending: Status | None = None) -> OptimizeResult:
             search.estimate(),
             search.finding,
             session.remaining,
+            search.sampled,
         )

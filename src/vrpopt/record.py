@@ -16,6 +16,8 @@ from vrpopt.core.events import (
     Measuring,
     Rescaled,
     Reserved,
+    Sampled,
+    Sampling,
     Spectrum,
     Started,
     StoppingCriteria,
@@ -67,6 +69,9 @@ class Record:
         self.first_measuring_id = 0
         self.measured: Measured | None = None
         self.told_when_measured = 0
+        self.sampling = False  # whether points are asked for the posterior
+        self.sampled: Sampled | None = None
+        self.id_when_sampled = 0
 
     @property
     def out(self) -> int:
@@ -180,6 +185,11 @@ class Record:
         elif isinstance(event, StoppingCriteria):
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
+            self.sampling &= event.posterior
+        elif isinstance(event, Sampling):
+            self.sampling = True
+        elif isinstance(event, Sampled):
+            self.sampling, self.sampled, self.id_when_sampled = False, event, self.next_id
         elif isinstance(event, Measuring):
             if not self.measuring:
                 self.measuring, self.first_measuring_id = True, self.next_id

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from vrpopt.core.events import Measured, decode_array
+from vrpopt.core.events import Measured, Sampled, decode_array
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate
 from vrpopt.history import History
 from vrpopt.inference.front import Front, describe_front
 from vrpopt.inference.hessian import hessian_fields
 from vrpopt.inference.minima import minima_fields
+from vrpopt.inference.posterior import posterior_of
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
@@ -35,19 +36,21 @@ class Result(OptimizeResult):
     def __reduce__(self) -> tuple[Any, ...]:
         """The status goes by its number, so that a pickle names no class that might move.
 
-        The front follows from the history.
+        The front and the posterior follow from the history.
         """
         return (
             Result,
             (),
             {name: int(part) if isinstance(part, Status) else part for name, part in self.items()}
-            | {"front": None},
+            | {"front": None, "posterior": None},
         )
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self.update({"minima": [], "remaining": None, "front": None, "misfit": None} | fields)
         if "history" in fields and self.history._problem.signs:
             self.front = Front(self.history)
+        if "history" in fields:
+            self.posterior = posterior_of(self.history)
         if "status" in fields:
             self.status = Status(fields["status"])
 
@@ -60,6 +63,7 @@ def make_result(
     estimate: Estimate,
     measured: Measured | None,
     remaining: float | None,
+    sampled: Sampled | None,
 ) -> OptimizeResult:
     space, constraints = problem.space, problem.constraints
     x = None if record.best is None else np.frombuffer(record.told[record.best].key)
@@ -86,8 +90,9 @@ def make_result(
         fun_fit=None,
         noise=None,
         **hessian_fields(problem, x, estimate.hessian, measured, wanted=record.limits.measure_hess),
-        history=History(problem, record),
+        history=History(problem, record, sampled),
     )
+    result.posterior = posterior_of(result.history)
     if problem.signs:
         result.update(fun=np.full(problem.objectives, math.nan), front=Front(result.history))
         result.hess_message = "There is none with several objectives."

@@ -76,6 +76,7 @@ class StoppingCriteria:
     target: float | None = None
     max_time: float | None = None
     measure_hess: bool = False
+    posterior: bool = False
 
 
 @dataclass(slots=True)
@@ -120,6 +121,24 @@ class Measured:
 
 
 @dataclass(slots=True)
+class Sampling:
+    """Evaluations go to the posterior from here on."""
+
+
+@dataclass(slots=True)
+class Sampled:
+    """The models of a posterior after `nfev` evaluations, in coordinates around the one at the index `fit`."""
+
+    outcome: str
+    fit: int
+    nfev: int
+    checks: int  # how many of these evaluations the models had predicted
+    errors: list[list[float]]  # pairs of a count of evaluations and the intervals' estimated error then
+    noise: float
+    arrays: dict[str, Any]  # encoded
+
+
+@dataclass(slots=True)
 class Saved:
     """Ends a file from `save`. Pending points are still in the user's hands, but for those `waiting`."""
 
@@ -139,6 +158,8 @@ Event: TypeAlias = (
     | Spectrum
     | Measuring
     | Measured
+    | Sampling
+    | Sampled
     | Saved
 )
 
@@ -155,6 +176,8 @@ _KINDS: dict[str, type[Event]] = {
     "spectrum": Spectrum,
     "measuring": Measuring,
     "measured": Measured,
+    "sampling": Sampling,
+    "sampled": Sampled,
     "save": Saved,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}

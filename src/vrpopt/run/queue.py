@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.core.events import Abandoned, Event, Measured, Measuring, Rescaled, Told
+from vrpopt.core.events import Abandoned, Event, Measured, Measuring, Rescaled, Sampled, Sampling, Told
 from vrpopt.core.protocol import Array, Estimate, Method, State, Verdict
 from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model import ModelPursuit
@@ -22,6 +22,7 @@ from vrpopt.stages.polling.pace import Pace
 from vrpopt.stages.polling.poll import Poll
 from vrpopt.stages.polling.valley import ValleySearch
 from vrpopt.stages.polling.vertex import VertexTest
+from vrpopt.stages.posterior.stage import PosteriorStage, is_sampling_due
 from vrpopt.stages.protocol import Stage, SuccessTest
 from vrpopt.stages.scaling import Scaling
 from vrpopt.stages.search import Search
@@ -39,6 +40,7 @@ class StageQueue:
         self._problem, self._record, self._rng = problem, record, rng
         self.search = Search(problem, record, rng)
         self._measurement: Measurement | None = None  # the latest
+        self._posterior: PosteriorStage | None = None
         self._scaling: Scaling | None = None
         self._test: SuccessTest | None = None
         self._opening = True  # whether the first steps have yet to be checked
@@ -51,7 +53,8 @@ class StageQueue:
 
     @property
     def _stages(self) -> list[Stage]:
-        return [stage for stage in (self._measurement, self._scaling, self._test, self.search) if stage]
+        stages = self._measurement, self._posterior, self._scaling, self._test, self.search
+        return [stage for stage in stages if stage]
 
     @property
     def method(self) -> Method:
@@ -64,11 +67,13 @@ class StageQueue:
             self.search.observe(told.id, told)
         if self._record.measuring or self._record.paused:
             self.follow(Measuring())
+        if self._record.sampling:
+            self.follow(Sampling())
 
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
         while True:
-            if not self._measurement or self._measurement.finished:
+            if all(not stage or stage.finished for stage in (self._measurement, self._posterior)):
                 self._advance()
             stage, key = next((each, key) for each in self._stages if (key := each.propose(id)) is not None)
             if stage is self.search:
@@ -89,8 +94,12 @@ class StageQueue:
             self._test.finding = None
         elif isinstance(event, Measuring):
             self._measurement = Measurement.begin(self._problem, self._record, self.search, self._rng)
+        elif isinstance(event, Sampling):
+            self._posterior = PosteriorStage.begin(self._problem, self._record, self.estimate(), self._rng)
+        elif isinstance(event, Sampled):
+            self._posterior = None
 
-    def transitions(self) -> Iterator[Rescaled | Measuring | Measured]:
+    def transitions(self) -> Iterator[Event]:
         """The events that are due. Each must be recorded and followed before the next is taken."""
         if self._rescaled_from is not None:
             yield Rescaled(self._rescaled_from)
@@ -102,6 +111,10 @@ class StageQueue:
             yield Measuring()
         if self._record.measuring and self._measurement and self._measurement.finished:
             yield self._measurement.differences.finding
+        if is_sampling_due(self._problem, self._record):
+            yield Sampling()
+        if self._record.sampling and self._posterior and self._posterior.finished:
+            yield self._posterior.finding
 
     def verdict(self) -> Verdict | None:
         """The method's, from when it has passed the test until a better point turns up."""
@@ -128,6 +141,11 @@ class StageQueue:
         """What the latest measurement has found, or has found so far."""
         record, measurement = self._record, self._measurement
         return measurement.differences.finding if record.measuring and measurement else record.measured
+
+    @property
+    def sampled(self) -> Sampled | None:
+        """The models of the posterior, or those that it has so far."""
+        return self._posterior.finding if self._record.sampling and self._posterior else self._record.sampled
 
     @property
     def awaits_results(self) -> bool:

@@ -141,8 +141,8 @@ class Stopping:
 
     def status(self) -> Status:
         record, n = self._record, len(self._problem.space.free)
-        if record.measuring and self.room() > 0 and not self._is_out_of_time():
-            return Status.RUNNING  # it has its own limit to failures
+        if (record.measuring or record.sampling) and self.room() > 0 and not self._is_out_of_time():
+            return Status.RUNNING  # These stages have their own limits to failures.
         if record.feasible:
             assert record.best is not None
             if record.at_target:
@@ -261,10 +261,13 @@ class Stopping:
         elif status is Status.RUNNING and record.measuring:
             subject = "Jacobian" if self._problem.is_fit else "Hessian"
             message = f"The search has ended, and the {subject} at its best point is being measured."
+        elif status is Status.RUNNING and record.sampling:
+            message = "The search has ended, and evaluations now go to the posterior."
         elif self._is_measurement_too_late():
             message += " No evaluation is left for measure_hess."
         elif status is Status.MAX_EVALS and is_at_reserve(self._problem, record):
-            message += " Its last part was set aside for measure_hess."
+            purpose = "the posterior" if record.limits.posterior else "measure_hess"
+            message += f" Its last part was set aside for {purpose}."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."
         if record.no_effect:

@@ -1,20 +1,23 @@
-"""The part of the budget that the search must leave to a measurement."""
+"""The part of the budget that the search must leave to the stages after it."""
 
 from __future__ import annotations
 
 import math
 
+from vrpopt.core.events import StoppingCriteria
 from vrpopt.core.noise import LINE_NODES
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 
+_POSTERIOR_COST = 40  # So many evaluations for each variable are enough for nearly every posterior.
+
 
 def is_at_reserve(problem: Problem, record: Record) -> bool:
-    """Whether what is left of the budget belongs to the measurement."""
+    """Whether what is left of the budget belongs to those stages."""
     budget = record.limits.max_evals
-    if not (record.limits.measure_hess and budget and record.feasible):
+    if not (budget and record.feasible):
         return False
-    kept = _reserve(problem, budget)
+    kept = _reserve(problem, record.limits, budget)
     return kept > 0 and len(record.told) + record.out >= budget - kept
 
 
@@ -22,14 +25,15 @@ def evaluations_left(problem: Problem, record: Record) -> float:
     """How many more points the search may ask for. Infinite without a budget."""
     if (budget := record.limits.max_evals) is None:
         return math.inf
-    kept = _reserve(problem, budget) if record.limits.measure_hess else 0
-    return budget - kept - len(record.told) - record.out
+    return budget - _reserve(problem, record.limits, budget) - len(record.told) - record.out
 
 
-def _reserve(problem: Problem, budget: int) -> int:
+def _reserve(problem: Problem, limits: StoppingCriteria, budget: int) -> int:
     """The evaluations to keep from the search: what mostly suffices under noise, and at most half of all."""
+    if not (limits.measure_hess or limits.posterior):
+        return 0
     n, line = len(problem.space.free) - len(problem.space.grids), len(LINE_NODES)
     least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
     if problem.is_fit:
-        least, ample = n + 1, 3 * n + 1
+        least, ample = n + 1, (3 * n + 1) * limits.measure_hess + _POSTERIOR_COST * n * limits.posterior
     return min(ample, budget // 2) if n and least <= budget // 2 else 0

@@ -68,7 +68,7 @@ class Measurement:
 
 def is_measurement_due(problem: Problem, record: Record, running: Measurement | None) -> bool:
     """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
-    if not (record.limits.measure_hess and record.feasible):
+    if not (record.limits.measure_hess and record.feasible) or record.sampling:
         return False
     assert record.best is not None
     best = record.told[record.best]

@@ -1,0 +1,204 @@
+"""The stage that spends evaluations on a fit's posterior."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vrpopt.core.blas_threads import one_blas_thread
+from vrpopt.core.events import Sampled, Told, encode_array
+from vrpopt.core.points import key_of, rows_of
+from vrpopt.core.protocol import Array, Estimate
+from vrpopt.core.state import saved
+from vrpopt.methods.model.kriging.smooth import Kernel
+from vrpopt.problem.definition import Problem
+from vrpopt.record import Record
+from vrpopt.stages.posterior.accuracy import Assessment, surprises
+from vrpopt.stages.posterior.emulator import Emulator, spreads_of
+from vrpopt.stages.posterior.evidence import Evidence
+from vrpopt.stages.posterior.region import Region
+from vrpopt.stages.posterior.sampler import Normal, walk
+from vrpopt.stages.reserve import is_at_reserve
+
+GOOD_ENOUGH = 0.02  # With the intervals' ends right to this share of their widths, the stage ends.
+_BATCH_SHARE = 1 / 6  # The models are fitted again when the evaluations have grown by this share.
+_WALKERS, _WALKERS_EACH = 500, 12  # The larger of these, in all and for each variable, resolves the tails.
+_WALKS, _SWEEPS = 2, 8  # After each fit the walkers adapt their proposals so often, with so many sweeps.
+_WEIGHTLESS = 30.0  # A minimum whose deviance is higher by this has no weight that its width could make up.
+# Once it has had so many evaluations for each variable, doubling them must cut the error to this share.
+_PATIENCE, _PROGRESS = 40, 0.7
+
+
+@saved
+@dataclass
+class PosteriorStage:
+    """It counts the evaluations itself, since the record can be ahead of those that it has been shown."""
+
+    problem: Problem
+    record: Record
+    rng: np.random.Generator
+    fit: int  # the index of the evaluation that was best at the beginning
+    first: int  # the number of evaluations at the beginning
+    seen: int
+    kernel: Kernel
+    walkers: Array
+    modes: list[Normal]
+    checks: list[Array] = field(default_factory=list)
+    errors: list[tuple[int, float]] = field(default_factory=list)  # each fit's evaluations and interval error
+    pending: dict[int | None, Array] = field(default_factory=dict)
+    plan: list[Array] = field(default_factory=list)
+    outcome: str = "unfinished"
+
+    @classmethod
+    def begin(
+        cls, problem: Problem, record: Record, estimate: Estimate, rng: np.random.Generator
+    ) -> PosteriorStage:
+        assert record.best is not None
+        region, count = Region(problem, np.frombuffer(record.best_told.key)), len(record.told)
+        with one_blas_thread():
+            evidence = Evidence(problem, region, record.told, record.best)
+            spread = np.sqrt(np.square(evidence.coordinates).mean(axis=0))
+            kernel = Kernel.around(origin := np.zeros(region.dimension), np.where(spread > 0, spread, 1))
+            emulator = Emulator(problem, region, evidence, kernel).refitted(origin, kernel.spread)
+            emulator = emulator.refitted(origin, spreads_of(emulator.linearized(origin)))
+            modes = [emulator.linearized(centre) for centre in _minima(emulator, estimate)]
+            moves = rng.standard_normal((max(_WALKERS, _WALKERS_EACH * len(origin)), len(origin)))
+            starts = [modes[i % len(modes)] for i in range(len(moves))]
+            walkers = np.array([mean + root @ move for (mean, root), move in zip(starts, moves, strict=True)])
+            walkers = np.clip(walkers, region.lower, region.upper)
+            stage = cls(problem, record, rng, record.best, count, count, emulator.kernel, walkers, modes)
+            stage._assess(emulator)
+        return stage
+
+    @property
+    def finished(self) -> bool:
+        return self.outcome != "unfinished" or not self.record.sampling
+
+    waiting = False
+
+    @property
+    def finding(self) -> Sampled:
+        kernel, count = self.kernel, len(self.checks)
+        parts = {"walkers": self.walkers, "kernel": np.array([kernel.centre, kernel.spread, kernel.lengths])}
+        parts["modes"] = np.array([np.vstack(mode) for mode in self.modes])
+        arrays = {name: encode_array(part) for name, part in parts.items()}
+        errors = [[count, error] for count, error in self.errors]
+        return Sampled(self.outcome, self.fit, self.seen, count, errors, kernel.noise, arrays)
+
+    def propose(self, id: int) -> bytes | None:
+        if self.finished:
+            return None
+        region = self._region
+        with one_blas_thread():
+            if not self.plan:
+                emulator = self._emulator()
+                self._walk(emulator)
+                self._make_plan(Assessment(emulator, self.walkers, temperature(region.dimension)))
+        self.pending[id] = self.plan.pop(0)
+        key = key_of(region.points(self.pending[id][None])[0])
+        if key not in self.record.used:
+            return key
+        del self.pending[id]
+        self.outcome = "collapsed"  # The walkers have come within rounding of a point that is known.
+        return None
+
+    def observe(self, id: int | None, told: Told | None) -> bool:
+        self.pending.pop(id, None)
+        if told is None or self.finished:
+            return False
+        self.seen, known = self.seen + 1, self.errors[-1][0]
+        if self._is_spent or self.seen - known >= self._batch:
+            with one_blas_thread():
+                emulator = self._emulator()
+                self.checks += surprises(emulator, known, self.first)
+                self._assess(emulator.refitted(self.walkers.mean(axis=0), self._spread))
+        return False
+
+    @property
+    def _is_spent(self) -> bool:
+        return self.seen >= (self.record.limits.max_evals or math.inf)
+
+    @property
+    def _batch(self) -> int:
+        return max(2, round(_BATCH_SHARE * self.errors[-1][0]))
+
+    @property
+    def _spread(self) -> Array:
+        spread = self.walkers.std(axis=0)
+        return np.where(spread > 0, spread, self.kernel.spread)
+
+    @property
+    def _region(self) -> Region:
+        return Region(self.problem, np.frombuffer(self.record.told[self.fit].key))
+
+    def _emulator(self) -> Emulator:
+        evidence = Evidence(self.problem, region := self._region, self.record.told[: self.seen], self.fit)
+        return Emulator(self.problem, region, evidence, self.kernel)
+
+    def _walk(self, emulator: Emulator) -> None:
+        heat = temperature(emulator.region.dimension)
+        for _ in range(_WALKS):
+            self.walkers = walk(
+                lambda at: emulator.log_density(at) / heat, self.walkers, self.modes, _SWEEPS, self.rng
+            )
+
+    def _assess(self, emulator: Emulator) -> None:
+        self.kernel, n = emulator.kernel, emulator.region.dimension
+        self._walk(emulator)
+        assessment = Assessment(emulator, self.walkers, temperature(n))
+        evidence = emulator.evidence
+        # The models count as no better than they claim, and as worse if their latest predictions were.
+        ratios = np.ones(1 + evidence.columns.shape[1] - evidence.residuals.stop)
+        if self.checks:
+            ratios = np.maximum(ratios, np.mean(self.checks[-max(least_checks(n), self._batch) :], axis=0))
+        self.errors.append((self.seen, error := assessment.interval_error(ratios, self.rng)))
+        earlier = [each for count, each in self.errors if 2 * count <= self.seen + self.first]
+        if error <= GOOD_ENOUGH and len(self.checks) >= least_checks(n):
+            self.outcome = "accurate"
+        elif self._is_spent:
+            self.outcome = "spent"
+        elif self.seen - self.first >= _PATIENCE * n and error > _PROGRESS * np.median(earlier[-3:]):
+            self.outcome = "stalled"
+        else:
+            self._make_plan(assessment)
+
+    def _make_plan(self, assessment: Assessment) -> None:
+        pending = np.reshape(list(self.pending.values()), (-1, self.walkers.shape[1]))
+        self.plan = list(assessment.best_points(self._batch + len(pending), pending))
+
+
+def temperature(n: int) -> float:
+    """At this heat, about half of the walkers still count as draws from a normal posterior."""
+    return 1 + 2 / math.sqrt(n)
+
+
+def least_checks(n: int) -> int:
+    """So many predictions must have been checked before the models are believed."""
+    return n + 2
+
+
+def _minima(emulator: Emulator, estimate: Estimate) -> Array:
+    """The best fit, and the other minima that can have weight."""
+    space, region = emulator.problem.space, emulator.region
+    found = region.coordinates(rows_of([key_of(space.unscaled(m.point)) for m in estimate.minima], space.n))
+    found = np.vstack([np.zeros(region.dimension), found[np.isfinite(found).all(axis=1) & found.any(axis=1)]])
+    levels = emulator.log_prior(found) - emulator.evidence.deviance(emulator.kriging.predict(found)) / 2
+    return found[levels >= levels[0] - _WEIGHTLESS / 2]
+
+
+def is_sampling_due(problem: Problem, record: Record) -> bool:
+    """Only more budget, or a best point from elsewhere, calls for another round."""
+    if not (record.limits.posterior and record.feasible) or record.sampling or record.measuring:
+        return False
+    if record.flat or record.best_told.outputs is None or record.successes <= len(problem.space.free):
+        return False
+    if not (record.verdict or record.at_target or is_at_reserve(problem, record)):
+        return False
+    if (sampled := record.sampled) is None:
+        return True
+    has_room = len(record.told) + record.out < (record.limits.max_evals or math.inf)
+    is_own = record.best_told.id is not None and record.best_told.id < record.id_when_sampled
+    is_new = (record.best or 0) >= sampled.nfev and not is_own
+    return has_room and (sampled.outcome == "spent" or is_new)
