@@ -53,7 +53,7 @@ _VARIABLE_KEYS = (
 )
 _RUN_KEYS = (
     *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "search", "seed", "measure_hess"),
-    *("workers", "dask", "slurm", "keep", "earlier"),
+    *("posterior", "workers", "dask", "slurm", "keep", "earlier"),
 )
 
 
@@ -298,6 +298,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "max_evals": run.count("max_evals", least=1),
         "seed": run.count("seed", least=0),
         "measure_hess": measure_hess or None,
+        "posterior": run.flag("posterior") or None,
         "target": run.number("target"),
         **{key: run.number(key, positive=True) for key in ("max_time", "ctol")},
         **{key: run.number(key) for key in ("xtol", "ftol")},
