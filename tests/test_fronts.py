@@ -200,3 +200,21 @@ def test_the_front_as_a_table(tmp_path):
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+def test_the_plots():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    from vrpopt import plots
+
+    result = run(lambda x: ([*bowls(x), x[1]], [x[0] - 0.7]), objectives=3, n_constraints=1, max_evals=20)
+    ax = plots.front(result, figure.add_subplot(), objectives=(2, 0))
+    np.testing.assert_array_equal(
+        *(np.sort(f, 0) for f in (ax.collections[0].get_offsets(), result.front.fun[:, [2, 0]]))
+    )
+    assert sum(len(line.get_xdata()) for line in ax.lines) + len(result.front) == result.nfev
+    assert len(plots.front(result, figure.add_subplot()).collections[0].get_array()) == len(result.front)
+    shares = plots.progress(result, figure.add_subplot()).lines[0].get_ydata()
+    assert shares[0] == 0 and shares[-1] == pytest.approx(100) and (np.diff(shares) >= 0).all()
+    assert len(plots.paths(result, figure.add_subplot()).lines[-1].get_xdata()) == 2 * len(result.front)
+    with pytest.raises(ValueError, match="two or three indices below 3"):
+        plots.front(result, objectives=(0, 3))

@@ -23,12 +23,14 @@ except ModuleNotFoundError as error:
 
 from vrpopt.core.protocol import Array
 from vrpopt.history import History, problem_of
+from vrpopt.inference.front import minimized_values, objective_labels
 from vrpopt.inference.uncertainty import correlation_of
+from vrpopt.methods.model.strategies.front.progress import shares_reached
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.space import Space
 from vrpopt.text.markup import printable
 
-__all__ = ["correlations", "paths", "progress", "spectrum"]
+__all__ = ["correlations", "front", "paths", "progress", "spectrum"]
 
 BEST, _TRIED, _FAILED, _INFEASIBLE, _LANE = "#1f5fa8", "#8d99a6", "#c8372d", "#e09a2b", "#eef1f5"
 
@@ -45,9 +47,12 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     """The best value against the number of evaluations, with every value as a dot and failures as ticks.
 
     The axis is logarithmic for positive values that span two decades. Values far worse than the rest lie
-    outside the plot. With constraints, the line follows the best feasible value.
+    outside the plot. With constraints, the line follows the best feasible value. With several objectives, it
+    is the share of the last front's hypervolume.
     """
     problem, history, ax = problem_of(run), run.history, _axes(ax)
+    if problem.signs:
+        return _hypervolume(history, ax)
     counts, values, failed = np.arange(1, len(history) + 1), history.fun, history.failed
     leaders, feasible = _leaders(history)
     infeasible = ~feasible & ~failed
@@ -82,10 +87,63 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     return ax
 
 
+def _hypervolume(history: History, ax: Axes) -> Axes:
+    if history._front:
+        shares = shares_reached(minimized_values(history))
+        ax.plot(np.arange(1, len(history) + 1), 100 * shares, drawstyle="steps-post", color=BEST, linewidth=2)
+        ax.set_ylim(0, 103)
+    else:
+        _say(ax, "no feasible point")
+    _count_axis(ax, len(history))
+    ax.set_ylabel("hypervolume, % of the last")
+    return ax
+
+
+def front(
+    run: OptimizeResult | VRPOptimizer, ax: Axes | None = None, *, objectives: Sequence[int] | None = None
+) -> Axes:
+    """The front among the other evaluations, with a ring around the compromise.
+
+    Axes are chosen as in `progress`.
+
+    Args:
+        objectives: The indices of two objectives for the axes, and perhaps of a third for the front's colour.
+            By default the first ones.
+
+    Raises:
+        ValueError: The run has one objective, or not these.
+    """
+    signs, history = problem_of(run).signs, run.history
+    if not signs:
+        raise ValueError("a front needs several objectives, and this run has one")
+    chosen = list(range(len(signs))[:3] if objectives is None else objectives)
+    if len(chosen) not in (2, 3) or not all(k in range(len(signs)) for k in chosen):
+        raise ValueError(f"objectives must be two or three indices below {len(signs)}, not {objectives!r}")
+    ax, rows, labels = _axes(ax), history._front.rows, objective_labels(history)
+    values, feasible = history.fun[:, chosen], _leaders(history)[1]
+    infeasible = ~feasible & ~history.failed
+    _dots(ax, *values[infeasible, :2].T, _INFEASIBLE, "breaks a constraint")
+    _dots(ax, *np.delete(values, rows, axis=0)[np.delete(feasible, rows), :2].T, _TRIED, "dominated")
+    if len(rows):
+        colours = {"c": values[rows, 2]} if chosen[2:] else {"color": BEST}
+        dots = ax.scatter(*values[rows, :2].T, s=18, linewidths=0, zorder=3, label="front", **colours)
+        if chosen[2:]:
+            ax.figure.colorbar(dots, ax=ax, label=labels[chosen[2]])
+        ring = {"s": 90, "facecolors": "none", "edgecolors": _FAILED, "zorder": 4}
+        ax.scatter(*values[history.best, :2], label="compromise", **ring)
+        for axis, column, k in zip("xy", values.T, chosen, strict=False):
+            _frame_values(ax, column[~history.failed], column[rows], signs[k], axis)
+    ax.set(xlabel=labels[chosen[0]], ylabel=labels[chosen[1]])
+    if not history.failed.all():
+        ax.legend(fontsize="small")
+    return ax
+
+
 def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
     """A lane for each free variable, with the best point's value as a line and the values tried as dots.
 
     A solid edge is a bound. An open side ends at the farthest value tried. Log variables have a log scale.
+    With several objectives there is no line, and the front's dots are blue.
     """
     space, history = problem_of(run).space, run.history
     ax = _axes(ax, height=max(3.0, 1 + 0.35 * len(space.free)))
@@ -104,7 +162,10 @@ def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
     size = 2 if heights.size > MOST_VECTOR_DOTS else 3.5
     for chosen, colour in ((~history.failed, _TRIED), (history.failed, _FAILED)):
         _dots(ax, np.tile(counts[chosen], len(heights)), heights[:, chosen].ravel(), colour, size=size)
-    if history.best is not None:
+    if problem_of(run).signs:
+        rows = history._front.rows
+        _dots(ax, np.tile(counts[rows], len(heights)), heights[:, rows].ravel(), BEST, size=size)
+    elif history.best is not None:
         turns = np.union1d(leaders[leaders >= 0], len(history) - 1)
         ax.plot(
             counts[turns], heights[:, leaders[turns]].T, drawstyle="steps-post", color=BEST, linewidth=1.4
@@ -126,7 +187,8 @@ def spectrum(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     The lines fan out as the method learns which directions are stiff and which are soft. Only their ratios
     carry meaning, so they are divided by their geometric mean.
     """
-    problem_of(run)
+    if problem_of(run).signs:
+        raise ValueError("with several objectives each point of the front has a metric, and none is recorded")
     history, ax = run.history, _axes(ax)
     if spectra := history.spectra:
         counts, eigenvalues = (np.array(column) for column in zip(*spectra, strict=True))
@@ -210,7 +272,7 @@ def _dots(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None, size:
         ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, label=label, rasterized=many)
 
 
-def _frame_values(ax: Axes, values: Array, best: Array, sign: float) -> None:
+def _frame_values(ax: Axes, values: Array, best: Array, sign: float, axis: str = "y") -> None:
     """Choose the scale and limits so that a few very bad values do not flatten the rest."""
     typical = np.quantile(sign * values, 0.9, method="higher" if len(values) < 10 else "lower")
     good = float((sign * (best if len(best) else values)).min())
@@ -218,14 +280,14 @@ def _frame_values(ax: Axes, values: Array, best: Array, sign: float) -> None:
     low, high = sorted((sign * good, sign * bad))
     smallest = float(values[values > 0].min(initial=math.inf))
     if low >= 0 and high > LOG_SPAN * max(low, smallest):
-        ax.set_yscale("log")
-        ax.set_ylim(max(low, smallest) / 3, high * (high / max(low, smallest)) ** 0.1 * 3)
+        ax.set(**{f"{axis}scale": "log"})
+        ax.set(**{f"{axis}lim": (max(low, smallest) / 3, high * (high / max(low, smallest)) ** 0.1 * 3)})
     elif high > low:
         span = bad - good
         worst = min(float((sign * values).max()), good + _OUTLIER_MARGIN * span)
         better = float((sign * values)[sign * values >= good - span].min())  # infeasible points can be
         low, high = sorted((sign * better, sign * worst))
-        ax.set_ylim(low - 0.05 * span, high + 0.12 * span)
+        ax.set(**{f"{axis}lim": (low - 0.05 * span, high + 0.12 * span)})
 
 
 def _within_range(space: Space, index: int, values: Array) -> tuple[Array, Array]:

@@ -158,9 +158,9 @@ def test_a_deep_copy_continues_alike():
 @pytest.mark.parametrize(
     ("fields", "cause"),
     [
-        ({"objectives": {}}, "one objective"),
-        ({"objectives": {"f": "EXPLORE"}}, "one objective"),
-        ({"objectives": {"f": "MINIMIZE", "g": "MINIMIZE"}}, "one objective"),
+        ({"objectives": {}}, "1 to 6 objectives"),
+        ({"objectives": {"f": "EXPLORE"}}, "to MINIMIZE or MAXIMIZE"),
+        ({"objectives": dict.fromkeys("fghijkl", "MINIMIZE")}, "1 to 6 objectives"),
         ({"variables": BOX | {"weather": "CONTEXTUAL"}}, "contextual variable 'weather'"),
         ({"variables": {"metal": {"steel", "brass"}}}, "'metal' to be a single number"),
         ({"variables": {"x": ContinuousVariable(domain=[0, 1], dtype=(float, (3,)))}}, "'x' to be a single"),

@@ -212,11 +212,6 @@ def test_categorical_parameters_go_to_the_independent_sampler():
     assert study.best_value < 1e-3
 
 
-def test_several_objectives_are_refused():
-    with pytest.raises(ValueError, match="one objective"):
-        new_study(directions=["minimize"] * 2).optimize(lambda trial: (valley(trial), 0), 1)
-
-
 def test_a_global_search_leaves_the_basin_of_the_start():
     def two_wells(trial):
         a, b = trial.suggest_float("a", -4, 4), trial.suggest_float("b", 0, 10)

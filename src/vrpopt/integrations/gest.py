@@ -20,13 +20,14 @@ from gest_api.vocs import (
 )
 
 from vrpopt import Variable, VRPOptimizer
+from vrpopt.core.front import MAX_OBJECTIVES
 from vrpopt.core.protocol import Settings
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
 
 
 class VRPGenerator(Generator):
-    """Suggests points for one objective, with continuous or discrete numeric variables and any constraints.
+    """Suggests points for one to six objectives, with continuous or discrete numbers and any constraints.
 
     Each variable starts at its `default_value`, or else in the middle of its domain.
 
@@ -38,7 +39,8 @@ class VRPGenerator(Generator):
         seed: As for `VRPOptimizer`.
 
     Attributes:
-        optimizer: The `VRPOptimizer` behind the generator, for its `result` and `history`.
+        optimizer: The `VRPOptimizer` behind the generator, for its `result` and `history`. With several
+            objectives, `result.front` has them in the order of `vocs.objective_names`.
     """
 
     def __init__(
@@ -56,15 +58,16 @@ class VRPGenerator(Generator):
             {name: _variable(field, (step or {}).get(name)) for name, field in vocs.variables.items()},
             step,  # only to have its names checked
             method=method,
-            maximize=isinstance(vocs.objectives[vocs.objective_names[0]], MaximizeObjective),
+            objectives=len(vocs.objectives),
+            maximize=[isinstance(vocs.objectives[name], MaximizeObjective) for name in vocs.objective_names],
             n_constraints=len(self._limits),
             seed=seed,
         )
 
     def _validate_vocs(self, vocs: VOCS) -> None:
-        objectives = list(vocs.objectives.values())
-        if len(objectives) != 1 or not isinstance(objectives[0], MinimizeObjective | MaximizeObjective):
-            raise ValueError("VRPGenerator needs exactly one objective, to MINIMIZE or MAXIMIZE")
+        is_directed = [isinstance(o, MinimizeObjective | MaximizeObjective) for o in vocs.objectives.values()]
+        if not (1 <= len(is_directed) <= MAX_OBJECTIVES and all(is_directed)):
+            raise ValueError(f"VRPGenerator needs 1 to {MAX_OBJECTIVES} objectives, to MINIMIZE or MAXIMIZE")
         for name, field in (vocs.variables | vocs.objectives | vocs.constraints).items():
             if isinstance(field, ContextualVariable):
                 raise ValueError(f"VRPGenerator cannot take the contextual variable {name!r}")
@@ -87,9 +90,10 @@ class VRPGenerator(Generator):
             if missing := [name for name in self.vocs.variables if name not in row]:
                 raise ValueError(f"a result lacks the variables {missing}")
         for row in results:
+            values = [_output(row, name) for name in self.vocs.objective_names]
             self.optimizer.tell(
                 {name: row[name] for name in self.vocs.variables},
-                _output(row, self.vocs.objective_names[0]),
+                values if values[1:] else values[0],
                 [sign * (_output(row, name) - limit) for name, sign, limit in self._limits],
             )
 

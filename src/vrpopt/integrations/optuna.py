@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
@@ -20,6 +20,7 @@ from vrpopt.core.protocol import Settings
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
 from vrpopt.problem.definition import is_global
+from vrpopt.problem.objectives import read_signs
 
 _Numeric: TypeAlias = FloatDistribution | IntDistribution
 
@@ -29,8 +30,9 @@ _EDITS, _EDITED_SHARE = 3, 0.25
 
 
 class VRPSampler(BaseSampler):
-    """Samples the float and integer parameters of a study with one objective, jointly.
+    """Samples the float and integer parameters of a study jointly.
 
+    With two to six objectives it looks for their front, which is the study's `best_trials`.
     The search starts from the best finished trial, or else from the middle of each range. All that it knows
     is in the study's trials, so a study can be reopened from storage, or taken over from another sampler.
 
@@ -72,13 +74,14 @@ class VRPSampler(BaseSampler):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_options": {}} | state, _lock=threading.Lock())
+        if self._search and isinstance(maximize := self._search.problem.maximize, bool):  # from a release
+            self._search.problem = replace(self._search.problem, maximize=[maximize])
 
     def reseed_rng(self) -> None:
         self._independent.reseed_rng()
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
-        if len(study.directions) > 1:
-            raise ValueError("VRPSampler takes one objective, and this study has several")
+        read_signs(len(study.directions), False)  # This refuses too many before a trial is spent.
         space = self._search_space or _shared_space(study)
         return {name: d for name, d in sorted(space.items()) if isinstance(d, _Numeric) and not d.single()}
 
@@ -94,7 +97,7 @@ class VRPSampler(BaseSampler):
                 study.study_name,
                 search_space,
                 sorted({name for past in complete for name in past.constraints}),
-                study.direction == StudyDirection.MAXIMIZE,
+                [direction == StudyDirection.MAXIMIZE for direction in study.directions],
             )
             if self._search is None or self._search.problem != problem:
                 seen = {name for past in finished for name in past.params} | search_space.keys()
@@ -151,7 +154,7 @@ class _Problem:
     study_name: str
     space: dict[str, _Numeric]
     constraints: list[str]
-    maximize: bool
+    maximize: list[bool]
 
     def point(self, trial: FrozenTrial) -> dict[str, float]:
         """As much of a point as the trial has."""
@@ -160,8 +163,8 @@ class _Problem:
         }
 
     def rank(self, trial: FrozenTrial) -> tuple[float, float]:
-        """Least for the best of the completed trials."""
-        return max([0.0, *trial.constraints.values()]), -trial.values[0] if self.maximize else trial.values[0]
+        """Least for the best of the completed trials, by the first objective."""
+        return max([0.0, *trial.constraints.values()]), trial.values[0] * (-1 if self.maximize[0] else 1)
 
 
 class _Search:
@@ -174,6 +177,7 @@ class _Search:
         self.problem = problem
         self._optimizer = VRPOptimizer(
             {name: _variable(d, best.get(name), step.get(name)) for name, d in problem.space.items()},
+            objectives=len(problem.maximize),
             maximize=problem.maximize,
             n_constraints=len(problem.constraints),
             **options,
@@ -198,7 +202,9 @@ class _Search:
         if asked and point != asked:  # some parameters were enqueued
             self._optimizer.abandon(asked)
         if len(point) == len(self.problem.space):
-            value = trial.value if trial.state == TrialState.COMPLETE else None
+            value = None
+            if trial.state == TrialState.COMPLETE:
+                value = trial.values if trial.values[1:] else trial.value
             # As in Optuna, a constraint that a trial does not set is met.
             constraints = [trial.constraints.get(name, 0.0) for name in self.problem.constraints]
             self._optimizer.tell(point, value, constraints)

@@ -50,6 +50,7 @@ class Subject:
     remark: str = ""  # on what the report lacks
     outlier: str = ""  # on a measurement that outweighs all others
     set_aside: int = 0  # the evaluations that do not apply to the study as it is now
+    objectives: Sequence[str] = ()  # their names, where there are several
 
     def with_unit(self, name: str) -> str:
         return f"{name} ({self.units[name]})" if name in self.units else name

@@ -126,7 +126,8 @@ class EarlierResults:
         self._number, self._objective = table.find_column(NUMBER_NAME), {}
         lacking = [name for name in study.goal.names if name not in (*study.variables, *self._outputs)]
         if lacking and self._folder is None and not self._archive:
-            self._objective = {} if study.goal.constraints else columns([spare(OBJECTIVE, names)])
+            is_one_number = not (study.goal.constraints or study.goal.expressions[1:])
+            self._objective = columns([spare(OBJECTIVE, names)]) if is_one_number else {}
             if not self._objective:  # This raises, with the nearest name.
                 table.column(spare(FOLDER, names) if lacking[0] in study.vectors else lacking[0], names)
 

@@ -14,7 +14,7 @@ from vrpopt.simulator.store.facts import Fact
 from vrpopt.simulator.study.fingerprint import reader_key
 
 CSV_ENCODING = "utf-8-sig"  # Without the mark, Excel assumes the local code page.
-OBJECTIVE, FAILURE, FOLDER = "objective", "failure", "folder"
+OBJECTIVE, FRONT, FAILURE, FOLDER = "objective", "front", "failure", "folder"
 SET_ASIDE = "set aside"  # stands in place of a cause of failure
 
 
@@ -33,8 +33,10 @@ def write_csv(
     defined = [name for each in scored.values() for name in each.notes.get("defined", ())]
     names = list(dict.fromkeys([*(history.names or ()), *constants, *outputs, *defined]))
     has_fallbacks = any(fact.fallback for fact in facts.values())
+    several = [f"{OBJECTIVE} {i}" for i in range(1, len(description.get("objectives", ())) + 1)]
+    front = set(map(list(scored).__getitem__, history._front.rows))
     extras = [
-        OBJECTIVE,
+        *([*several, FRONT] if several else [OBJECTIVE]),
         "seconds",
         FAILURE,
         "message",
@@ -55,10 +57,14 @@ def write_csv(
         values |= constants_at(constants, number) | fact.x | (evaluation.x if evaluation else {})
         if evaluation:
             cause = cause_of(evaluation) if evaluation.failed else ""
+        fun = evaluation.fun if evaluation and not cause else None
+        scores = [fun]
+        if several:
+            scores = [*([None] * len(several) if fun is None else fun.tolist()), int(number in front)]
         row = [
             number,
             *map(values.get, names),
-            evaluation.fun if evaluation and not cause else None,
+            *scores,
             fact.seconds,
             as_text_cell(cause),
             as_text_cell(" | ".join(notes.get("message", "").splitlines())),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import re
 
-_VOID = frozenset(["img", "link", "meta", "source"])
+_VOID = frozenset(["img", "input", "link", "meta", "source"])
 
 # Colour codes, control characters, and the halves of surrogate pairs that undecodable bytes become.
 _UNPRINTABLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")

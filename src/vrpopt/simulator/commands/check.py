@@ -189,7 +189,11 @@ def _show_goal(scorer: Scorer, point: Point, outputs: dict[str, Value], say: Cal
             say(f"Curve {curve.name}: {counted(len(residuals), 'measurement')} matched, RMS residual {size}")
     for curve in study.fit.forecasts if study.fit else ():
         say(f"Forecast {curve.name}: {', '.join(f'{each:.10g}' for each in curve.residuals(values)[:FEW])}")
-    say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {value!r}")
+    if isinstance(goal.maximize, tuple):
+        for part, maximize, number in zip(goal.expressions, goal.maximize, value, strict=True):
+            say(f"Objective to {'maximize' if maximize else 'minimize'}, {part.source}: {number!r}")
+    else:
+        say(f"Objective to {'maximize' if goal.maximize else 'minimize'}: {value!r}")
     session = Session.begin(scorer.plain_problem, default_rng(), scorer.limits)
     session.tell_all([session.intake.evaluation(None, scorer.key(point), value, constraints or None, None)])
     description = scorer.description

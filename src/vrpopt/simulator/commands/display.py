@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from vrpopt.core.pauses import MOMENT_SECONDS
 from vrpopt.history import Evaluation, cause_of, number_of
+from vrpopt.inference.front import describe_growth, format_values
 from vrpopt.optimizer import history_of
 from vrpopt.report.constraints import broken
 from vrpopt.simulator.store.session import StudySession
@@ -57,7 +58,9 @@ class Display:
     def finished(self, evaluation: Evaluation) -> None:
         self._running = max(self._running - 1, 0)
         self._failed += evaluation.failed
-        outcome = f"failed, {cause_of(evaluation)}" if evaluation.failed else f"{evaluation.fun:.10g}"
+        outcome = (
+            f"failed, {cause_of(evaluation)}" if evaluation.failed else format_values(evaluation.fun, 10)
+        )
         if not evaluation.failed and (
             names := broken(history_of(self._session), -1, self._session.fingerprint)
         ):
@@ -91,14 +94,16 @@ class Display:
             f"{self._running} running",
             f"{self._failed} failed",
         ]
-        if history.best is not None:
+        if history._front:
+            parts.append(describe_growth(history, self._session.remaining))
+        elif history.best is not None:
             names = broken(history, history.best, self._session.fingerprint)
             parts.append(
                 f"none feasible, closest breaks {names[0]}"
                 if names
                 else f"best {history[history.best].fun:.6g}"
             )
-        if (remaining := self._session.remaining) is not None:
+        if (remaining := self._session.remaining) is not None and not history._front:
             parts.append(f"about {roughly(remaining)} to gain")
         elapsed = time.monotonic() - self._began
         limits = [] if self._max_time is None else [self._max_time - elapsed]

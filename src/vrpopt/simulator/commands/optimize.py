@@ -166,10 +166,11 @@ class _Folders:
         self._spared.append(history[-1])
         if history.best is None:  # the folders are needed to find out what is wrong
             return
-        best = history[history.best]
+        best = [history[i] for i in history._front.rows.tolist() or [history.best]]
+        numbers = set(map(number_of, best))
         for evaluation in self._spared:
             number = number_of(evaluation)
-            wanted = self._keep != KEEP_NONE and (evaluation.failed or number == number_of(best))
+            wanted = self._keep != KEEP_NONE and (evaluation.failed or number in numbers)
             if number is not None and not wanted:
                 shutil.rmtree(self._jobs.folder(number), ignore_errors=True)
-        self._spared = [best]
+        self._spared = best

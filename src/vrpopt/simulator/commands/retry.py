@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from vrpopt.history import cause_of, number_of
+from vrpopt.inference.front import format_values
 from vrpopt.optimizer import history_of
 from vrpopt.run.session import Session
 from vrpopt.simulator.commands.display import Display
@@ -98,7 +99,8 @@ class _Retries(Session):
         self._session.tell(id, y, constraints, x, notes)
         self._jobs.forget(id)
         failure = self._session.log.facts[id].failure
-        self._display.say(f"evaluation {id}: " + (f"failed again, {failure[0]}" if failure else f"{y:.10g}"))
+        outcome = f"failed again, {failure[0]}" if failure else format_values(y, 10)
+        self._display.say(f"evaluation {id}: {outcome}")
 
     def left_running(self) -> list[int]:
         """The evaluations that a killed run has left at work, and that would be ended with this one."""

@@ -41,6 +41,7 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
         remark,
         outlier or "",
         max(len(results.facts.keys() - results.session.record.pending.keys()) - len(history), 0),
+        objectives=[source.replace("`", "") for source in description.get("objectives", ())],
     )
 
 

@@ -60,7 +60,8 @@ def facts_in(root: Path, stored: Contents) -> Iterator[Fact]:
         fact = fact_of(root, number, point_of(stored, told.key), notes, description["outputs"])
         score = None
         if not told.failed:
-            score = {"goal": goal, "value": told.fun, "constraints": told.constraints, "rows": rows}
+            value = told.values or told.fun
+            score = {"goal": goal, "value": value, "constraints": told.constraints, "rows": rows}
             score |= {} if told.outputs is None else {"outputs": encode_array(told.outputs)}
         yield replace(
             fact, asked=None if told.id is None else asked.get(told.id), score=score, time=told.time

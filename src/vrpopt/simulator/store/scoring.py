@@ -42,7 +42,7 @@ class Score:
     fact: Fact
     x: Point
     notes: dict[str, Any] = field(default_factory=dict)
-    value: float | None = None
+    value: float | list[float] | None = None
     constraints: list[float] | None = None
     outputs: dict[str, Value] | None = None
 
@@ -104,7 +104,7 @@ class Scorer:
             return None
         return None if problem.constraints.linear_violation(x) else key
 
-    def evaluate(self, values: Mapping[str, Value]) -> tuple[float, list[float]]:
+    def evaluate(self, values: Mapping[str, Value]) -> tuple[Any, list[float]]:
         """The objective and the constraints. Raises EvaluationFailed."""
         value, constraints = self.study.goal(values)
         if prior := self.plain_problem.prior:
@@ -162,28 +162,31 @@ class Scorer:
 
 def _is_modelled(study: Study, layout: Layout) -> bool:
     """Whether there is more to model than the value."""
-    objective = layout.objective
-    is_only_output = objective is not None and objective.op == "name" and not study.goal.constraints
+    is_only_output = {each.op for each in layout.objectives} == {"name"} and not study.goal.constraints
     return bool(layout.size and (study.vectors or not is_only_output))
 
 
 def _combination(study: Study, layout: Layout, problem: Problem) -> Combination | None:
     if not _is_modelled(study, layout):
         return None
-    goal, objective = study.goal, layout.objective
+    goal, objectives = study.goal, layout.objectives
     variables = list(study.variables)
     limits = [
         [node] if constraint.equality else largest_of(node)
         for constraint, node in zip(goal.constraints, layout.constraints, strict=True)
     ]
-    if objective is None:
+    if not objectives:
         assert problem.likelihood is not None
         limit_pieces = compile_link(limits, variables, layout.places)
         return Combination.of_fit(problem.likelihood, problem.prior, (limit_pieces, len(limits)))
 
-    def value(x: Any, outputs: Array) -> float:
-        return evaluate_number(objective, x | layout.unflatten(outputs))
+    def value(x: Any, outputs: Array) -> float | list[float]:
+        values = [evaluate_number(each, x | layout.unflatten(outputs)) for each in objectives]
+        return values if problem.signs else values[0]
 
-    terms = split_terms(objective, -1.0 if goal.maximize else 1.0, layout.lengths)
+    if problem.signs:
+        terms = [(Term.MAX, largest_of(*pair)) for pair in zip(objectives, problem.signs, strict=True)]
+    else:
+        terms = split_terms(objectives[0], problem.sign, layout.lengths)
     link = compile_link([*(pieces for _, pieces in terms), *limits], variables, layout.places)
     return Combination(value, Formula(tuple(term for term, _ in terms), link, len(limits)))

@@ -257,7 +257,7 @@ def _lacks_retries(events: list[Event], log: FactLog) -> bool:
 def _is_same(one: Told, other: Told) -> bool:
     if one.failed or other.failed:
         return one.key == other.key and one.failed == other.failed
-    return (one.key, one.fun, one.constraints) == (other.key, other.fun, other.constraints)
+    return all(getattr(one, part) == getattr(other, part) for part in ("key", "fun", "values", "constraints"))
 
 
 def _has_new_start(before: Contents, now: Mapping[str, Any]) -> bool:

@@ -49,6 +49,8 @@ def of_goal(study: Study) -> dict[str, Any]:
         "linear constraints": [[c.name, c.canonical()] for c in study.goal.linear],
     }
     # A key is there only if the study has that part, so that folders of earlier releases still fit.
+    if study.goal.expressions[1:]:
+        description["objectives"] = [each.canonical() for each in study.goal.expressions]
     if study.goal.definitions:
         description["define"] = {name: each.canonical() for name, each in study.goal.definitions.items()}
     if study.vectors:
@@ -81,10 +83,12 @@ def edits(before: tuple[Any, Any], now: tuple[Any, Any]) -> list[str]:
     """In words, how two studies differ. Each is given by its problem's identity and its description."""
 
     def as_typed(problem: Any, description: Any) -> dict[str, Any]:
+        senses = problem["maximize"] if "objectives" in description else [problem["maximize"]]
+        aims = zip(senses, description.get("objectives", [description["objective"]]), strict=True)
         parts: dict[str, Any] = {
             "variables": dict(zip(problem["names"], problem["variables"], strict=True)),
             "outputs": {name: json.dumps(each) for name, each in description["outputs"].items()},
-            "objective": f"{'maximize' if problem['maximize'] else 'minimize'} {description['objective']}",
+            "objective": "; ".join(f"{'maximize' if up else 'minimize'} {source}" for up, source in aims),
             "constraints": {},
         }
         for name, periods in description.get("constants", {}).items():

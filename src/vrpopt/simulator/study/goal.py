@@ -1,4 +1,4 @@
-"""What a study wants: an objective, and constraints."""
+"""What a study wants: its objectives, and constraints."""
 
 from __future__ import annotations
 
@@ -84,13 +84,38 @@ def parse_constraints(name: str, source: str, scope: Scope) -> list[Constraint]:
 
 
 @dataclass(frozen=True)
+class Objectives:
+    """Two or more, in the order of the file."""
+
+    parts: tuple[Expression, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for part in self.parts for name in part.names]
+
+    def canonical(self) -> str:
+        return "; ".join(part.canonical() for part in self.parts)
+
+
+@dataclass(frozen=True)
 class Goal:
-    objective: Expression | Fit
-    maximize: bool
+    objective: Expression | Objectives | Fit
+    maximize: bool | tuple[bool, ...]
     constraints: tuple[Constraint, ...]  # evaluated after each simulation
     linear: tuple[Constraint, ...]  # known in advance, so the optimizer keeps to them
     definitions: Mapping[str, Expression] = field(default_factory=dict)
     root: Path | None = None  # the folder of results in which a worker stores the vectors
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """One for each objective, and none for a fit."""
+        if isinstance(self.objective, Objectives):
+            return self.objective.parts
+        return (self.objective,) if isinstance(self.objective, Expression) else ()
+
+    @property
+    def fit(self) -> Fit | None:
+        return None if isinstance(self.objective, Expression | Objectives) else self.objective
 
     @property
     def names(self) -> list[str]:
@@ -111,21 +136,20 @@ class Goal:
         """The definitions that are one number, and each other number that an expression takes of a vector."""
         named = {each.tree: name for name, each in self.definitions.items() if each.tree.args}
         shown = {name: each.tree for name, each in self.definitions.items() if not each.tree.is_vector}
-        objective = self.objective
-        parts = [objective] if isinstance(objective, Expression) else [c.output for c in objective.curves]
+        parts = [curve.output for curve in self.fit.curves] if self.fit else self.expressions
+        wholes = [part.tree for part in self.expressions or parts[:1]]
         for node in (node for part in (*parts, *self._sides) for node in part.tree.walk()):
-            if node.op in (*AGGREGATES, *LOOKUPS) and node not in named and node is not parts[0].tree:
+            if node.op in (*AGGREGATES, *LOOKUPS) and node not in named and node not in wholes:
                 shown[spell(node, named)] = node
         return shown
 
-    def __call__(self, values: Mapping[str, Value]) -> tuple[float, list[float]]:
-        objective = self.objective
-        if isinstance(objective, Expression):
-            with _blame("objective", objective.source, objective.tree, values):
-                value = objective(values)
-        else:
-            value = objective.misfit(objective.residuals(values))
-        return value, [c.excess(values) for c in self.constraints]
+    def __call__(self, values: Mapping[str, Value]) -> tuple[Any, list[float]]:
+        """The objective, or a list of several, and the constraints."""
+        found = [self.fit.misfit(self.fit.residuals(values))] if self.fit else []
+        for each in self.expressions:
+            with _blame("objective", each.source, each.tree, values):
+                found.append(each(values))
+        return found if found[1:] else found[0], [c.excess(values) for c in self.constraints]
 
     def defined_numbers(self, values: Mapping[str, Value]) -> dict[str, float]:
         """The numbers that lie between the outputs and the objective, where they have a value."""

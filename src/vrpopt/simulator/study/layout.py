@@ -15,7 +15,6 @@ import numpy as np
 
 from vrpopt.simulator.expressions import tree
 from vrpopt.simulator.expressions.evaluation import evaluate, evaluate_number
-from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.expressions.tree import AGGREGATES, LOOKUPS, Node, vector_length
 from vrpopt.simulator.study.goal import Goal
 from vrpopt.simulator.vectors import Array, block_extremes
@@ -35,7 +34,7 @@ class Layout:
     """
     Attributes:
         places: Where each modelled number or vector stands among the outputs that the optimizer is told.
-        objective: Over `places` and the variables; None for a fit, whose residuals come first.
+        objectives: Over `places` and the variables; none for a fit, whose residuals come first.
         constraints: The same, each at most or exactly zero where it is met.
     """
 
@@ -44,17 +43,15 @@ class Layout:
         self._goal, self._variables = goal, variables
         self.places: dict[str, int | slice] = {}
         self.size = 0
-        roots = [constraint.tree for constraint in goal.constraints]
-        if isinstance(goal.objective, Expression):
-            roots.insert(0, goal.objective.tree)
-        else:
-            self._place(RESIDUALS, goal.objective.size)
+        roots = [part.tree for part in goal.expressions] + [each.tree for each in goal.constraints]
+        if goal.fit:
+            self._place(RESIDUALS, goal.fit.size)
         nodes = (node for root in roots for node in root.walk() if node.op in (*AGGREGATES, *LOOKUPS))
         self._keys = {node: f"`{i}" for i, node in enumerate(dict.fromkeys(nodes))}
         self._allowance = MOST_NUMBERS // max(sum(node.op in AGGREGATES for node in self._keys), 1)
         self._blocks: dict[str, Node] = {}
-        self.constraints = [self._rewrite(root) for root in roots]
-        self.objective = self.constraints.pop(0) if isinstance(goal.objective, Expression) else None
+        rewritten, count = [self._rewrite(root) for root in roots], len(goal.expressions)
+        self.objectives, self.constraints = rewritten[:count], rewritten[count:]
 
     @property
     def lengths(self) -> dict[str, int]:
@@ -68,8 +65,8 @@ class Layout:
         for key, node in self._blocks.items():
             extreme = np.maximum if node.op == "max" else np.minimum
             parts[key] = block_extremes(evaluate(node.args[0], values), extreme, BLOCKS)
-        if not isinstance(self._goal.objective, Expression):
-            parts[RESIDUALS] = self._goal.objective.residuals(values)
+        if self._goal.fit:
+            parts[RESIDUALS] = self._goal.fit.residuals(values)
         for key in self.places.keys() - parts.keys():
             parts[key] = values[key][:] if key in self.rows else values[key]
         return np.concatenate([parts[key] for key in self.places], axis=None, dtype=float)

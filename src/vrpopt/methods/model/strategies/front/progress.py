@@ -27,8 +27,22 @@ def growth(values: Array, since: int) -> float:
     rows = np.flatnonzero(~np.isnan(values[:, 0]))
     old, now = (each[undominated(each)] for each in (values[rows[rows < since]], values[rows]))
     with np.errstate(all="ignore"):
-        frame = Frame.around(now, values[rows], np.full(values.shape[1] - 1, 0.5))
+        frame = _frame(now, values[rows])
         return max(1 - frame.covering(old).volume / (frame.covering(now).volume + TINY), 0.0)
+
+
+def shares_reached(values: Array) -> Array:
+    """The share of the last hypervolume after each row, of which at least one must count."""
+    rows, volumes = np.flatnonzero(~np.isnan(values[:, 0])), np.zeros(len(values))
+    with np.errstate(all="ignore"):
+        frame = _frame(values[rows][undominated(values[rows])], values[rows])
+        for row in rows:
+            volumes[row:] = (frame := frame.covering(values[[row]])).volume
+    return volumes / (volumes[-1] + TINY)
+
+
+def _frame(front: Array, values: Array) -> Frame:
+    return Frame.around(front, values, np.full(values.shape[1] - 1, 0.5))
 
 
 @saved
