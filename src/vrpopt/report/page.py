@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from vrpopt.history import Evaluation, cause_of, number_of, problem_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
-from vrpopt.report import fit
+from vrpopt.report import fit, front
 from vrpopt.report.constraints import Standing, is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
@@ -47,7 +47,9 @@ def render(result: OptimizeResult, subject: Subject) -> str:
         tag("style", STYLE),
     )
     parts: list[Html | None] = [*_outcome(result, subject)]
-    if result.history.best is not None:
+    if result.front:
+        parts += front.sections(result, subject)
+    elif result.history.best is not None:
         parts += [*_findings(result, subject), *_minima(result, subject)]
     parts += [*_course(result), *_failures(result)]
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', *parts)), lang='en')}\n"
@@ -61,6 +63,8 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
         return [*design, *fit.curves(subject), *fit.uncertainty(result, subject, bars), *_constraints(limits)]
     is_held_back = any(each.is_active or not each.is_met for each in limits)
     design = _design(result, subject, "The best design")
+    if problem_of(result).signs:  # There is no front yet.
+        return [*design, *_constraints(limits)]
     return [*design, *_constraints(limits), *influence(result, is_held_back=is_held_back)]
 
 
@@ -70,16 +74,19 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     yield tag(
         "p", f"Written by vrpopt {__version__} on {time.strftime('%Y-%m-%d at %H:%M %Z')}", class_="aside"
     )
+    aim = [f"the {'lowest' if problem.sign > 0 else 'highest'} value of ", tag("strong", subject.objective)]
     yield tag(
         "p",
-        f"This is a search for the {'lowest' if problem.sign > 0 else 'highest'} value of ",
-        tag("strong", subject.objective),
+        "This is a search for ",
+        *(front.aim(result, subject) if problem.signs else aim),
         f", over {counted(len(problem.space.free), 'variable')}. Each evaluation tries one design, that is, "
         "one value for every variable.",
     )
     headline = _HEADLINES.get(result.status, _CONVERGED if result.success else _UNCONVERGED)
     if problem.is_global and result.status in (Status.MAX_EVALS, Status.MAX_TIME):
         headline = "The run looked for the best of several designs until its budget was spent."
+    if result.front and result.success and result.status is not Status.EXHAUSTED:
+        headline = "The run converged: the trade-off hardly improves any more."
     message = result.message
     if subject.running:
         headline, message = "The run is under way.", "This page shows it as far as it had come."
@@ -89,7 +96,9 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     yield tag("div", tag("p", tag("strong", headline)), tag("p", message), class_=f"verdict{' good' * good}")
 
     figures = {}
-    if history.best is not None:
+    if problem.signs:
+        figures["Designs on the front"] = str(len(result.front))
+    elif history.best is not None:
         figures["Best objective" if is_feasible(result) else "Objective, not feasible"] = f"{result.fun:.7g}"
         feasible = (
             told for told in history._entries() if not told.failed and history._rank(told)[:2] == (0, 0)
@@ -198,6 +207,9 @@ def _course(result: OptimizeResult) -> Iterator[Html | None]:
     yield tag("h2", "How the search went")
     if not can_draw():
         yield tag("p", "The plots are left out, since Matplotlib was not installed.")
+    if problem_of(result).signs:
+        yield from front.course(result)
+        return
     yield figure(
         "progress",
         result,

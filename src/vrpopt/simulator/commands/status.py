@@ -11,12 +11,14 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt import Status
 from vrpopt.history import cause_of, number_of
+from vrpopt.inference.front import describe_front
 from vrpopt.inference.summary import describe_bounds
 from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import broken, standings
 from vrpopt.report.fit import errors_of, goodness
 from vrpopt.simulator.commands.failures import recent_failures
+from vrpopt.simulator.commands.front import format_front, summarize_front
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
@@ -33,6 +35,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
     message = result.message
     if active:
         message = "A run is under way."
+        message += f" {describe_front(result.front, result.remaining)}" if result.front else ""
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
     is_measured = session.record.limits.measure_hess and "fit" not in session.fingerprint
@@ -59,6 +62,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
             for each in result.minima
         ],
         "fit": _summarize_fit(result, subject),
+        "front": summarize_front(result, subject),
     }
     if history.best is not None:
         best = history[history.best]
@@ -71,7 +75,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         bounds = describe_bounds(session.problem.space, history.x[history.best])
         summary["best"] = {
             "evaluation": number,
-            "objective": best.fun,
+            "objective": best.fun.tolist() if subject.objectives else best.fun,
             "variables": best.x,
             "at_bounds": {name: side for name, side in zip(best.x, bounds, strict=True) if side},
             "outputs": best.notes.get("outputs", {}),
@@ -125,7 +129,9 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     lines += [f"  {count} × {cause}" for cause, count in summary["failures"].items()]
     if summary["warning"]:
         lines.append(wrap(summary["warning"], "Warning: "))
-    if summary["remaining"] is not None and not summary["success"]:
+    if summary["front"]:
+        lines += format_front(summary["front"])
+    elif summary["remaining"] is not None and not summary["success"]:
         lines.append(f"The model sees about {roughly(summary['remaining'])} left to gain.")
     if best := summary["best"]:
         source = "an earlier result" if best["evaluation"] is None else f"evaluation {best['evaluation']}"
@@ -138,7 +144,7 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         heading = (
             "No point is feasible. Objective of the closest"
             if best["broken_constraints"]
-            else "Best objective"
+            else ("A compromise" if summary["front"] else "Best objective")
         )
         lines += [
             f"{heading}: {best['objective']!r} ({source})",

@@ -29,8 +29,9 @@ from vrpopt.simulator.study.coupling import (
 )
 from vrpopt.simulator.study.document import Section, read_document
 from vrpopt.simulator.study.fit import Fit
-from vrpopt.simulator.study.goal import Constraint, Goal, parse_constraints
+from vrpopt.simulator.study.goal import Constraint, Goal, Objectives, parse_constraints
 from vrpopt.simulator.study.measurements import read_fit
+from vrpopt.simulator.study.objectives import read_objective
 
 KEEP_ALL, KEEP_FAILED_AND_BEST, KEEP_NONE = "all", "failed-and-best", "none"
 
@@ -94,7 +95,7 @@ class Study:
 
     @property
     def fit(self) -> Fit | None:
-        return self.goal.objective if isinstance(self.goal.objective, Fit) else None
+        return self.goal.fit
 
 
 def read_study(path: Path, settings: Mapping[str, Any] | None = None) -> Study:
@@ -238,29 +239,15 @@ def _read_definitions(table: Section, scope: Scope) -> Scope:
     return scope
 
 
-def _read_objective(document: Section, outputs: list[str], scope: Scope) -> tuple[Expression, bool]:
-    """The objective, and whether it is maximized."""
-    section = document.section("objective", ("minimize", "maximize"))
-    if len(section.content) > 1 or (not section.content and len(outputs) > 1):
-        raise section.error("", "give either `minimize` or `maximize`")
-    sense = "maximize" if "maximize" in section else "minimize"
-    with section.blame(sense):
-        default = f"`{outputs[0] if outputs else readers.DEFAULT_OUTPUT}`"
-        objective = Expression(section.text(sense) or default, scope)
-        if objective.tree.is_vector:
-            raise ValueError(f"{objective.source} is a vector. Make it one number, as with max() or sum().")
-    return objective, sense == "maximize"
-
-
 def _read_goal(
     document: Section, home: Path, variables: Mapping[str, Variable], outputs: list[str], scope: Scope
 ) -> Goal:
     scope = _read_definitions(document.section("define"), scope)
-    objective: Expression | Fit
+    objective: Expression | Objectives | Fit
     if "fit" not in document:
         if "forecast" in document or any(variable.prior for variable in variables.values()):
             raise document.error("", f"{'[forecast]' if 'forecast' in document else 'a prior'} needs a [fit]")
-        objective, maximize = _read_objective(document, outputs, scope)
+        objective, maximize = read_objective(document, outputs, scope)
     elif "objective" in document:
         raise document.error("", "give [fit] or [objective], not both")
     else:
@@ -289,6 +276,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
     # A fit is worth little without error bars, and they cost it few evaluations.
     measure_hess = run.flag("measure_hess") if "measure_hess" in run else isinstance(goal.objective, Fit)
     options: dict[str, Any] = {
+        "objectives": len(goal.expressions) if goal.expressions[1:] else None,
         "maximize": goal.maximize,
         "n_constraints": len(goal.constraints),
         "equalities": [i for i, constraint in enumerate(goal.constraints) if constraint.equality],
