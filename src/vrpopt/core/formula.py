@@ -57,12 +57,16 @@ class Formula:
             largest of its pieces, and such an equality has one piece. Each other constraint is an output
             of its own, and these come last in the vector of outputs.
         is_fit: Whether it is one sum of squares, of the residuals of a fit.
+        residuals: Set where the link only applies this to each of the objective's outputs by itself, and
+            appends the residuals of the task's prior. Its derivatives then need no differences in each pair
+            of variables. It takes several rows of outputs.
     """
 
     terms: tuple[Term, ...] = (Term.SUM,)
     link: Link | None = None
     derived: int = 0
     is_fit: bool = False
+    residuals: Callable[[_Array], _Array] | None = None
 
     @property
     def is_plain(self) -> bool:

@@ -99,6 +99,8 @@ class Combination:
         terms = (Term.SQUARES, Term.SUM) if likelihood.weighs_levels else (Term.SQUARES,)
         is_linked = prior or derived or likelihood.losses or likelihood.weighs_levels
         formula = Formula(terms, link if is_linked else None, derived, is_fit=not likelihood.weighs_levels)
+        if prior and not (derived or likelihood.weighs_levels):
+            formula = dataclasses.replace(formula, residuals=likelihood.softened)
         name = f"{likelihood.losses[0][1].name} loss" if likelihood.losses else "squares"
         return cls(value, formula, name=None if limits else name)
 

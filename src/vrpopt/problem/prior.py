@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
 
-from vrpopt.core.events import decode_array, encode_array
 from vrpopt.core.protocol import Array, ScaledPrior
-from vrpopt.problem.arguments import as_array, as_definite
-from vrpopt.problem.labels import as_named, order_matrix
+from vrpopt.core.roots import BlockRoot, Root
+from vrpopt.problem.arguments import as_array
+from vrpopt.problem.correlations import describe_root, read_covariance, read_ensemble, read_root, rebuild_root
+from vrpopt.problem.labels import as_named
 from vrpopt.problem.space import Space
 
 
@@ -25,52 +25,48 @@ class Prior:
         indices: The free variables that have a prior.
         is_log: Which of these are on a log scale.
         mean: Theirs, as a common logarithm on a log scale.
-        root: Their standard deviations, or the lower Cholesky factor of their covariance.
+        deviations: Their standard deviations.
+        root: That of their correlations.
     """
 
     indices: NDArray[np.intp]
     is_log: NDArray[np.bool_]
     mean: Array
-    root: Array
+    deviations: Array
+    root: Root
 
     @classmethod
     def read(cls, given: Any, space: Space) -> Prior | None:
         """From the argument `prior`, and the variables' own priors."""
         own = {i: variable.prior for i, variable in enumerate(space.variables) if variable.prior}
-        mean, spread = (np.zeros(space.n), np.full(space.n, np.inf)) if given is None else _read(given, space)
+        mean, spread, root = _read((0, math.inf) if given is None else given, space)
         for i, pair in own.items():
-            if spread.ndim > 1 or math.isfinite(spread[i]):
+            if math.isfinite(spread[i]):
                 raise ValueError(f"{space.label(i)} has a prior of its own, and another from prior=")
             mean[i], spread[i] = pair
-        indices = space.free if spread.ndim > 1 else space.free[np.isfinite(spread[space.free])]
+        indices = space.free[np.isfinite(spread[space.free])]
         is_log, mean = _log_marks(space, indices), mean[indices]
         for i in indices[~np.isfinite(mean) | (is_log & (mean <= 0))][:1].tolist():
             wanted = "positive, in the variable's own units" if space.variables[i].log else "a finite number"
             raise ValueError(f"the prior's mean of {space.label(i)} must be {wanted}")
         mean[is_log] = np.log10(mean[is_log])
-        root = np.linalg.cholesky(spread[np.ix_(indices, indices)]) if spread.ndim > 1 else spread[indices]
-        return cls(indices, is_log, mean, root) if len(indices) else None
+        return cls(indices, is_log, mean, spread[indices], root) if len(indices) else None
 
     def describe(self) -> dict[str, Any]:
         """As JSON."""
         return {
             "variables": self.indices.tolist(),
             "mean": self.mean.tolist(),
-            "root": encode_array(self.root),
+            "deviations": self.deviations.tolist(),
+            "root": describe_root(self.root),
         }
 
     @classmethod
     def rebuild(cls, stored: dict[str, Any] | None, space: Space) -> Prior | None:
         if stored is None:
             return None
-        indices = np.array(stored["variables"])
-        return cls(
-            indices, _log_marks(space, indices), np.array(stored["mean"]), decode_array(stored["root"])
-        )
-
-    @property
-    def deviations(self) -> Array:
-        return self.root if self.root.ndim == 1 else np.linalg.norm(self.root, axis=1)
+        indices, mean, deviations = (np.array(stored[part]) for part in ("variables", "mean", "deviations"))
+        return cls(indices, _log_marks(space, indices), mean, deviations, rebuild_root(stored["root"]))
 
     def coordinates(self, x: Array) -> Array:
         """The numbers in which the prior is normal, for one point or for each row of `x`."""
@@ -89,28 +85,41 @@ class Prior:
         )
 
     def _whitened(self, offsets: Array) -> Array:
-        if self.root.ndim == 1:
-            return offsets / self.root
-        return solve_triangular(self.root, offsets.T, lower=True, check_finite=False).T
+        return self.root.solve(offsets / self.deviations)
 
     def scaled(self, space: Space) -> ScaledPrior:
         places = np.searchsorted(space.free, self.indices)
         slopes = np.where(self.is_log, math.log(10), 1) / space.scale[places]
-        return ScaledPrior(places, self.mean * slopes, np.ascontiguousarray((self.root.T * slopes).T))
+        return ScaledPrior(places, self.mean * slopes, self.deviations * slopes, self.root)
 
 
 def _log_marks(space: Space, indices: NDArray[np.intp]) -> NDArray[np.bool_]:
     return np.array([space.variables[i].log for i in indices.tolist()], dtype=bool)
 
 
-def _read(given: Any, space: Space) -> tuple[Array, Array]:
-    """A mean for each variable, and their covariance or their standard deviations, infinite for none."""
-    if not isinstance(given, tuple | list) or len(given) != 2:
-        raise TypeError("prior must be a pair (mean, spread)")
+def _read(given: Any, space: Space) -> tuple[Array, Array, Root]:
+    """For each variable a mean and a standard deviation, which is infinite for none."""
+    keys = set(given) if isinstance(given, Mapping) else set()
+    if keys - {"mean"} == {"ensemble"}:
+        mean, deviations, root = read_ensemble(given["ensemble"], space)
+        mean = given.get("mean", mean)
+    elif keys == {"mean", "root"}:
+        mean, (deviations, root) = given["mean"], read_root(given["root"], space)
+    elif not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(
+            'prior must be a pair (mean, spread), {"ensemble": draws} or {"mean": ..., "root": ...}'
+        )
+    elif np.ndim(given[1]) == 2:
+        mean, (deviations, root) = given[0], read_covariance(given[1], space)
+    else:
+        return *_read_independent(given, space), BlockRoot()
+    spread = np.full(space.n, math.inf)
+    spread[space.free] = deviations
+    return _for_each("the prior's mean", mean, space, math.nan), spread, root
+
+
+def _read_independent(given: Any, space: Space) -> tuple[Array, Array]:
     mean = _for_each("the prior's mean", given[0], space, math.nan)
-    if np.ndim(given[1]) == 2:
-        name = "the prior's covariance"
-        return mean, as_definite(name, order_matrix(name, given[1], space.labels), space.n)
     spread = _for_each("the prior's spread", given[1], space, math.inf)
     if isinstance(given[0], Mapping) and not isinstance(given[1], Mapping):
         spread[np.isnan(mean)] = math.inf
@@ -121,7 +130,8 @@ def _read(given: Any, space: Space) -> tuple[Array, Array]:
 
 def _for_each(name: str, given: Any, space: Space, absent: float) -> Array:
     if isinstance(given := as_named(given, space.labels), Mapping):
-        if unknown := [key for key in given if key not in (space.labels or ())]:
+        labels = set(space.labels or ())
+        if unknown := [key for key in given if key not in labels]:
             raise ValueError(f"{name} names variables that x0 does not: {unknown}")
         given = [given.get(label, absent) for label in space.labels or ()]
     numbers = as_array(name, given)

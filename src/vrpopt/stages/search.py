@@ -14,6 +14,7 @@ from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
+from vrpopt.methods.model.strategies.subspace import SubspaceSearch
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import nearest_listed, random_nearby
 from vrpopt.record import Record
@@ -57,7 +58,12 @@ class Search:
         if len(self._space.free):
             record = self._record
             task = problem.task(lambda: record.output_shape or ())
+            task = replace(task, in_subspace=False) if self._restart else task
             self.method, self._derived = problem.method._start(task, self._rng), task.formula.derived
+
+    @property
+    def is_in_subspace(self) -> bool:
+        return isinstance(self.method, SubspaceSearch) and self.method.subspace is not None
 
     @property
     def steps(self) -> Array:
@@ -136,6 +142,8 @@ class Search:
 
         if isinstance(self.method, Portfolio):
             self.method.evaluations_left = evaluations_left(self._problem, self._record)
+        elif isinstance(self.method, SubspaceSearch) and self.method.subspace:
+            self.method.subspace.expected_misfit = self._record.agreement.expected
         for attempt in _ATTEMPTS:
             z = self._guarded(self.method.propose(id).copy())
             key = key_of(self._space.unscaled(z))

@@ -9,7 +9,7 @@ import numpy as np
 
 from vrpopt.core.events import Told
 from vrpopt.core.points import key_of
-from vrpopt.core.protocol import Observation
+from vrpopt.core.protocol import Estimate, Observation
 from vrpopt.core.state import saved
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
@@ -36,6 +36,8 @@ class Measurement:
         assert record.best is not None
         best = record.told[record.best]
         local, estimate = LocalCoordinates(problem, np.frombuffer(best.key)), search.estimate()
+        if search.is_in_subspace:
+            estimate = Estimate(np.eye(len(problem.space.free)))
         noise = NoiseLevel.at_best(problem, record, estimate)
         if not problem.is_fit or best.outputs is None:
             return cls(record, search, HessianMeasurement(local, estimate, noise, rng))
@@ -68,6 +70,8 @@ class Measurement:
 
 def is_measurement_due(problem: Problem, record: Record, running: Measurement | None) -> bool:
     """Only a best point from elsewhere calls for another: a measurement must not chase its own."""
+    if record.agreement.is_early:
+        return False  # It would cost more than the whole search.
     if not (record.limits.measure_hess and record.feasible) or record.sampling:
         return False
     assert record.best is not None

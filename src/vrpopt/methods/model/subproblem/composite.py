@@ -15,6 +15,7 @@ from vrpopt.methods.model.numerics import TINY, length, row_squares
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.pieces import Pieces, signs, unit_gram
 from vrpopt.methods.model.subproblem.plan import Solution
+from vrpopt.methods.model.subproblem.prior_pieces import PriorPieces
 from vrpopt.methods.model.subproblem.sensitivity import FormulaSensitivity
 from vrpopt.methods.model.subproblem.sqp import Program, Sqp
 from vrpopt.methods.model.subproblem.step import Limits, Step
@@ -72,7 +73,8 @@ class Composite:
         return any(model.noisy for model in self.models)
 
     def pieces(self) -> Pieces:
-        return Pieces(self.task, self.models, self.origin, self.moves)
+        kind = PriorPieces if self.task.formula.residuals else Pieces
+        return kind(self.task, self.models, self.origin, self.moves)
 
     def rises(self, s: Array) -> Array:
         rises = self.terms.levels(self.pieces().at(s)) - self.levels

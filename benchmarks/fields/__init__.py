@@ -1,0 +1,1 @@
+"""Benchmarks of fits with a parameter in every cell of a grid."""

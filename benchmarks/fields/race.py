@@ -1,0 +1,106 @@
+"""Evaluations until a field fits its readings, and how rough that field is."""
+
+import argparse
+import json
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from vrpopt import VRPOptimizer
+
+from ..harness.output import RESULTS, publish, table
+from ..harness.scoring import geometric_mean
+from ..harness.trial import CACHE
+from .aquifer import Aquifer, aquifers, correlations, root
+from .smoother import SIZES, smoother
+
+FIT = 1.5  # A field fits if its chi-square is at most this many times the readings.
+BUDGET = 1000
+PAGE = RESULTS / "fields.md"
+
+
+def cached(name: str, compute: Callable[[], list]) -> list:
+    path = CACHE / "fields" / f"{name}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def roughness(aquifer: Aquifer, u: np.ndarray) -> float:
+    """The prior's sum of squares, over that of the truth."""
+    return float(u @ u / (aquifer.truth @ aquifer.truth))
+
+
+def best_smoother(aquifer: Aquifer) -> list[float]:
+    """That of the best size. A Jacobian by differences takes n + 1 evaluations, and one step never fits."""
+    best = [BUDGET, math.nan]
+    for size in reversed(SIZES):
+        count = 0
+        for points, outputs, _ in smoother(aquifer, size, seed=0):
+            fits = np.flatnonzero(np.square(outputs[:, : aquifer.wells]).mean(axis=1) <= FIT)
+            if len(fits) and count + fits[0] < best[0]:
+                best = [count + int(fits[0]) + 1, roughness(aquifer, points[fits[0]])]
+            if (count := count + len(points)) >= best[0]:
+                break
+    return best
+
+
+def ours(aquifer: Aquifer, seed: int, *, knows_covariance: bool, workers: int = 1) -> list[float]:
+    """The variables are the cells' values, or else `u`, of which nothing tells how they act on the cells."""
+    spread = aquifer.spread**2 * correlations(aquifer.side) if knows_covariance else 1
+    optimizer = VRPOptimizer(
+        np.zeros(aquifer.n), combine="squares", sigma=1, prior=(0, spread), max_evals=BUDGET, seed=seed
+    )
+    del spread
+    count = 0
+    while count < BUDGET:
+        for x in optimizer.ask(workers):
+            residuals = aquifer.residuals(x if knows_covariance else aquifer.field(x))
+            optimizer.tell(x, residuals)
+            count += 1
+            if np.mean(residuals**2) <= FIT:
+                if knows_covariance:
+                    x = solve_triangular(root(aquifer.side), x / aquifer.spread, lower=True)
+                return [workers * math.ceil(count / workers), roughness(aquifer, x)]
+    return [BUDGET, math.nan]
+
+
+def compare(side: int, seeds: int, first_field: int, workers: int) -> str:
+    solvers = [partial(ours, knows_covariance=knows, workers=workers) for knows in (True, False)]
+    fields, rows = aquifers(side, first_field), []
+    for field in fields:
+        rows.append([cached(f"smoother-{side}-{field.seed}", partial(best_smoother, field))])
+        for solver in solvers:
+            runs = [solver(field, seed) for seed in range(seeds)]
+            rows[-1].append([geometric_mean(column) for column in zip(*runs, strict=True)])
+    ratios = np.exp(np.nanmean(np.log(np.array(rows) / np.array(rows)[:, :1]), axis=0))
+    lines = [
+        [
+            f"{field.wells} wells, spread {field.spread}",
+            *(f"{count:.0f} ({rough:.2f})" for count, rough in row),
+        ]
+        for field, row in zip(fields, rows, strict=True)
+    ]
+    lines.append(["over the smoother's", *(f"{count:.2f} ({rough:.2f})" for count, rough in ratios)])
+    header = [f"{side**2:,} cells, {seeds} seed{'s' * (seeds > 1)}", "best smoother"]
+    return table([*header, "vrpopt, told the covariance", "vrpopt, on whitened variables"], lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=20, help="the cells along one edge")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-field", type=int, default=0, help="the seed of the first truth")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--docs", action="store_true")
+    given = parser.parse_args()
+    name = f"race {given.side} {given.first_field} {given.workers}"
+    publish(name, compare(given.side, given.seeds, given.first_field, given.workers), given.docs, PAGE)
+
+
+if __name__ == "__main__":
+    main()
