@@ -22,11 +22,11 @@ from vrpopt.history import Evaluation, History
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.methods import DEFAULT_METHOD, read_method, rebuild_method
 from vrpopt.methods.model import ModelPursuit
+from vrpopt.problem.agreement import read_target
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
     as_definite,
-    as_finite,
     as_generator,
     as_positive,
 )
@@ -78,14 +78,16 @@ class VRPOptimizer:
             by default all outputs are one such group.
         prior: With `combine="squares"`, a normal prior `(mean, spread)`. Each is one number, one for each
             variable or a dict by name, and `spread` may be a covariance matrix. For a log variable the mean
-            is in its own units and the spread in decades. A spread of `inf` means no prior.
+            is in its own units and the spread in decades. A spread of `inf` means no prior. It may also
+            be `{"ensemble": draws}`, or `{"mean": mean, "root": root}` for the covariance `root @ root.T`.
         method: `"model"`, `"store"`, `"corr"`, `"fixed"`, or a `ModelPursuit` or `RandomPursuit`.
         search: `"local"` stops at the first minimum. `"global"` looks for the best of several until the
             budget is spent. It needs finite bounds, and `max_evals` or `max_time`.
         maximize: Look for the largest value. All values in and out keep their sign. With `combine`, this
             needs a function. With several objectives it can be a list.
         max_evals: The budget. Every evaluation told counts, failed and earlier ones too.
-        target: Stop once a feasible point has this value or a better one.
+        target: Stop once a feasible point has this value or a better one. A fit can stop once its misfit
+            agrees with its `"sigma"`, or at `{"misfit": number}`.
         max_time: Stop this many seconds after the optimizer was created or resumed.
         xtol: Stop when the point is settled to this distance, in the variables' units; for a log variable
             it is relative. By default the method decides.
@@ -126,12 +128,12 @@ class VRPOptimizer:
         combine: str | Callable[[Point, Any], float] | Combination | None = None,
         objectives: int = 1,
         sigma: Any = None,
-        prior: tuple[Any, Any] | None = None,
+        prior: tuple[Any, Any] | Mapping[str, Any] | None = None,
         method: str | Settings = DEFAULT_METHOD,
         search: Literal["local", "global"] = "local",
         maximize: bool | Sequence[bool] = False,
         max_evals: int | None = None,
-        target: float | None = None,
+        target: float | Literal["sigma"] | Mapping[str, float] | None = None,
         max_time: float | None = None,
         xtol: float | None = None,
         ftol: float | None = None,
@@ -181,10 +183,10 @@ class VRPOptimizer:
             raise ValueError(f'{name} belongs to a fit: return the residuals, and set combine="squares"')
         limits = StoppingCriteria(
             max_evals=None if max_evals is None else as_count("max_evals", max_evals, 1),
-            target=None if target is None else as_finite("target", target),
             max_time=None if max_time is None else as_positive("max_time", max_time),
             measure_hess=bool(measure_hess),
             posterior=bool(posterior),
+            **read_target(target, problem),
         )
         check_posterior(problem, limits)
         evaluations = read_earlier(earlier)

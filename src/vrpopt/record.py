@@ -26,6 +26,7 @@ from vrpopt.core.events import (
 from vrpopt.core.front import Undominated
 from vrpopt.core.protocol import Verdict
 from vrpopt.core.tolerance import ConstraintTolerance
+from vrpopt.problem.agreement import Agreement
 from vrpopt.problem.combination import Shape
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import enumerate_grid
@@ -53,7 +54,9 @@ class Record:
 
         self.best: int | None = None  # an index into `told`
         self.feasible = False  # whether the best is
+        self._lowest: int | None = None  # This is the best, unless `agreement` chooses another.
         self._best_rank = _UNRANKED
+        self.agreement = Agreement(problem, self.told)
         self.front = Undominated.empty(problem.objectives)  # With several, `best` is its compromise.
         self._forget_sizes(0)
         self.successes = 0
@@ -98,7 +101,8 @@ class Record:
     @property
     def at_target(self) -> bool:
         target, sign = self.limits.target, self._problem.sign
-        return target is not None and self.feasible and self._best_rank[2] <= sign * target
+        is_low = target is not None and self.feasible and self._best_rank[2] <= sign * target
+        return is_low or self.agreement.at_target
 
     def add(self, event: Event) -> None:
         if isinstance(event, Asked):
@@ -129,6 +133,7 @@ class Record:
         if self.abandoned:
             self.abandoned.discard(told.key)
         if told.failed:
+            self._choose()
             return
         if self.output_shape is None and told.outputs is not None:
             self.output_shape = told.outputs.shape
@@ -162,13 +167,16 @@ class Record:
             if each.values and rank[:2] == (0, 0):
                 self.front = self.front.with_row(index, np.multiply(each.values, self._problem.signs))
             if rank < self._best_rank or (rank == self._best_rank and self._only_undoes_moves(each)):
-                self.best, self._best_rank, self.feasible = index, rank, rank[:2] == (0, 0)
-        if self._problem.signs and self.front:
-            self.best = self.front.compromise()
+                self._lowest, self._best_rank, self.feasible = index, rank, rank[:2] == (0, 0)
+        self._choose()
+
+    def _choose(self) -> None:
+        choice = self.front.compromise() if self._problem.signs and self.front else self.agreement.choice()
+        self.best = self._lowest if choice is None else choice
 
     def _only_undoes_moves(self, told: Told) -> bool:
         """Whether it is the best point with some variables back at their start, which wins a tie."""
-        x, best = np.frombuffer(told.key), np.frombuffer(self.told[self.best or 0].key)
+        x, best = np.frombuffer(told.key), np.frombuffer(self.told[self._lowest or 0].key)
         return bool((x != best).any() and ((x == best) | (x == self._space.start)).all())
 
     def lacks_outputs(self, told: Told) -> bool:
@@ -185,6 +193,8 @@ class Record:
         elif isinstance(event, StoppingCriteria):
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
+            self.agreement.limits = event
+            self._choose()
             self.sampling &= event.posterior
         elif isinstance(event, Sampling):
             self.sampling = True

@@ -93,6 +93,8 @@ def make_result(
         history=History(problem, record, sampled),
     )
     result.posterior = posterior_of(result.history)
+    if record.agreement.is_early:
+        result.hess_message = "There is none with fewer evaluations than variables."
     if problem.signs:
         result.update(fun=np.full(problem.objectives, math.nan), front=Front(result.history))
         result.hess_message = "There is none with several objectives."

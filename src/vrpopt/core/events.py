@@ -77,6 +77,7 @@ class StoppingCriteria:
     max_time: float | None = None
     measure_hess: bool = False
     posterior: bool = False
+    misfit: float | str | None = None  # a target for the misfit: a number, or "sigma"
 
 
 @dataclass(slots=True)

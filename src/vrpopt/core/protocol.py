@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vrpopt.core.formula import Formula
+from vrpopt.core.roots import Root
 from vrpopt.core.state import saved
 
 Array: TypeAlias = NDArray[np.float64]
@@ -51,7 +52,8 @@ class ScaledPrior:
 
     places: NDArray[np.intp]
     mean: Array
-    root: Array  # standard deviations, or a matrix whose product with its transpose is the covariance
+    deviations: Array
+    root: Root  # of the correlations
 
 
 @saved
@@ -74,6 +76,7 @@ class Task:
     is_global: bool = False  # look for the best of several minima; the bounds are then finite
     objectives: int = 1  # with several, look for their front
     prior: ScaledPrior | None = None
+    in_subspace: bool = False  # a fit with so many variables that it should do without an opening
 
     @property
     def n(self) -> int:

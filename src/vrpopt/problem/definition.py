@@ -20,6 +20,8 @@ from vrpopt.problem.space import Space
 from vrpopt.problem.variable import Variable
 
 _VARIABLE_FIELDS = ("start", "lower", "upper", "log", "integer", "values")
+# With fewer variables the data may well determine them all, and an opening of n points costs no more.
+LEAST_SUBSPACE_VARIABLES = 50
 
 
 def is_global(search: Any) -> bool:
@@ -73,6 +75,13 @@ class Problem:
         """Whether the value is the sum of their squares."""
         return self.likelihood is not None and self.is_fit and not self.likelihood.weighs_levels
 
+    @property
+    def in_subspace(self) -> bool:
+        """Whether the search does without an opening, and works in the span of its moves."""
+        is_large = self.prior is not None and len(self.prior.indices) >= LEAST_SUBSPACE_VARIABLES
+        is_free = not (self.constraints or self.space.grids or self.is_global)
+        return is_large and is_free and self.is_least_squares
+
     def as_fit(self, likelihood: Likelihood, prior: Prior | None) -> Problem:
         """Against a prior, the level of the residuals matters even if they all share one."""
         weighs = likelihood.weighs_levels or bool(
@@ -116,6 +125,7 @@ class Problem:
             is_global=self.is_global,
             objectives=self.objectives,
             prior=self.prior.scaled(space) if self.prior else None,
+            in_subspace=self.in_subspace,
         )
 
     def rank(self, told: Told, tolerances: Sequence[float]) -> tuple[float, float, float]:

@@ -88,6 +88,11 @@ class Likelihood:
         shape = () if stored["outputs"][0][0] is None else -1
         return cls(np.reshape(sigma, shape), groups, losses, stored["weighs_levels"])
 
+    @property
+    def is_known(self) -> bool:
+        """Whether every sigma is a number."""
+        return all(name is None for name in self.groups)
+
     def check_size(self, count: int) -> None:
         if self.sigma.ndim and count != len(self.sigma):
             raise ValueError(f"there are {count} outputs, but sigma has {len(self.sigma)} entries")

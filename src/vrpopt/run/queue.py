@@ -159,6 +159,9 @@ class StageQueue:
         record, search = self._record, self.search
         if self._problem.is_global or self._problem.signs:
             return  # It covers the box whatever the steps, and never has a verdict to test.
+        if search.is_in_subspace:
+            self._opening = False  # Its steps are the prior's, and it leaves verdicts to the full method.
+            return
         if record.best is None or any(each and not each.finished for each in (self._scaling, self._test)):
             return
         if self._scaling:

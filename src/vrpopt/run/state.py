@@ -181,7 +181,8 @@ class Run:
 
     def _record_spectrum(self) -> None:
         metric = self.search.estimate().metric
-        if not np.isfinite(metric).all():  # Steps can shrink until their inverse squares overflow.
+        # A search in a subspace has no metric, and steps can shrink until their inverse squares overflow.
+        if not metric.size or not np.isfinite(metric).all():
             return
         eigenvalues = np.linalg.eigvalsh(metric).tolist()
         rounded = [float(f"{value:.{_SPECTRUM_DIGITS}g}") for value in eigenvalues]

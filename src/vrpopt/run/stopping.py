@@ -115,6 +115,11 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the run. If it has a checkpoint, run it again to resume.",
 }
 
+_FITTED = "The data are fitted. With max_evals and no target, the search goes on to points nearer the prior."
+_UNFITTED = (
+    "The misfit hardly falls any more. Check sigma, the prior and the bounds, or set max_evals to go on."
+)
+
 _FRONT_MESSAGES = {
     Status.RUNNING: "The run has not finished.",
     Status.F_TOLERANCE: "Converged: the front hardly grows any more. Set a smaller ftol to go further.",
@@ -159,6 +164,8 @@ class Stopping:
             return Status.FLAT
         elif record.verdict and record.successes:
             status = Status.DIVERGED if self._runaways() else Status[record.verdict.name]
+        elif record.agreement.is_stalled:
+            status = Status.STALLED
         elif self.room() <= 0 or (
             is_at_reserve(self._problem, record) and not record.measuring and not record.flat
         ):
@@ -226,7 +233,8 @@ class Stopping:
     def _is_measurement_too_late(self) -> bool:
         record = self._record
         has_begun = record.measured or (record.measuring and record.next_id > record.first_measuring_id)
-        return record.limits.measure_hess and record.feasible and not has_begun and self.room() <= 0
+        is_wanted = record.limits.measure_hess and not record.agreement.is_early
+        return is_wanted and record.feasible and not has_begun and self.room() <= 0
 
     def is_success(self, status: Status) -> bool:
         record = self._record
@@ -256,6 +264,10 @@ class Stopping:
                 f"{names} run off together while the value levels off, so this is no minimum. Start from "
                 "elsewhere, or give them bounds."
             )
+        elif status is Status.TARGET and record.agreement.at_target:
+            message = _FITTED
+        elif status is Status.STALLED and record.agreement.is_stalled:
+            message = _UNFITTED
         elif self._problem.signs and record.feasible and status in _FRONT_MESSAGES:
             message = _FRONT_MESSAGES[status]
         elif status is Status.RUNNING and record.measuring:
@@ -270,6 +282,8 @@ class Stopping:
             message += f" Its last part was set aside for {purpose}."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."
+        if record.best is not None and (agreement := record.agreement.describe(record.best)):
+            message += f" {agreement}"
         if record.no_effect:
             names = ", ".join(map(self._problem.space.label, record.no_effect))
             message += f" Moving {names} had no visible effect at the best point."

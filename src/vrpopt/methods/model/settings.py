@@ -13,6 +13,7 @@ from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.methods.model.strategies.restoration import RestoringSearch
+from vrpopt.methods.model.strategies.subspace import SubspaceSearch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,8 @@ class ModelPursuit:
         if task.objectives > 1:
             with one_blas_thread():
                 return FrontSearch(task, rng, self.window)
+        if task.in_subspace:
+            return SubspaceSearch(task, rng, self.window)
         if not task.is_global:
             return (RestoringSearch if task.equalities else LocalSearch)(task, rng, self.window)
         with one_blas_thread():

@@ -287,13 +287,18 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "seed": run.count("seed", least=0),
         "measure_hess": measure_hess or None,
         "posterior": run.flag("posterior") or None,
-        "target": run.number("target"),
+        "target": _read_target(run),
         **{key: run.number(key, positive=True) for key in ("max_time", "ctol")},
         **{key: run.number(key) for key in ("xtol", "ftol")},
     }
     if options["ctol"] is None and goal.constraints:
         options["ctol"] = KnownLimits(tuple(constraint.limit for constraint in goal.constraints))
     return {key: value for key, value in options.items() if value is not None}
+
+
+def _read_target(run: Section) -> Any:
+    given = run.content.get("target")
+    return given if given == "sigma" or isinstance(given, dict) else run.number("target")
 
 
 def _refuse_shared_outputs(document: Section, simulation: Simulation) -> None:

@@ -103,7 +103,7 @@ def check_posterior(problem: Problem, limits: StoppingCriteria) -> None:
             "a posterior is not defined on an evaluated equality. Make it a residual with a small sigma, or "
             "solve it for one of the variables"
         )
-    if not Region(problem, problem.space.start).dimension:
+    if not (problem.in_subspace or Region(problem, problem.space.start).dimension):
         raise ValueError("a posterior needs a variable that is neither fixed nor stepped")
     if problem.is_global and limits.max_evals is None:
         raise ValueError('with search="global" a posterior needs max_evals, of which it gets the last part')
