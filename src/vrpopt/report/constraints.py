@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,16 @@ class Standing:
     is_met: bool
     is_active: bool
     is_flag: bool
+
+    @property
+    def limit(self) -> tuple[float, float] | None:
+        """The number on one side of the condition, and 1 if it caps the other side or -1 if it is a floor."""
+        words = self.condition.split()
+        for number, sign, side in ((words[-1:], words[-2:-1], 1.0), (words[:1], words[1:2], -1.0)):
+            with contextlib.suppress(ValueError):
+                if sign in (["<="], ["=="]):
+                    return float(number[0]), side
+        return None
 
 
 def standings(

@@ -26,7 +26,7 @@ def influence(result: OptimizeResult, *, is_held_back: bool) -> Iterator[Html | 
         yield tag(
             "p",
             "Constraints hold this design back, so a move of one variable mostly breaks one of them or "
-            "gives up some of the objective. What matters here is the constraints above.",
+            "gives up some of the objective. What matters here is their prices, above.",
         )
         return
     if result.hess is None or not result.hess_reliable:

@@ -1,0 +1,172 @@
+"""The evaluations around one design, and the kriging of any numbers that they have given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from vrpopt.core.events import Told
+from vrpopt.core.penalties import penalty_thresholds
+from vrpopt.core.points import rows_of
+from vrpopt.core.protocol import Array
+from vrpopt.core.rounding import COMPUTED_ROUNDING
+from vrpopt.methods.model.kriging.outputs import OutputKriging, OutputModel
+from vrpopt.methods.model.kriging.window import Window, window_size
+from vrpopt.methods.model.numerics import Rows
+from vrpopt.methods.model.subproblem.feasible_set import OFF_SUBSPACE
+from vrpopt.problem.definition import Problem
+from vrpopt.stages.moves import levels_of
+
+POINTS_PER_VARIABLE = 8
+FITS = 16  # A descent learns its variances over many steps. So many fits in a row settle them from nothing.
+# Each column has a kernel of its own, up to so many kernels and entries in all, which take about a second.
+# Beyond that, neighbouring columns share one.
+MOST_KERNELS, KERNEL_ENTRIES = 64, 2_000_000
+MOST_VARIABLES = 100  # Beyond this, the fits would hold up a status for many seconds.
+
+
+class Unknown(Exception):
+    """The evaluations support no model. The text says why, as a sentence."""
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """Columns of numbers as functions of the step from the design."""
+
+    parts: list[OutputModel]
+
+    def at(self, steps: Array) -> Array:
+        steps = np.ascontiguousarray(steps)
+        return np.hstack([part.basis().at(steps) @ part.coefficients + part.level for part in self.parts])
+
+    @property
+    def gradients(self) -> Array:
+        """A row for each column, at the design."""
+        return np.vstack([part.coefficients[1 : 1 + len(part.gradient_error)].T for part in self.parts])
+
+    @property
+    def gradient_errors(self) -> list[Array]:
+        """Each of these times its transpose is the covariance of a gradient."""
+        return [error * part.gradient_error for part in self.parts for error in part.errors]
+
+
+class Neighbourhood:
+    """Stepped variables are held, and linear equalities stay as they are: no other move has been tried.
+
+    Attributes:
+        told: The design, and then its neighbours from near to far.
+        places: Where the variables that move stand among the free ones.
+        moves: A step s changes these by `moves @ s`, in the problem's scaled coordinates.
+        steps: A row for each of `told`.
+
+    Raises:
+        Unknown: There are too few evaluations, or too many variables.
+    """
+
+    def __init__(self, problem: Problem, evaluations: Sequence[Told], design: Told) -> None:
+        space = problem.space
+        self.problem, self.x = problem, np.frombuffer(design.key)
+        self.places = np.setdiff1d(np.arange(len(space.free)), list(space.grids))
+        self.variables = space.free[self.places]
+        if len(self.places) > MOST_VARIABLES:
+            raise Unknown(f"There are more than {MOST_VARIABLES} variables.")
+        equalities = self._equalities()
+        told, shifts = self._comparable(evaluations, design, equalities)
+        n = len(self.places) - (np.linalg.matrix_rank(equalities) if equalities.size else 0)
+        if not n:
+            raise Unknown("No variable can move by a small amount.")
+        if len(told) < n + 3:
+            raise Unknown("There are too few evaluations around this design.")
+        self._plane = np.ascontiguousarray(null_space(equalities) if equalities.size else np.eye(n))
+        steps = shifts @ self._plane
+        rows = self._choose(told, steps, window_size(n, POINTS_PER_VARIABLE, None))
+        # The kriging's first guess is that outputs bend noticeably over this unit.
+        self._unit = min(float(np.linalg.norm(steps[rows[-1]])), 1.0)
+        self.moves = self._unit * self._plane
+        self.told, self.steps = [told[row] for row in rows], steps[rows] / self._unit
+
+    def steps_to(self, points: Array) -> Array:
+        """For rows of all variables, in the user's units."""
+        return self._shifts(points) @ self._plane / self._unit
+
+    def fit(self, table: Array) -> LocalModel:
+        """`table` has a row for each of `told`."""
+        squares, rows = np.square(self.steps).sum(axis=1), np.arange(len(table))
+        window = Window(
+            self.steps, squares, rows, self.moves, table[0], self.steps[:0], lambda: (table, rows)
+        )
+        parts, table = [], _dithered(table, self.steps @ self.moves.T)
+        for columns in np.array_split(
+            table, min(table.shape[1], KERNEL_ENTRIES // len(table) ** 2, MOST_KERNELS), axis=1
+        ):
+            kriging, rises = OutputKriging(), columns - columns[0]
+            sizes = abs(rises).max(axis=0)
+            weights = 1 / np.where(sizes > 0, sizes, abs(columns[0]) + (columns[0] == 0))
+            for _ in range(FITS):
+                part = kriging.fit(window, self._plane, rises, columns[0].copy(), weights, learn=True)
+            parts.append(part)
+        return LocalModel(parts)
+
+    def _shifts(self, points: Array) -> Array:
+        space = self.problem.space
+        shifts = (points - self.x)[:, space.free] / space.scale
+        for j in space.logs:
+            shifts[:, j] = np.log(points[:, space.free[j]] / self.x[space.free[j]]) / space.scale[j]
+        return shifts[:, self.places]
+
+    def _equalities(self) -> Array:
+        """Their unit normals."""
+        rows = self.problem.constraints.scaled_rows(self.problem.space)
+        if rows is None:
+            return np.zeros((0, len(self.places)))
+        normals = rows.matrix[rows.lower == rows.upper][:, self.places]
+        normals = normals[normals.any(axis=1)]
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def _comparable(
+        self, evaluations: Sequence[Told], design: Told, equalities: Array
+    ) -> tuple[list[Told], Array]:
+        """The design first, and then the successes that differ from it only by a step."""
+        space = self.problem.space
+        needs_outputs = design.outputs is not None
+        told = [design] + [
+            each
+            for each in evaluations
+            if not each.failed and each.key != design.key and (each.outputs is not None or not needs_outputs)
+        ]
+        points = rows_of([each.key for each in told], space.n)
+        shifts = self._shifts(points)
+        held = np.delete(points - self.x, self.variables, axis=1)
+        off_plane = abs(shifts @ equalities.T) > OFF_SUBSPACE * (1 + abs(space.scaled(self.x)).max(initial=0))
+        kept = np.isfinite(shifts).all(axis=1) & ~held.any(axis=1) & ~off_plane.any(axis=1)
+        return [each for each, is_kept in zip(told, kept, strict=True) if is_kept], shifts[kept]
+
+    def _choose(self, told: list[Told], steps: Array, size: int) -> Rows:
+        """Near points give the slopes, and a sample of the others lifts them above noise and rounding."""
+        squares = np.square(steps).sum(axis=1)
+        order = np.argsort(squares, kind="stable")
+        levels = np.array([levels_of(self.problem, told[row]) for row in order])
+        kinds, n = self.problem.constraints.equalities, steps.shape[1]
+        order = order[
+            (levels <= penalty_thresholds(levels, squares[order], levels[0], kinds, n, size)).all(1)
+        ]
+        far = order[size:]
+        picks = np.linspace(0, len(far), min(len(far), size), endpoint=False).astype(int)
+        return np.r_[order[:size], far[picks]]
+
+
+def _dithered(table: Array, shifts: Array) -> Array:
+    """Close points that are rounded to one value would pass for an exact plateau. Noise of the size of the
+    rounding shows them for what they are.
+
+    A column is rounded if it has stayed the same while variables moved that have changed it elsewhere.
+    """
+    moved = abs(shifts[1:]) > COMPUTED_ROUNDING * abs(shifts[1:]).max(axis=1, keepdims=True)
+    includes, is_same = (~moved).astype(float) @ moved.T == 0, table[1:] == table[0]
+    is_rounded = (is_same * (includes.astype(float) @ ~is_same)).any(axis=0)
+    gaps = np.diff(np.sort(table, axis=0), axis=0)
+    digits = np.where(is_rounded, gaps.min(axis=0, where=gaps > 0, initial=np.inf), 0)
+    return table + digits * np.random.default_rng(0).uniform(-0.5, 0.5, (len(table), 1))
