@@ -361,6 +361,8 @@ class VRPOptimizer:
         | `remaining` | What the method's model thinks is left to gain, or None if it cannot say. |
         | `maxcv`, `constraints` | The largest violation at `x`, and the evaluated constraints there. |
         | `active`, `active_linear` | Indices of the constraints and linear rows that bind at `x`. |
+        | `multipliers` | The price of each evaluated constraint, and then of each linear row. |
+        | `prices`, `sensitivities` | The `Prices` of all limits with their errors, and the `Sensitivities`. |
         | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
         | `hess`, `hess_inv` | The objective's Hessian at `x` and its inverse, or None. |
         | `hess_reliable`, `hess_message` | Whether it has been measured to 10%, and if not, why. |

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from vrpopt.inference.front import Front, describe_front
 from vrpopt.inference.hessian import hessian_fields
 from vrpopt.inference.minima import minima_fields
 from vrpopt.inference.posterior import posterior_of
+from vrpopt.inference.prices import Prices
+from vrpopt.inference.sensitivities import Sensitivities
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
@@ -25,7 +28,23 @@ from vrpopt.stages.measurement.differences import in_steps
 
 
 class Result(OptimizeResult):
-    """SciPy's result, which prints as a summary. `dict(result)` shows every field."""
+    """SciPy's result, which prints as a summary. `dict(result)` shows every field.
+
+    What takes a fit of its own is worked out when it is first read.
+    """
+
+    @cached_property
+    def prices(self) -> Prices:
+        return Prices(self.history, is_optimum=self.success and self.status is not Status.TARGET)
+
+    @property
+    def multipliers(self) -> Array:
+        count = len(self.prices) - len(self.prices._bounded)
+        return np.array([each.price for each in self.prices[:count]])
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        return Sensitivities(self.history)
 
     def __repr__(self) -> str:
         return as_text(self)

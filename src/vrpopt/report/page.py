@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from scipy.optimize import OptimizeResult
 
@@ -12,9 +12,10 @@ from vrpopt.history import Evaluation, cause_of, number_of, problem_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
 from vrpopt.report import fit, front
-from vrpopt.report.constraints import Standing, is_feasible, standings
+from vrpopt.report.constraints import is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
+from vrpopt.report.prices import limits_section, sensitivities_section
 from vrpopt.report.style import STYLE
 from vrpopt.report.subject import Subject
 from vrpopt.run.stopping import Status
@@ -60,12 +61,22 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
     if problem_of(result).is_fit or subject.remark:
         bars = subject.remark or fit.errors_of(result, subject)
         design = _design(result, subject, "The fitted parameters", None if isinstance(bars, str) else bars)
-        return [*design, *fit.curves(subject), *fit.uncertainty(result, subject, bars), *_constraints(limits)]
+        return [
+            *design,
+            *fit.curves(subject),
+            *fit.uncertainty(result, subject, bars),
+            *limits_section(result, subject),
+        ]
     is_held_back = any(each.is_active or not each.is_met for each in limits)
     design = _design(result, subject, "The best design")
     if problem_of(result).signs:  # There is no front yet.
-        return [*design, *_constraints(limits)]
-    return [*design, *_constraints(limits), *influence(result, is_held_back=is_held_back)]
+        return [*design, *limits_section(result, subject)]
+    return [
+        *design,
+        *limits_section(result, subject),
+        *sensitivities_section(result, subject),
+        *influence(result, is_held_back=is_held_back),
+    ]
 
 
 def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
@@ -181,24 +192,6 @@ def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     yield _scrolling(Table(["Rank", *map(str, columns)], rows, numeric=tuple(columns)))
     if len(result.minima) > len(shown):
         yield tag("p", f"These are the best {len(shown)} of {len(result.minima)}.", class_="aside")
-
-
-def _constraints(limits: Sequence[Standing]) -> Iterator[Html]:
-    if not limits:
-        return
-    rows = [[tag("div", each.name, tag("small", each.condition)), _state(each)] for each in limits]
-    yield tag("h2", "Constraints")
-    if any(each.is_active for each in limits):
-        yield tag("p", "An active constraint is just met, so easing it may give a better design.")
-    yield _scrolling(Table(["Constraint", "At the best design"], rows))
-
-
-def _state(limit: Standing) -> str:
-    if not limit.is_met:
-        return tag("strong", f"broken by {limit.excess:.3g}")
-    if limit.is_active:
-        return tag("strong", "active")
-    return "met" if limit.is_flag else f"met, with {-limit.excess:.3g} to spare"
 
 
 def _course(result: OptimizeResult) -> Iterator[Html | None]:

@@ -19,6 +19,7 @@ from vrpopt.report.constraints import broken, standings
 from vrpopt.report.fit import errors_of, goodness
 from vrpopt.simulator.commands.failures import recent_failures
 from vrpopt.simulator.commands.front import format_front, summarize_front
+from vrpopt.simulator.commands.prices import format_prices, summarize_prices
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
@@ -63,6 +64,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         ],
         "fit": _summarize_fit(result, subject),
         "front": summarize_front(result, subject),
+        **summarize_prices(result, subject),
     }
     if history.best is not None:
         best = history[history.best]
@@ -160,6 +162,7 @@ def format_summary(summary: Mapping[str, Any]) -> str:
             lines.append(f"Active constraints: {', '.join(best['active_constraints'])}")
         if best["folder"]:
             lines.append(f"Its folder: {best['folder']}")
+    lines += format_prices(summary)
     if summary["fit"]:
         lines.append(wrap(summary["fit"]["message"], "Errors: "))
         if summary["fit"]["outlier"]:
