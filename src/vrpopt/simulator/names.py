@@ -10,6 +10,8 @@ from pathlib import Path
 
 from vrpopt.text.layout import MOST_LISTED
 
+RESULTS_SUFFIX = ".vrpopt"  # of the folder beside a study
+
 
 def fold(name: str) -> str:
     """What is left of a name without letter case, spacing and the choice among equal Unicode forms."""

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import stat
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Con
 from vrpopt.simulator.formats.templates import Field, Point, Template, round_to_fields
 from vrpopt.simulator.program import processes
 from vrpopt.simulator.program.launch import error_output, run_commands
+from vrpopt.simulator.program.model_folder import ModelFolder
 
 Readings: TypeAlias = dict[str, Reading | VectorReading | EvaluationFailed]
 
@@ -28,6 +30,10 @@ class TemplateFile:
     template: Template
     encoding: str
     mode: int
+
+    @classmethod
+    def of(cls, template: Template, encoding: str, source: Path) -> TemplateFile:
+        return cls(template, encoding, stat.S_IMODE(source.stat().st_mode) | stat.S_IWUSR)
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ class Simulation:
     responses: tuple[str, ...] = ()  # what a Dakota driver is asked for
     components: tuple[str, ...] = ()  # its analysis components
     fallbacks: tuple[Simulation, ...] = ()
+    model: ModelFolder | None = None
 
     @property
     def attempts(self) -> list[tuple[int, Simulation]]:
@@ -128,6 +135,8 @@ class Simulation:
             processes.end_all_attempts(folder)
             shutil.rmtree(folder)
         folder.mkdir(parents=True)
+        if self.model:
+            self.model.copy_to(folder)
         for name in (*self.copies, *self.links, *self.templates):
             if "/" in name:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)

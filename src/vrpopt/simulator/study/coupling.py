@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 import glob
+import operator
 import os
 import re
 import shlex
 import shutil
-import stat
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
@@ -19,8 +19,15 @@ from vrpopt.simulator.expressions.parsing import Expression
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention
+from vrpopt.simulator.formats.pest.templates import (
+    PestTemplate,
+    Source,
+    is_pest_template,
+    narrowest,
+    read_form,
+)
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
-from vrpopt.simulator.names import local_path, suggest
+from vrpopt.simulator.names import fold, local_path, suggest
 from vrpopt.simulator.program.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.readers import response_names
@@ -105,7 +112,7 @@ def _read_way(
         shell=section.flag("shell"),
         stdin=section.text("stdin"),
         environment={name: str(value) for name, value in environment.content.items()},
-        templates={name: _read_template(section, path, parse) for name, path in sources["templates"].items()},
+        templates=_read_templates(section, sources["templates"], variables, parse),
         copies=sources["copy"],
         links=sources["link"],
         parameters=parameters,
@@ -177,13 +184,34 @@ def is_inside(name: str | Path) -> bool:
     return bool(path.parts) and not path.anchor and ".." not in path.parts
 
 
-def _read_template(section: Section, path: Path, parse: Callable[[str], Template]) -> TemplateFile:
-    source, encoding = text.read_verbatim(path, MAX_TEMPLATE_BYTES)
-    try:
-        template = parse(source)
-    except ValueError as error:
-        raise section.error("templates", f"in {path.name}, {error}") from None
-    return TemplateFile(template, encoding, stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR)
+def _read_templates(
+    section: Section,
+    paths: dict[str, Path],
+    variables: Mapping[str, Variable],
+    parse: Callable[[str], Template],
+) -> dict[str, TemplateFile]:
+    """One that begins as PEST's templates do is one of those."""
+    forms = {name: read_form(path) for name, path in paths.items() if is_pest_template(path)}
+    sources, widths = {}, narrowest(list(forms.values()))
+    by_fold = {fold(name): name for name in variables}
+    for form in forms.values():
+        for gap in form.gaps:
+            if (variable := gap.name if gap.name in variables else by_fold.get(fold(gap.name))) is None:
+                raise form.error(gap, f"{gap.name} is no variable. {suggest(gap.name, variables)}")
+            sources[gap.name] = Source(variable, rounds=operator.lt(*limits(variables[variable])))
+    files = {}
+    for name, path in paths.items():
+        if name in forms:
+            files[name] = TemplateFile.of(
+                PestTemplate(forms[name], sources, widths), forms[name].encoding, path
+            )
+            continue
+        source, encoding = text.read_verbatim(path, MAX_TEMPLATE_BYTES)
+        try:
+            files[name] = TemplateFile.of(parse(source), encoding, path)
+        except ValueError as error:
+            raise section.error("templates", f"in {path.name}, {error}") from None
+    return files
 
 
 def _read_steps(
@@ -224,9 +252,9 @@ def _words(item: Section, key: str, shell: bool, parse: Callable[[str], Template
     if sys.platform == "win32":
         lexer.escape = ""
     words = [word.replace("\0", " ") for word in lexer]
-    for operator in filter(_SHELL_OPERATOR.fullmatch, words):
-        if operator in line.split():  # so it was not in quotes
-            raise ValueError(f"{operator} means nothing without a shell. Set `shell = true`.")
+    for sign in filter(_SHELL_OPERATOR.fullmatch, words):
+        if sign in line.split():  # so it was not in quotes
+            raise ValueError(f"{sign} means nothing without a shell. Set `shell = true`.")
     return words
 
 

@@ -11,7 +11,9 @@ from vrpopt.simulator.formats import outputs, text
 from vrpopt.simulator.formats.heads import Block, Column, Content
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.formats.parameters import STDOUT, Convention
+from vrpopt.simulator.formats.pest.instructions import Instructions, Observation, read_instructions
 from vrpopt.simulator.formats.vector_outputs import JsonArray, NumberRange, TableColumn
+from vrpopt.simulator.names import local_path
 from vrpopt.simulator.study.document import Section
 
 DEFAULT_OUTPUT = "value"
@@ -26,9 +28,12 @@ _READER_KEYS = {
     "json": ("rows",),
     "csv": ("occurrence", "decimal", "sheet"),
     "position": ("decimal", "rows"),
+    "instructions": ("observation",),
 }
 _OUTPUT_KEYS = tuple(
-    dict.fromkeys(["file", *_READER_KEYS, *_READER_KEYS["after"], *_READER_KEYS["column"], "unit"])
+    dict.fromkeys(
+        ["file", *_READER_KEYS, *_READER_KEYS["after"], *_READER_KEYS["column"], "observation", "unit"]
+    )
 )
 
 
@@ -82,7 +87,7 @@ def as_vector(output: Output) -> Output | None:
 
 
 def is_vector(output: Output) -> bool:
-    return isinstance(output.reader, TableColumn | JsonArray | NumberRange)
+    return isinstance(output.reader, TableColumn | JsonArray | NumberRange | Instructions)
 
 
 def response_names(declared: dict[str, Output]) -> list[str]:
@@ -115,12 +120,16 @@ def read_column(section: Section, key: str) -> Column | None:
 
 def _output(section: Section, file: str, reader: outputs.Reader) -> Output:
     definition = {key: value for key, value in section.content.items() if key != "unit"}
+    if isinstance(reader, Instructions | Observation):
+        definition["instructions"] = reader.digest  # What they say counts, and not their file's name.
     return Output(file, reader, definition, section.text("unit") or "")
 
 
 def _read_reader(section: Section, has_labels: bool) -> outputs.Reader:
     kind = next((key for key in _READER_KEYS if key in section), "")
     _refuse_strays(section, kind, _READER_KEYS.get(kind, ("decimal",)))
+    if kind == "instructions":
+        return _read_instructions(section)
     rows = section.count("rows", least=1)
     if column := read_column(section, "column"):
         return TableColumn(column, read_block(section), rows, section.choice("dates", dates.ORDERS))
@@ -157,6 +166,14 @@ def _read_reader(section: Section, has_labels: bool) -> outputs.Reader:
     return outputs.NthNumber(position, decimal, has_labels) if position else outputs.LastNumber(decimal)
 
 
+def _read_instructions(section: Section) -> Instructions | Observation:
+    path = local_path(section.home, section.text("instructions") or "")
+    if not (instructions := read_instructions(path)).names:
+        raise section.error("instructions", f"{path.name} reads no observation")
+    name = section.choice("observation", instructions.names)
+    return Observation(instructions, name) if name else instructions
+
+
 def _refuse_too_many(section: Section, key: str, count: int) -> None:
     if count > (most := text.WINDOW_BYTES // 2):  # Each number takes a digit and a blank.
         raise section.error(key, f"`position` reads at most {most:,} numbers. For more, read a `column`.")
@@ -165,7 +182,7 @@ def _refuse_too_many(section: Section, key: str, count: int) -> None:
 def _refuse_strays(section: Section, kind: str, allowed: Collection[str]) -> None:
     for key in section.content:
         if key not in ("file", "unit", kind, *allowed):
-            needed = "after" if key in _READER_KEYS["after"] else "column"
+            needed = next(each for each in ("after", "column", "instructions") if key in _READER_KEYS[each])
             raise section.error(key, f"does not go with `{kind}`" if kind else f"needs `{needed}`")
 
 
