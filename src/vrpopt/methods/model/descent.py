@@ -12,6 +12,7 @@ from vrpopt.core.protocol import Array, Task, Verdict
 from vrpopt.core.state import saved
 from vrpopt.methods.model import radius as radii
 from vrpopt.methods.model.archive import Archive, Scores
+from vrpopt.methods.model.caution import Caution, memory
 from vrpopt.methods.model.convergence import ConvergenceTest, Ending, is_rounding
 from vrpopt.methods.model.kriging.window import Samples, Window, noisy_window_size, window_size
 from vrpopt.methods.model.metric import Metric
@@ -21,14 +22,19 @@ from vrpopt.methods.model.numerics import MAX_RATIO, TINY, length, require_finit
 from vrpopt.methods.model.opening import downhill_move, opening_move, random_direction
 from vrpopt.methods.model.radius import TrustRadius
 from vrpopt.methods.model.subproblem.feasible_set import ROUNDING, FeasibleSet
-from vrpopt.methods.model.subproblem.hidden_constraint import separating_plane
+from vrpopt.methods.model.subproblem.hidden_constraint import HiddenConstraint
 from vrpopt.methods.model.subproblem.merit import Merit
 from vrpopt.methods.model.subproblem.plan import Plan
+from vrpopt.methods.model.subproblem.plane import Plane
+from vrpopt.methods.model.subproblem.step import Limits
 from vrpopt.methods.model.trial import Forecast, Trial
 
 SAME_STEP = 0.5  # A step this close to a pending one, relative to its length, would tell nothing new.
 CROWDED_GEOMETRY_SHARE = 0.5  # With workers to spare, geometry steps can afford to be this much shorter.
 SPARE_SPREAD = 0.7  # This spread in the logarithm sends spare workers from half to twice the step's length.
+# Among failures a geometry step has so many more directions to choose from. It takes the first that has this
+# much room, in standard deviations, or else the safest.
+OTHER_DIRECTIONS, AMPLE_ROOM = 3, 0.5
 MAX_METRIC_BATCH = 8  # One fit counts for at most this many updates of the metric, since its errors repeat.
 REACH_LIMITS = (TINY**0.5, MAX_RATIO)  # These keep the squares of lengths within floating point.
 
@@ -55,6 +61,7 @@ class Descent:
     levels: Array | None = None  # These are the value and the constraints there.
     radius: TrustRadius = field(default_factory=TrustRadius)
     noise_test: NoiseTest = field(default_factory=NoiseTest)
+    caution: Caution = field(default_factory=Caution)
     plan: Plan | None = None
     convergence: ConvergenceTest | None = None
     pending: list[Trial] = field(default_factory=list)
@@ -127,20 +134,27 @@ class Descent:
             return
         w = self.feasible.reduce(x)
         self.samples.add(w, row, self.centre)
+        if trial is not None:
+            self.caution.note(failed)
         if trial is not None and self.plan is not None and not failed:
             s = self.metric.inverse @ (move := w - self.plan.centre)
             surprise = self.plan.surrogate.surprise(s, self.archive.outputs[row])
             factor = radii.shortening(surprise, length(s))
             self.wild_move = (move, factor) if factor < 1 else self.wild_move
         if trial is not None and trial.forecast is not None:
-            self.radius.note_failure(failed, self.plan is not None and self.plan.edge is not None, len(w))
-            if not failed:
+            if failed:
+                self.radius.after_failed_step(len(w), modelled=self.caution.is_wary)
+            else:
                 self._judge(trial.forecast, trial.base, w, levels)
-        elif trial is not None and failed:
+        elif trial is not None and failed and not trial.is_leap:
             self.radius.after_failed_geometry_step(
                 opening=self.plan is None, any_success=self.levels is not None
             )
         if not failed and self._improves(levels) and (trial is not None or self._allows(x, w)):
+            if trial is not None:
+                self.caution.note_gain(w - trial.base)
+                if trial.is_leap:
+                    self.radius.after_leap(length(self.metric.inverse @ (w - trial.base)))
             self.move_centre(row, w)
         if self.plan is not None and self.levels is not None:
             centre = self.row, self.centre, self.levels, self.samples.count
@@ -213,6 +227,8 @@ class Descent:
             )
         if self.noise_test.is_due(self._stall()):
             return self._near_replicate(id, plan)
+        if (s := self.caution.leap(plan, self.metric, self.rng)) is not None:
+            return Trial(id, self._place(s), self.centre, is_leap=True)
         unsure = self.radius.wants_geometry_step(
             plan.uncertainty.size, plan.hidden_by_noise, self.feasible.size
         )
@@ -266,14 +282,23 @@ class Descent:
             float(surrogate.noises[0]) if surrogate.noisy else 0.0, self._stall()
         )
         limits = self.feasible.limits(self.centre, self.metric.axes)
-        edge = separating_plane(window.s, window.failures[: self.window]) if self.radius.at_edge else None
-        self.plan = Plan.make(surrogate, share, self.centre, self.levels, self.merit, limits, edge)
+        hidden = self._hidden_constraint(limits) if self.caution.is_wary else None
+        self.plan = Plan.make(surrogate, share, self.centre, self.levels, self.merit, limits, hidden)
         self.merit = self.plan.merit
         self.plan.is_feasible = len(self.levels) == 1 or self.scores.tolerance.admits(self.levels[1:])
         for trial in self.pending:
             if trial.forecast is None:
                 move = self.feasible.reduce(trial.point) - trial.base
                 self.plan.uncertainty.count_as_known(self.metric.inverse @ move)
+
+    def _hidden_constraint(self, limits: Limits) -> Plane | HiddenConstraint | None:
+        """From the latest samples, unless none of them has failed or given a penalty."""
+        samples = self.samples
+        latest = np.arange(max(samples.count - memory(self.window), 0), samples.count) % len(samples.points)
+        latest = latest[samples.rows[latest] != self.row]
+        failed = ~(self.scores.levels[samples.rows[latest]] <= self.thresholds).all(axis=1)
+        steps = (samples.points[latest] - self.centre) @ self.metric.inverse.T
+        return self.caution.constraint(steps, failed, limits) if failed.any() else None
 
     @property
     def _is_fit(self) -> bool:
@@ -314,7 +339,7 @@ class Descent:
 
     def _step(self, id: int, plan: Plan, unsure: bool) -> Trial | None:
         """None if a geometry step is worth more, or a point like the step is known or pending."""
-        if (unsure and not self.pending) or plan.is_step_asked or not length(plan.step.s):
+        if (unsure and not self.pending) or plan.is_step_asked or not length(plan.step.s) or plan.creeps:
             return None
         plan.is_step_asked, x = True, self._place_step(plan, plan.step.s)
         w = self.feasible.reduce(x)
@@ -342,10 +367,16 @@ class Descent:
             # The gradient has been seen to. Other workers are more use along the step, and on other scales.
             base = plan.limits.nearest(plan.step.s * self.rng.lognormal(sigma=SPARE_SPREAD))
             distance *= self.rng.lognormal()
+        s = plan.limits.move(base, direction, distance)
+        if plan.hidden is not None:
+            others = [plan.uncertainty.direction(self.rng) for _ in range(OTHER_DIRECTIONS)]
+            directions = [sign * each for each in (direction, *others) for sign in (1, -1)]
+            steps = np.array([plan.limits.move(base, each, distance) for each in directions])
+            choice = int(np.minimum(plan.hidden.room(steps), AMPLE_ROOM).argmax())
+            direction, s = directions[choice], plan.hidden.retreat(steps[choice])
         plan.uncertainty.count_as_known(direction)
         self.radius.geometry_steps += 1
-        x = self._place(plan.limits.move(base, direction, distance))
-        return Trial(id, x, self.centre + self.metric.axes @ base)
+        return Trial(id, self._place(s), self.centre + self.metric.axes @ base)
 
     def _near_replicate(self, id: int, plan: Plan) -> Trial:
         assert self.levels is not None
@@ -390,6 +421,8 @@ class Descent:
         if ratio >= radii.ETA_1:
             if base.tobytes() == self.centre.tobytes() or self._improves(levels):
                 self.radius.after_step(ratio, reach, self.modelling.max_growth)
+                if forecast.at_edge:
+                    self.radius.keep_at_edge()
         elif not forecast.unsure:
             self.radius.after_step(ratio, reach, self.modelling.max_growth)
 

@@ -38,9 +38,7 @@ WILD_SURPRISE, MAX_SHORTENING = 1.5, 0.3
 
 FAILURE_SHRINK = 0.8  # This is gentle, since a failure may have struck at random.
 BLIND_GROWTH = 1.2  # While nothing has succeeded, each failure widens the search by this factor.
-# A hidden constraint is believed in while the running share of failed steps exceeds the limit. It takes two
-# in a row to get there, so failures that strike at random rarely do.
-FAILURE_MEMORY, EDGE_SHARE = 0.75, 0.3
+EDGE_GROWTH = 1.3  # Along a hidden constraint the region grows no faster than its bend can be learned.
 
 
 def shortening(surprise: float, length: float) -> float:
@@ -60,11 +58,6 @@ class TrustRadius:
     geometry_floor: float = 1.0
     missed: bool = False
     geometry_steps: int = 0  # So many have been taken since the last trust-region step.
-    failure_share: float = 0.0
-
-    @property
-    def at_edge(self) -> bool:
-        return self.failure_share > EDGE_SHARE
 
     def wants_geometry_step(self, uncertainty: float, hidden_by_noise: bool, n: int) -> bool:
         limit = MAX_UNCERTAINTY_AFTER_MISS if self.missed else MAX_UNCERTAINTY
@@ -87,11 +80,17 @@ class TrustRadius:
             growth = max(GROWTH_FACTOR if ratio > ETA_2 else 1, 0.5 / math.sqrt(abs(1 - ratio) + 1e-9))
             self.resize = min(max(SHORTEST_HIT, length * min(growth, max_growth)), max_growth)
 
-    def note_failure(self, failed: bool, at_plane: bool, n: int) -> None:
-        self.failure_share = FAILURE_MEMORY * self.failure_share + (1 - FAILURE_MEMORY) * failed
-        if failed:
-            # At a hidden constraint, about n failures are the price of learning how it is tilted.
-            self.resize = FAILURE_SHRINK ** (1 / n) if at_plane else FAILURE_SHRINK
+    def keep_at_edge(self) -> None:
+        """A successful step that failures have kept short is no reason to trust the model less."""
+        self.resize = min(max(self.resize, 1.0), EDGE_GROWTH)
+
+    def after_leap(self, length: float) -> None:
+        """It has gained, and no other point is near."""
+        self.resize = max(1.0, SHORTEST_HIT * length)
+
+    def after_failed_step(self, n: int, *, modelled: bool) -> None:
+        """About n failures are the price of learning how an edge is tilted."""
+        self.resize = FAILURE_SHRINK ** (1 / n) if modelled else FAILURE_SHRINK
 
     def after_failed_geometry_step(self, *, opening: bool, any_success: bool) -> None:
         if opening:

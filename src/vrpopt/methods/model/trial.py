@@ -28,12 +28,14 @@ class Forecast:
     reduction: float
     allowance: float
     unsure: bool  # Such a step was taken only because a worker was free.
+    at_edge: bool  # A hidden constraint held it.
 
     @classmethod
     def of(cls, plan: Plan, s: Array, *, unsure: bool) -> Forecast:
         level, reduction = plan.merit(plan.levels), plan.offset - plan.rise(s)
         allowance = NOISE_ALLOWANCE * plan.noise
-        return cls(plan.merit, plan.surrogate.transform, level, plan.offset, reduction, allowance, unsure)
+        transform, at_edge = plan.surrogate.transform, plan.edge is not None
+        return cls(plan.merit, transform, level, plan.offset, reduction, allowance, unsure, at_edge)
 
     def ratio(self, levels: Array) -> float:
         """The ratio ρ of the actual to the predicted reduction. NaN for a failure."""
@@ -50,3 +52,4 @@ class Trial:
     point: Array  # This is in the task's coordinates.
     base: Array  # The move set out from here, in the coordinates of the feasible set.
     forecast: Forecast | None = None  # Only a trust-region step has one.
+    is_leap: bool = False  # It looks beyond failures, and outside the trust region.

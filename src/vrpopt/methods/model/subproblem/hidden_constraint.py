@@ -1,64 +1,84 @@
-"""A hidden constraint, beyond which evaluations fail, as a plane between failures and successes."""
+"""A hidden constraint: the steps that the model of failures expects to succeed."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.optimize import nnls
+from numpy.typing import NDArray
 
 from vrpopt.core.protocol import Array
-from vrpopt.methods.model.numerics import length, row_squares
+from vrpopt.core.state import saved
+from vrpopt.methods.model.failures import FailureModel, Hypothesis
+from vrpopt.methods.model.numerics import TINY, length, row_squares
+from vrpopt.methods.model.subproblem.step import Limits
 
-# One plane describes the edge over at most the first number of radii, and is useless below the second.
-MAX_PLANE_REACH, MIN_PLANE_REACH = 8.0, 0.1
-NEWTON_STEPS = 40  # The analytic centre usually takes about ten.
+WHITENING_PASSES = 3  # More would follow the points' accidents.
+# A retreat from a step tries these shares of it, and then so many between the two that enclose the edge.
+RETREATS, FINE_RETREATS = np.array([1, 0.97, 0.92, 0.8, 0.65, 0.5, 0.3, 0.1, 0.03, 0.01, 0]), 9
+LEAST_ROOM = 0.1  # However much is asked for, the refuge has this much more of a margin.
+MINUTE = 0.1  # A step of this share of the way to the near points would only creep up to the edge.
 
 
-def separating_plane(successes: Array, failures: Array) -> tuple[Array, float] | None:
-    """The unit normal and the distance of a plane that separates the two, or None.
+@saved
+@dataclass(frozen=True)
+class HiddenConstraint:
+    """A step meets it if its margin in the model is at least `least`."""
 
-    Where the edge is too curved for one plane, the farthest points are left out.
+    model: FailureModel
+    whitening: Array
+    least: float
+    refuge: Array  # This step meets it.
+
+    @classmethod
+    def around(
+        cls, steps: Array, failed: NDArray[np.bool_], limits: Limits, least: float, last: Hypothesis
+    ) -> HiddenConstraint:
+        """From evaluations at these steps from the centre, which is not among them."""
+        whitening, centre = _whitening(steps), np.zeros(steps.shape[1])
+        steps, failed = np.vstack([steps, centre]), np.append(failed, False)
+        model = FailureModel.fit(steps @ whitening, failed, last)
+        # The centre tends to lie on the very edge, from where most rays leave at once.
+        refuges = np.array([centre, limits.nearest(steps[~failed].mean(axis=0))])
+        margins = model.margins(refuges @ whitening)
+        return cls(model, whitening, min(least, margins.max() - LEAST_ROOM), refuges[margins.argmax()].copy())
+
+    def room(self, steps: Array) -> Array:
+        """Negative for each step that does not meet it."""
+        return self.model.margins(steps @ self.whitening) - self.least
+
+    def is_minute(self, s: Array) -> bool:
+        return length(s @ self.whitening) < MINUTE * np.sqrt(
+            np.quantile(row_squares(self.model.points), 0.25)
+        )
+
+    def retreat(self, s: Array) -> Array:
+        """The first step that meets it, on the way from `s` to the refuge. That can be `s` itself."""
+        shares, way = RETREATS, s - self.refuge
+        for _ in range(2):
+            room = self.room(self.refuge + shares[:, None] * way)
+            if not (first := int((room >= 0).argmax())):
+                return s if shares[0] == 1 and room[0] >= 0 else self.refuge + shares[-1] * way
+            outer, inner = shares[first - 1 : first + 1]
+            shares = np.linspace(outer, inner, FINE_RETREATS)
+        share = inner + (outer - inner) * room[first] / (room[first] - room[first - 1])
+        return np.asarray(self.refuge + share * way)
+
+    def normal(self, s: Array) -> Array:
+        """Of unit length, and outward."""
+        normal = -self.whitening @ self.model.slope(s @ self.whitening)
+        return normal / (length(normal) + TINY)
+
+
+def _whitening(steps: Array) -> Array:
+    """Coordinates in which the steps' directions are evenly spread, as in Tyler's estimate of scatter.
+
+    The points along an edge lie in a thin layer, and only in these coordinates does its bend show.
     """
-    points = np.vstack([successes, failures])
-    sides = np.r_[-np.ones(len(successes)), np.ones(len(failures))]
-    squares, radius = row_squares(points), MAX_PLANE_REACH
-    while (
-        radius > MIN_PLANE_REACH
-        and (failed := sides[(near := squares <= radius**2)] > 0).any()
-        and not failed.all()
-    ):
-        # A plane p = (normal, distance) separates the points where margins @ p > 0.
-        margins = np.column_stack([points[near], -np.ones(len(failed))]) * sides[near, None]
-        if (plane := _separating(margins)) is not None:
-            plane = _analytic_centre(margins, plane)
-            plane /= length(plane[:-1])
-            return plane[:-1], max(float(plane[-1]), 0.0)
-        radius /= 2
-    return None
-
-
-def _separating(margins: Array) -> Array | None:
-    """The point of the margins' convex hull that is nearest to zero separates them, unless it is zero."""
-    system = np.vstack([margins.T, np.ones(len(margins))])
-    try:
-        plane = nnls(system, np.eye(len(system))[-1])[0] @ margins
-    except RuntimeError:
-        return None
-    return plane if (margins @ plane > 0).all() else None
-
-
-def _analytic_centre(margins: Array, plane: Array) -> Array:
-    """The plane in the middle of all that separate, so that a point on it is as likely to fail as not.
-
-    The widest margin would not do: the closest pair of points decides it, and leaves its tilt at an extreme.
-    """
-    count = len(margins)
-    plane = plane / length(plane)
-    for _ in range(NEWTON_STEPS):
-        scaled = margins / (margins @ plane)[:, None]
-        system = np.vstack([scaled, np.sqrt(count) * np.eye(len(plane))])
-        move = np.linalg.lstsq(system, np.r_[np.ones(count), -np.sqrt(count) * plane], rcond=1e-15)[0]
-        changes = scaled @ move
-        plane = plane + move / max(1, -2 * changes.min())
-        if length(changes) < 0.1:
-            break
-    return plane
+    whitening = identity = np.eye(steps.shape[1])
+    for _ in range(WHITENING_PASSES):
+        directions = steps @ whitening
+        directions /= np.sqrt(row_squares(directions) + TINY)[:, None]
+        spreads, axes = np.linalg.eigh(directions.T @ directions + identity)
+        whitening = whitening @ axes / np.sqrt(spreads / spreads.mean())
+    return whitening

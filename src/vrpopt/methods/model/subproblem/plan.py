@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -15,10 +15,15 @@ from vrpopt.methods.model.kriging.quadratic import Quadratic
 from vrpopt.methods.model.kriging.transform import OutputTransform
 from vrpopt.methods.model.numerics import EPSILON, TINY, length, mean_size, require_finite
 from vrpopt.methods.model.subproblem.geometry import GradientUncertainty
+from vrpopt.methods.model.subproblem.hidden_constraint import HiddenConstraint
 from vrpopt.methods.model.subproblem.merit import Merit
+from vrpopt.methods.model.subproblem.plane import Plane
 from vrpopt.methods.model.subproblem.step import Limits, Step
 
 FORESIGHT = 100.0  # A slope without curvature is taken to level off within so many radii.
+# A hidden constraint is cut by at most so many planes, and by no more once a step has this share of the
+# reduction that they leave.
+MAX_CUTS, ENOUGH_REDUCTION = 8, 0.8
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,8 @@ class Plan:
     step: Step
     gradient_size: float  # This is on the step's face, unless that is a point.
     uncertainty: GradientUncertainty
-    edge: Array | None  # This is the outward normal of a hidden constraint.
+    hidden: Plane | HiddenConstraint | None
+    edge: Array | None  # This is its outward normal, if it holds the step.
     is_step_asked: bool = False
     is_feasible: bool = True  # The centre meets the evaluated constraints.
 
@@ -121,11 +127,11 @@ class Plan:
         levels: Array,
         merit: Merit,
         limits: Limits,
-        edge: tuple[Array, float] | None,
+        hidden: Plane | HiddenConstraint | None,
     ) -> Plan:
-        if edge is not None:
-            limits = limits.with_plane(*edge)
-        found = surrogate.solve(merit, limits)
+        found, edge = surrogate.solve(merit, limits), None
+        if hidden is not None and hidden.room(found.step.s[None])[0] < 0:
+            found, edge = _solve_within(hidden, found, surrogate, levels, merit, limits)
         step, error, errors = found.step, found.lagrangian.gradient_error, found.normal_errors
         require_finite(step.s)
         if len(step.directions) < len(step.s):
@@ -143,7 +149,16 @@ class Plan:
             step,
             length(step.gradients if len(step.gradients) else found.objective_gradient),
             GradientUncertainty.about(step, error, found.reduction, errors),
-            edge and edge[0],
+            hidden,
+            edge,
+        )
+
+    @property
+    def creeps(self) -> bool:
+        """Whether the step would only creep up to a curved edge."""
+        hidden = self.hidden
+        return (
+            self.edge is not None and isinstance(hidden, HiddenConstraint) and hidden.is_minute(self.step.s)
         )
 
     def rise(self, s: Array) -> float:
@@ -209,3 +224,29 @@ class Plan:
             return self.step.curvatures, self.step.directions
         curvatures, directions = np.linalg.eigh(self.lagrangian.hessian)
         return curvatures, directions.T
+
+
+def _solve_within(
+    hidden: Plane | HiddenConstraint,
+    found: Solution,
+    surrogate: Surrogate,
+    levels: Array,
+    merit: Merit,
+    limits: Limits,
+) -> tuple[Solution, Array]:
+    """Veinott's supporting hyperplanes: retreat to the edge, cut along its tangent, and solve again."""
+    if isinstance(hidden, Plane):
+        return surrogate.solve(merit, limits.with_plane(hidden.outward, hidden.distance)), hidden.outward
+    levels, options = np.append(0, levels[1:]), []  # The value's level would only cost precision.
+    at_centre = levels + surrogate.rises(0 * found.step.s)
+    for _ in range(MAX_CUTS):
+        s = hidden.retreat(found.step.s)
+        gain = found.merit.gain(at_centre, levels + surrogate.rises(s)) / found.lagrangian.unit
+        normal = hidden.normal(s)
+        options.append((replace(found, step=replace(found.step, s=s), reduction=gain), normal))
+        best = max(options, key=lambda option: option[0].reduction)
+        if not normal @ (found.step.s - s) > 0 or best[0].reduction > ENOUGH_REDUCTION * found.reduction:
+            break
+        limits = limits.with_plane(normal, max(float(normal @ s), 0.0))
+        found = surrogate.solve(merit, limits)
+    return best
