@@ -32,7 +32,7 @@ from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 from vrpopt.simulator.workspace import ARCHIVED_TABLE, Workspace, read_simulator
-from vrpopt.text.layout import FEW, counted
+from vrpopt.text.layout import FEW, MOST_LISTED, counted
 
 
 def check_study(study: Study, say: Callable[[str], None]) -> bool:
@@ -51,7 +51,7 @@ def check_study(study: Study, say: Callable[[str], None]) -> bool:
             say("\n".join([f"{path.name} holds {count} earlier results.", *earlier.notes]))
     if study.slurm is not None and study.simulation is not None:
         read_slurm_settings(study.slurm, study.path, study.simulation.timeouts)
-    say(f"{study.path} is valid.")
+    say("\n".join([f"{study.path} is valid.", *study.notes]))
     for curve in study.fit.curves if study.fit else ():
         say(describe_curve(curve))
     for warning in warnings_about(study):
@@ -73,7 +73,9 @@ def _check_start(
 ) -> bool:
     try:
         point = simulation.as_written(point)
-        say(f"Running the start point in {folder}\n{format_values(point)}")
+        say(f"Running the start point in {folder}\n{format_values(dict(list(point.items())[:MOST_LISTED]))}")
+        if len(point) > MOST_LISTED:
+            say(f"  and {len(point) - MOST_LISTED} more")
         began = time.monotonic()
         readings = simulation.run(folder, point, 0, stop_requested=lambda: False)
         say(f"It took {time.monotonic() - began:.3g} s. Outputs:")

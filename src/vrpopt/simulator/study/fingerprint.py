@@ -22,7 +22,7 @@ from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.fit import Curve
 
 MAX_HASHED_BYTES = 16 * text.MEGABYTE  # a larger file is known by its size, so that a run starts quickly
-_ARITHMETIC = "arithmetic in templates"
+_ARITHMETIC, _MODEL = "arithmetic in templates", "model files"
 _NUMBER = re.compile(r" *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
@@ -59,8 +59,9 @@ def of_goal(study: Study) -> dict[str, Any]:
         description["fit"] = {curve.name: _of_curve(curve) for curve in study.fit.curves}
     if study.fit and study.fit.forecasts:
         description["forecast"] = {curve.name: _of_curve(curve) for curve in study.fit.forecasts}
-    if priors := {name: list(each.prior) for name, each in study.variables.items() if each.prior}:
-        description["prior"] = priors
+    priors = {name: list(each.prior) for name, each in study.variables.items() if each.prior}
+    if priors or study.prior:
+        description["prior"] = {**priors, **study.prior}
     return description
 
 
@@ -136,6 +137,8 @@ def of_simulator(study: Study, simulation: Simulation) -> dict[str, Any]:
         and _digest(repr([(n.op, n.value) for t in formulas for n in t.walk()]).encode()),
     }
     parts |= {key: value for key, value in optional.items() if value}
+    if model := simulation.model:
+        parts[_MODEL] = {name: _digest_of_file(model.home / name) for name in model.watched}
     for name, source in simulation.copies.items():
         files = sorted(filter(Path.is_file, source.rglob("*"))) if source.is_dir() else [source]
         for file in files:
@@ -158,6 +161,13 @@ def of_simulator(study: Study, simulation: Simulation) -> dict[str, Any]:
     if simulation.fallbacks:
         parts["fallbacks"] = [of_simulator(study, each) for each in simulation.fallbacks]
     return parts
+
+
+def without_newcomers(now: dict[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
+    """A file that has come into a model's folder since the results were made is the user's own business."""
+    if _MODEL not in now or _MODEL not in before:
+        return now
+    return now | {_MODEL: {name: now[_MODEL].get(name, old) for name, old in before[_MODEL].items()}}
 
 
 def _spelled(study: Study, placeholder: str) -> str:
@@ -199,8 +209,10 @@ def compare(before: dict[str, Any], study: Study, fallbacks: Collection[int]) ->
 def _changed_parts(
     before: dict[str, Any], now: dict[str, Any], swapped: Collection[str], found: Point
 ) -> list[str]:
-    same = {"texts", "variables", "constants", "fallbacks"}
+    same = {"texts", "variables", "constants", "fallbacks", _MODEL}
     changed = {part: now.get(part) != before.get(part) for part in now | before if part not in same}
+    for name, digest in now.get(_MODEL, {}).items():
+        changed.setdefault(f"file {name}", digest != before.get(_MODEL, {}).get(name, digest))
     if "texts" in before and "texts" in now:
         changed[_ARITHMETIC] = False
         for part in now["texts"].keys() & before["texts"].keys():
