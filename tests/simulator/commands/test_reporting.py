@@ -75,8 +75,10 @@ def test_it_says_which_constraints_are_active(lift, state, no_plots):
     text = words(
         render(optimizer.result, Subject("wing", "drag", [("lift", "0.8 <= CL"), ("moment", "CM <= 1")]))
     )
-    assert f"lift 0.8 <= CL {state} moment CM <= 1 met, with 0.5 to spare" in text
-    assert "linear row 0 active linear row 1 met, with 3 to spare" in text
+    assert (
+        f"lift 0.8 <= CL {state} {0.8 - lift:.6g} unknown moment CM <= 1 met, with 0.5 to spare 0.5" in text
+    )
+    assert "linear row 0 active 1 unknown linear row 1 met, with 3 to spare 2" in text
     assert ("not feasible" in text) == (lift > 0)
 
 
@@ -85,7 +87,8 @@ def test_a_constrained_design_gets_no_figures_that_a_rerun_would_not_confirm(no_
     for x in range(1, 6):
         optimizer.tell([x, 2], x, [1 - x, float(x == 3)])
     text = words(render(optimizer.result, Subject("beam", "mass", [("stress", ""), ("buckles", "")])))
-    assert "stress active buckles met Which variables matter Constraints hold this design back" in text
+    assert "stress active" in text and " buckles met Sensitivities" in text
+    assert "Which variables matter Constraints hold this design back" in text
     assert "Worse by" not in text
 
 
