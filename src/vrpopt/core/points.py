@@ -21,5 +21,11 @@ def key_of(x: Array) -> bytes:
     return (x + 0.0).tobytes() if _MINUS_ZERO in key else key  # the sum turns -0.0 into 0.0
 
 
+def numbers_in(point: Point) -> Array:
+    """For arithmetic that leaves the choices alone. A name becomes NaN."""
+    values = point.values() if isinstance(point, dict) else point
+    return np.array([np.nan if isinstance(value, str) else value for value in values], dtype=float)
+
+
 def rows_of(keys: Sequence[bytes], n: int) -> Array:
     return np.frombuffer(bytearray().join(keys)).reshape(len(keys), n)

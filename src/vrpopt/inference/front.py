@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import os
 from collections.abc import Sequence
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.history import NUMBER_NAME, Evaluation, History, number_of
 from vrpopt.methods.model.strategies.front.progress import growth
 from vrpopt.text.cells import as_text_cell
-from vrpopt.text.layout import MOST_LISTED, Table, counted, roughly
+from vrpopt.text.layout import MOST_LISTED, Table, counted, roughly, shown
 from vrpopt.text.markup import Html
 
 RECENT = 10  # The progress line says what so many evaluations have added.
@@ -64,8 +64,8 @@ class Front(Sequence[Evaluation]):
         with open(path, "w", encoding="utf-8-sig", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(map(as_text_cell, self._header()))
-            for each, numbers in zip(self, np.hstack([self.fun, self.x]).tolist(), strict=True):
-                writer.writerow([number_of(each), *numbers])
+            for row in self._rows():
+                writer.writerow(as_text_cell(cell) if isinstance(cell, str) else cell for cell in row)
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -78,24 +78,25 @@ class Front(Sequence[Evaluation]):
         return [NUMBER_NAME, *objective_labels(self._history), *map(space.label, range(space.n))]
 
     def _table(self) -> Table:
-        numbers = np.hstack([self.fun, self.x]).tolist()
-        return front_table(
-            self._header(), [[number_of(e), *row] for e, row in zip(self, numbers, strict=True)]
-        )
+        return front_table(self._header(), self._rows())
+
+    def _rows(self) -> list[list[Any]]:
+        points = ([*each.x.values()] if self._history.names else each.x.tolist() for each in self)
+        return [[number_of(each), *each.fun.tolist(), *x] for each, x in zip(self, points, strict=True)]
 
 
 def objective_labels(history: History) -> list[str]:
     return [f"fun[{i}]" for i in range(history._problem.objectives)]
 
 
-def front_table(header: Sequence[str], rows: Sequence[Sequence[float | None]]) -> Table:
+def front_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> Table:
     """Each row begins with its evaluation's number. Of a long front it shows both ends, and some between."""
-    shown = np.linspace(0, len(rows) - 1, min(len(rows), MOST_LISTED)).round().astype(int).tolist()
+    kept = np.linspace(0, len(rows) - 1, min(len(rows), MOST_LISTED)).round().astype(int).tolist()
     cells = [
-        ["" if rows[i][0] is None else str(rows[i][0]), *(f"{v:.6g}" for v in rows[i][1:])] for i in shown
+        ["" if rows[i][0] is None else str(rows[i][0]), *(shown(v, 6) for v in rows[i][1:])] for i in kept
     ]
-    if len(shown) < len(rows):
-        cells.append([f"({len(rows) - len(shown)} more)", *[""] * (len(header) - 1)])
+    if len(kept) < len(rows):
+        cells.append([f"({len(rows) - len(kept)} more)", *[""] * (len(header) - 1)])
     return Table(header, cells, numeric=range(len(header)))
 
 

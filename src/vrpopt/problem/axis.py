@@ -7,6 +7,7 @@ import math
 import sys
 from collections.abc import Sequence
 
+from vrpopt.problem.catalogue import Catalogue
 from vrpopt.problem.variable import Variable, limits
 
 _LARGEST_EXPONENT = math.floor(math.log(sys.float_info.max))
@@ -81,3 +82,14 @@ class SteppedAxis(Axis):
             index = bisect.bisect_left(self._listed, value)
             around = self._listed[max(index - 1, 0) : index + 2]
         return [self.scaled(x) for x in around if x != value and self.lower <= x <= self.upper]
+
+
+class ChoiceAxis(SteppedAxis):
+    """z is the number of a row. Rows have no order, so none is next to another."""
+
+    def __init__(self, variable: Variable, catalogue: Catalogue) -> None:
+        super().__init__(variable)
+        self.properties = catalogue.properties()
+
+    def neighbours(self, z: float) -> list[float]:
+        return []

@@ -1,13 +1,14 @@
 """The user's variables, and the scaled free coordinates that a method searches.
 
-`x` is an array of all variables in the user's units, `z` one of the free variables in steps.
+`x` is an array of all variables in the user's units, `z` one of the free variables in steps. In both, a
+choice is the number of its row.
 """
 
 from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +17,10 @@ import numpy as np
 from vrpopt.core.points import FLOAT, Point, key_of, rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
-from vrpopt.problem.axis import Axis, SteppedAxis
+from vrpopt.problem.axis import Axis, ChoiceAxis, SteppedAxis
+from vrpopt.problem.catalogue import Catalogue
 from vrpopt.problem.labels import order_columns
-from vrpopt.problem.variable import Variable, limits
+from vrpopt.problem.variable import Variable, limits, numbered
 
 # A pending point may be settled by a rounded form of it that keeps three significant digits, or that is
 # within a small part of a step. Anything coarser is more likely another point.
@@ -38,7 +40,9 @@ class Space:
     ) -> None:
         self.names = names
         self.labels = names or labels  # what the labels of a table are matched to
-        self.variables = variables
+        self._given = variables
+        self.catalogues: dict[int, Catalogue] = {i: v.choices for i, v in enumerate(variables) if v.choices}
+        self.variables = variables = [numbered(variable) for variable in variables]
         self.n = len(variables)
         self.start = np.array([variable.start for variable in variables])
         self.lower, self.upper = np.array([limits(variable) for variable in variables]).T.copy()
@@ -48,13 +52,11 @@ class Space:
         self.steps = np.array([variable.step for variable in variables])
         self._integers = [i for i, variable in enumerate(variables) if variable.integer]
 
-        axes = [
-            SteppedAxis(variable) if variable.integer or variable.values else Axis(variable)
-            for variable in (variables[i] for i in self.free.tolist())
-        ]
+        axes = [self._axis(i) for i in self.free.tolist()]
         self.scale = np.array([axis.scale for axis in axes])
         self.logs = {j: axis for j, axis in enumerate(axes) if axis.log}
         self.grids = {j: axis for j, axis in enumerate(axes) if isinstance(axis, SteppedAxis)}
+        self.choices = {j: axis.properties for j, axis in enumerate(axes) if isinstance(axis, ChoiceAxis)}
         self._low, self._high = self.lower[self.free], self.upper[self.free]
         self._bounded = bool(np.isfinite([self._low, self._high]).any())
 
@@ -67,10 +69,19 @@ class Space:
             if (np.isfinite(z) & (self._stretch(z) != x[self.free])).any()
         ]
 
+    def _axis(self, index: int) -> Axis:
+        variable = self.variables[index]
+        if index in self.catalogues:
+            return ChoiceAxis(variable, self.catalogues[index])
+        return SteppedAxis(variable) if variable.integer or variable.values else Axis(variable)
+
     def rescaled(self, start: Array, stretch: Array) -> Space:
         """The same variables from another start. Each free one has a step `stretch` times as long in z."""
-        variables, start = list(self.variables), self.unscaled(self.scaled(start))
+        variables, start = list(self._given), self.unscaled(self.scaled(start))
         for j, i in enumerate(self.free.tolist()):
+            if i in self.catalogues:
+                variables[i] = replace(variables[i], start=self._choice(i, start[i]))
+                continue
             step = self.scale[j] * stretch[j]
             step = start[i] * math.expm1(min(step, _LONGEST_LOG_STEP)) if j in self.logs else step
             variables[i] = replace(variables[i], start=start[i], step=step)
@@ -94,12 +105,14 @@ class Space:
         return self._with_fixed(free)
 
     def relaxed(self, z: Array) -> Array:
-        """Like `unscaled`, but smooth in `z`: it can leave the bounds and the grids."""
+        """Like `unscaled`, but smooth in `z`: it can leave the bounds and the grids, but for choices."""
         free = self._stretch_exactly(z)
         for j, grid in self.grids.items():
             # Unscaling can miss an allowed value by its last bit, and int(2.9999999999999996) is 2.
-            if math.isfinite(z[j]) and grid.scaled(value := grid.value_near(z[j])) == z[j]:
-                free[j] = value
+            if math.isfinite(z[j]):
+                value = grid.value_near(z[j])
+                if j in self.choices or grid.scaled(value) == z[j]:
+                    free[j] = value
         return self._with_fixed(free)
 
     def _stretch_exactly(self, z: Array) -> Array:
@@ -132,6 +145,29 @@ class Space:
     def label(self, index: int) -> str:
         return f"x[{index}]" if self.names is None else self.names[index]
 
+    def show(self, index: int, value: float, digits: int) -> str:
+        """One entry of `x` as text."""
+        return str(self._choice(index, value)) if index in self.catalogues else f"{value:.{digits}g}"
+
+    def describe_choices(self, index: int) -> dict[str, Any]:
+        """As JSON, the arguments in which a variable differs from its entry in `variables`."""
+        if index not in self.catalogues:
+            return {}
+        start, rows = self._given[index].start, self.catalogues[index].describe()
+        return {"start": start, "lower": None, "upper": None, "integer": False, "choices": rows}
+
+    def refuse_choices(self, indices: Iterable[int], what: str) -> None:
+        if (
+            self.catalogues
+            and (index := next((i for i in indices if i in self.catalogues), None)) is not None
+        ):
+            raise ValueError(
+                f"{self.label(index)} is a choice, which has no size, so {what} cannot involve it"
+            )
+
+    def _choice(self, index: int, value: float) -> Any:
+        return self.catalogues[index].names[round(value)]
+
     def is_pinned(self, x: Array) -> bool:
         """Whether the fixed variables have their values in `x`."""
         return bool((x[self._fixed] == self.start[self._fixed]).all())
@@ -149,6 +185,7 @@ class Space:
         error, size = np.abs(x - originals), np.abs(originals)
         coarsest = np.maximum(_COARSEST_RELATIVE_ROUNDING * size, _COARSEST_ROUNDING_IN_STEPS * self.steps)
         written = np.minimum([_last_digit(value) for value in x], coarsest)
+        written[:, list(self.catalogues)] = 0
         possible = np.flatnonzero((error <= np.maximum(written, _SINGLE_PRECISION * size)).all(axis=1))
         if not len(possible):
             return None
@@ -163,6 +200,8 @@ class Space:
         for i in self._integers:
             if values[i].is_integer():
                 values[i] = int(values[i])
+        for i in self.catalogues:
+            values[i] = self._choice(i, values[i])
         return dict(zip(self.names, values, strict=True))
 
     def present_all(self, keys: Sequence[bytes]) -> Any:
@@ -174,6 +213,12 @@ class Space:
             x = self._read_named(argument, given)
         elif isinstance(given, Sequence) and given and isinstance(given[0], Mapping):
             x = np.array([self._read_named(argument, point) for point in given])
+        elif self.catalogues and hasattr(given, "to_dict"):  # This is a table or a row of pandas.
+            return self.read(argument, given.to_dict(orient="records") if given.ndim > 1 else given.to_dict())
+        elif self.catalogues and np.size(given):
+            raise TypeError(
+                f"{argument} must be a dict or a list of dicts, since an array cannot hold a choice"
+            )
         else:
             x = np.atleast_1d(as_array(argument, order_columns(argument, given, self.labels)))
         if x.shape == (0,):
@@ -193,7 +238,13 @@ class Space:
             raise ValueError(
                 f"{argument} must name the variables of x0; missing: {missing}, unknown: {unknown}"
             )
-        return np.array([as_number(f"{argument}[{name!r}]", point[name]) for name in self.names])
+        return np.array(
+            [self._number(i, f"{argument}[{name!r}]", point[name]) for i, name in enumerate(self.names)]
+        )
+
+    def _number(self, index: int, subject: str, given: Any) -> float:
+        catalogue = self.catalogues.get(index)
+        return float(catalogue.index(given, subject)) if catalogue else as_number(subject, given)
 
 
 def _last_digit(value: float) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.optimize import Bounds
 
 from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.problem.arguments import as_array, as_finite, as_number, as_plain, as_positive
+from vrpopt.problem.catalogue import Catalogue
 from vrpopt.problem.labels import as_named, row_labels
 
 RELATIVE_STEP = 0.3  # of the start; also the step itself at zero
@@ -44,12 +45,15 @@ class Variable:
         values: Allow these numbers only, such as a series of standard resistors.
         prior: For a fit, the `(mean, sd)` of what is known beforehand. On a log scale the mean is in the
             variable's own units, and the standard deviation in decades.
+        choices: Allow these names only, which have no order; `start` is one of them. For a catalogue give a
+            dict of rows by name, each a dict by column, or a DataFrame. The search learns from its columns.
+            It goes with no other argument, and needs a dict as `x0`.
 
     Raises:
         ValueError: The start is outside the bounds, or the arguments contradict each other.
     """
 
-    start: float
+    start: Any
     lower: float | None = None
     upper: float | None = None
     _: KW_ONLY
@@ -58,8 +62,14 @@ class Variable:
     integer: bool = False
     values: Sequence[float] | None = None
     prior: tuple[float, float] | None = None
+    choices: Any = None
 
     def __post_init__(self) -> None:
+        if self.choices is not None:
+            self._check_choices()
+            return
+        if isinstance(self.start, str):
+            raise TypeError(f"start must be a number, or one of the `choices`, not {self.start!r}")
         start = as_finite("start", self.start)
         lower, upper = _as_bound("lower", self.lower, -math.inf), _as_bound("upper", self.upper, math.inf)
         checked: dict[str, Any] = {"start": start, "lower": lower, "upper": upper}
@@ -88,6 +98,21 @@ class Variable:
         elif self.integer and np.ceil(low) > high:
             raise ValueError(f"no whole number lies within the bounds [{low}, {high}]")
 
+    def _check_choices(self) -> None:
+        for field in fields(self):
+            if field.name not in ("start", "choices") and getattr(self, field.name) is not field.default:
+                raise ValueError(f"choices have no order or size, so they cannot have `{field.name}`")
+        catalogue = self.choices if isinstance(self.choices, Catalogue) else Catalogue(self.choices)
+        object.__setattr__(self, "choices", catalogue)
+        object.__setattr__(self, "start", catalogue.names[catalogue.index(self.start, "the start")])
+
+
+def numbered(variable: Variable) -> Variable:
+    """A variable with choices as a whole number, which counts its rows from 0. Any other stays."""
+    if (catalogue := variable.choices) is None:
+        return variable
+    return Variable(catalogue.index(variable.start, "the start"), 0, len(catalogue) - 1, step=1, integer=True)
+
 
 def limits(variable: Variable) -> tuple[float, float]:
     """The bounds, infinite where there is none."""
@@ -114,8 +139,13 @@ def read_variables(x0: Any, step: Any, bounds: Any) -> tuple[tuple[str, ...] | N
             variables.append(_on_grid(_combine(entries[i], steps[i], pairs[i])))
         except (TypeError, ValueError) as error:
             raise type(error)(f"x0[{key!r}]: {error}") from None
-    largest = max(abs(variable.start) for variable in variables)
-    return names, [replace(variable, step=_choose_step(variable, largest)) for variable in variables]
+    if names is None and any(variable.choices for variable in variables):
+        raise TypeError("an array cannot hold a choice, so x0 must be a dict that names the variables")
+    largest = max((abs(variable.start) for variable in variables if not variable.choices), default=0.0)
+    return names, [
+        variable if variable.choices else replace(variable, step=_choose_step(variable, largest))
+        for variable in variables
+    ]
 
 
 def read_labels(x0: Any) -> tuple[str, ...] | None:
@@ -196,6 +226,10 @@ def _pairs(bounds: Any, names: tuple[str, ...] | None, n: int) -> list[Any]:
 
 def _combine(entry: Any, step: Any, pair: Any) -> Variable:
     variable = entry if isinstance(entry, Variable) else Variable(entry)
+    if variable.choices:
+        if pair is not None and any(bound is not None and math.isfinite(bound) for bound in np.ravel(pair)):
+            raise ValueError("choices have no order, so they cannot have bounds")
+        return variable
     if variable.step is None and step is not None:
         variable = replace(variable, step=step)
     if pair is None:

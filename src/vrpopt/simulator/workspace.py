@@ -185,6 +185,7 @@ class Workspace:
         except StudyError as error:
             raise StudyChanged(f"{error} Or begin anew with `vrpopt run --restart`.") from None
         now = fingerprint.of_simulator(study, study.simulation) if study.simulation else before
+        now = fingerprint.with_former_cells(now, before)
         now = now | {"variables": list(study.variables), "constants": constants}
         if now != before or (stored and stored.format < FORMAT):
             with replacing(self.root / SIMULATOR) as file:

@@ -9,6 +9,7 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
+from vrpopt.problem.space import Space
 
 # No variable goes further from the best point than this many times its step, or the ground that it covered.
 MAX_LEAP = 100.0
@@ -26,8 +27,13 @@ class StepBound:
     violation: float = math.inf
 
     @classmethod
-    def at(cls, start: Array) -> StepBound:
-        return cls(start, start, start)
+    def of(cls, space: Space) -> StepBound:
+        """No choice is further away than another."""
+        start = space.z_start
+        is_choice = np.isin(np.arange(len(start)), list(space.choices))
+        return cls(
+            start, np.where(is_choice, space.z_lower, start), np.where(is_choice, space.z_upper, start)
+        )
 
     def is_advanced_by(self, value: float, violation: float) -> bool:
         return value <= self.value or violation < self.violation

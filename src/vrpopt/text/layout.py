@@ -61,6 +61,11 @@ def listing(names: Sequence[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
+def shown(value: object, digits: int) -> str:
+    """A variable's value, which is a number or the name of a choice."""
+    return f"{value:.{digits}g}" if isinstance(value, float) or type(value) is int else str(value)
+
+
 def roughly(number: float) -> str:
     """To one digit, as "20" and not "2e+01"."""
     return f"{float(f'{number:.1g}'):g}"

@@ -123,7 +123,9 @@ class RandomPursuit:
         if task.is_global:
             raise ValueError('RandomPursuit is a local search: use method="model" with search="global"')
         if task.grids:
-            raise ValueError('RandomPursuit takes no integer or stepped variables: use method="model"')
+            raise ValueError(
+                'RandomPursuit takes no integer or stepped variables, or choices: use method="model"'
+            )
         line_search = {"es": AdaptiveStep(), "exact": Parabola(), "bracket": Bracket(self.accuracy)}
         with one_blas_thread():
             run = SingleThreadPursuit if task.n >= _SMALLEST_THREADED_SIZE else Pursuit

@@ -8,8 +8,9 @@ import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from vrpopt.history import NUMBER_NAME, cause_of
 from vrpopt.optimizer import history_of, result_of
@@ -21,6 +22,7 @@ from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.names import find_name, suggest
 from vrpopt.simulator.store.facts import Entry, Fact
 from vrpopt.simulator.store.session import StudySession
+from vrpopt.simulator.study.choices import find_choice
 from vrpopt.simulator.study.coupling import is_inside
 from vrpopt.simulator.study.definition import KEEP_NONE, Study
 from vrpopt.simulator.study.fingerprint import reader_key
@@ -147,12 +149,15 @@ def _keep_files(study: Study, files: Mapping[str, Path]) -> Path:
     return folder
 
 
-def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, float | None]:
+def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, Any]:
     """None stands for an output that has no value."""
     names = [NUMBER_NAME, *study.variables, *study.outputs]
-    values: dict[str, float | None] = {}
+    values: dict[str, Any] = {}
     for pair in pairs:
-        typed, sign, spelling = pair.rpartition("=")
+        # The name of a choice can hold the sign too.
+        typed, sign, spelling = (
+            pair.partition("=") if pair.partition("=")[0] in names else pair.rpartition("=")
+        )
         name = find_name(typed, names)
         if not sign:
             raise StudyError(f"{pair!r} is not of the form NAME=NUMBER. The names are: {', '.join(names)}.")
@@ -164,7 +169,9 @@ def _read_pairs(study: Study, pairs: Sequence[str]) -> dict[str, float | None]:
             raise StudyError(f"{name} is given twice")
         try:
             missing = name in study.outputs and _NO_VALUE.fullmatch(spelling.strip())
-            values[name] = None if missing else parse_number(spelling)
+            is_choice = name in study.variables and study.variables[name].choices
+            read = partial(find_choice, study.variables[name]) if is_choice else parse_number
+            values[name] = None if missing else read(spelling)
         except ValueError as error:
             raise StudyError(f"{name}: {error}") from None
     return values

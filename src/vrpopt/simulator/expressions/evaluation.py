@@ -27,6 +27,8 @@ def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
         return node.value
     if node.op == "name":
         return values[node.value] if node.is_vector else float(values[node.value])
+    if node.op == "column":
+        return node.value.at(values)
     args = [evaluate(arg, values) for arg in node.args]
     if not any(arg.is_vector for arg in node.args):
         return float(ON_NUMBERS[node.op](*args))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from vrpopt.simulator.errors import excerpt
 from vrpopt.simulator.expressions import tree
+from vrpopt.simulator.expressions.columns import Rows, find_column
 from vrpopt.simulator.expressions.evaluation import Value, evaluate_number
 from vrpopt.simulator.expressions.tree import Node
 from vrpopt.simulator.names import find_name, suggest
@@ -28,7 +29,11 @@ _FUNCTIONS = {
 _CONSTANTS = {"pi": math.pi}
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "**"}
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*"})
-_NAME = re.compile(r"`(?P<quoted>[^`]+)`|(?<![\w.])(?P<plain>[^\W\d][\w\u0300-\u036f]*)(?P<call>\s*\()?")
+_WORD = r"[^\W\d][\w\u0300-\u036f]*"
+_NAME = re.compile(
+    rf"(?:`(?P<quoted>[^`]+)`|(?<![\w.])(?P<plain>{_WORD})(?P<call>\s*\()?)"
+    rf"(?:(?<!\()\.(?P<column>{_WORD}|`[^`]+`))?"
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Scope:
     vectors: Collection[str] = ()
     definitions: Mapping[str, Expression] = field(default_factory=dict)
     is_open: bool = False
+    catalogues: Mapping[str, Rows] = field(default_factory=dict)  # of the numbers that are choices
     wanted_as_vectors: set[str] = field(default_factory=set)  # the names of numbers used in place of one
 
     def require_vector(self, node: Node, subject: str) -> None:
@@ -80,6 +86,7 @@ class _Parser:
     def __init__(self, source: str, scope: Scope) -> None:
         self._source, self._scope, self._known = source, scope, scope.names
         self._aliased: list[str] = []
+        self._columns: dict[str, Node] = {}
 
     def parse(self) -> tuple[Node, str]:
         # Names are replaced by v0, v1, ..., since Python's grammar would refuse a variable called "lambda".
@@ -104,14 +111,30 @@ class _Parser:
             if function := find_name(typed, _FUNCTIONS):
                 return function + "("
             raise ValueError(f"there is no function {typed!r}. {suggest(typed, _FUNCTIONS)}")
-        if typed in _CONSTANTS and typed not in self._known:
+        if typed in _CONSTANTS and typed not in self._known and not match["column"]:
             return f"({_CONSTANTS[typed]!r})"
         name = typed if self._scope.is_open else find_name(typed, self._known)
         if name is None:
             raise ValueError(f"{typed!r} is neither a variable nor an output. {suggest(typed, self._known)}")
+        if match["column"] or name in self._scope.catalogues:
+            name = self._column(name, match["column"])
         if name not in self._aliased:
             self._aliased.append(name)
         return f" v{self._aliased.index(name)} "
+
+    def _column(self, variable: str, typed: str | None) -> str:
+        if (rows := self._scope.catalogues.get(variable)) is None:
+            raise ValueError(
+                f"{variable} has no `choices`, and so no column {typed}. A name with a dot needs backticks."
+            )
+        if typed is None:
+            raise ValueError(f"{variable} is a choice, not a number. Use a column, as in {variable}.price.")
+        column = find_column(variable, rows, typed.strip("`"))
+        if isinstance(column.cells[0], str):
+            raise ValueError(f"{column} is a column of text, not of numbers")
+        name = f"`{variable}`.`{column.heading}`" if str(column) in self._known else str(column)
+        self._columns[name] = Node("column", (tree.name(variable),), column)
+        return name
 
     def _node(self, syntax: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -122,6 +145,8 @@ class _Parser:
                 return tree.number(float(str(value)))  # As text, a huge integer becomes infinite.
             case ast.Name(id=alias) if re.fullmatch(r"v\d+", alias):
                 name = self._aliased[int(alias[1:])]
+                if name in self._columns:
+                    return self._columns[name]
                 defined = self._scope.definitions.get(name)
                 return defined.tree if defined else tree.name(name, name in self._scope.vectors)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):

@@ -130,6 +130,9 @@ def compile_link(
                 return lambda x, y: x[index]
             place = places[node.value]
             return lambda x, y: y[place]
+        if node.op == "column":
+            cells, choice = np.array(node.value.cells), indices[node.value.variable]
+            return lambda x, y: cells[round(x[choice])]
         args = [build(arg) for arg in node.args]
         first, last = args[0], args[-1]
         if node.op == "slice":

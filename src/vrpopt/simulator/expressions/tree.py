@@ -29,8 +29,28 @@ AGGREGATES = ("max", "min", "sum", "mean", "rms")
 LOOKUPS = ("entry", "interp")
 
 
+class Column(NamedTuple):
+    """One column of a variable's catalogue."""
+
+    variable: str
+    heading: str
+    names: tuple[str, ...]
+    cells: tuple[Any, ...]
+
+    def __str__(self) -> str:
+        return f"{self.variable}.{self.heading}" if self.heading else self.variable
+
+    def at(self, point: Mapping[str, Any]) -> Any:
+        if point[self.variable] not in self.names:
+            raise ValueError(f"{point[self.variable]!r} is no longer among the choices of {self.variable}")
+        return self.cells[self.names.index(point[self.variable])]
+
+
 class Node(NamedTuple):
-    """`value` is that of a "number", the name of a "name", the index of an "entry" or a "slice"'s ends."""
+    """`value` is that of a "number", the name of a "name", the index of an "entry" or a "slice"'s ends.
+
+    That of a "column" is a `Column`, and its argument is the name of the variable.
+    """
 
     op: str
     args: tuple[Node, ...] = ()
@@ -66,8 +86,8 @@ def apply(op: str, *args: Node) -> Node:
 
 def spell(node: Node, named: Mapping[Node, str], *, is_operand: bool = False) -> str:
     """As a user would write it. `named` has the parts that go by a name."""
-    if node in named or not node.args:
-        return named.get(node) or str(node.value).removesuffix(".0")
+    if node in named or not node.args or node.op == "column":
+        return named.get(node) or str(node.value).removesuffix(".0" * (node.op == "number"))
     is_call = node.op not in (*OPERATORS, "**", "entry", "slice")
     args = [spell(arg, named, is_operand=not is_call) for arg in node.args]
     if is_call:

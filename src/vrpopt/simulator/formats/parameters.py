@@ -27,7 +27,7 @@ def _json(point: Point, request: Request) -> str:
 
 
 def _nomad(point: Point, request: Request) -> str:
-    return " ".join(map(repr, point.values())) + "\n"
+    return " ".join(map(str, point.values())) + "\n"
 
 
 def _dakota_entries(point: Point, request: Request, quote: str = "") -> list[tuple[str, str, str]]:
@@ -43,7 +43,7 @@ def _dakota_entries(point: Point, request: Request, quote: str = "") -> list[tup
     continuous = [name for name, value in point.items() if isinstance(value, float)]
     return [
         count(point, "variables", "VARS"),
-        *(entry(value, name) for name, value in point.items()),
+        *(entry(quote + v + quote if isinstance(v, str) else v, name) for name, v in point.items()),
         count(outputs, "functions", "FNS"),
         *(entry(1, f"ASV_{i}:{name}") for i, name in enumerate(outputs, 1)),  # 1 asks for the value alone
         count(continuous, "derivative_variables", "DER_VARS"),

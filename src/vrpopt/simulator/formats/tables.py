@@ -81,6 +81,10 @@ class Table:
         rows = reversed(self._tail) if from_end else self._scan_from(self._shape.line).rows(self._shape)
         return (row for row in rows if row.line not in self._summaries) if self._summaries else rows
 
+    @property
+    def headings(self) -> list[str]:
+        return self._shape.head.names
+
     def quote(self, row: Row) -> str:
         """The row for a person who checks what was read, with the notes."""
         return excerpt(row.text) + f" ({' '.join(self.notes)})" * bool(self.notes)

@@ -1,4 +1,4 @@
-"""Text in which `{{name}}`, `{{2 * name}}` or `{{name:format}}` stands for a number."""
+"""Text in which `{{name}}`, `{{2 * name}}` or `{{name:format}}` stands for a number or a choice."""
 
 from __future__ import annotations
 
@@ -6,21 +6,25 @@ import contextlib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from vrpopt.simulator.errors import EvaluationFailed
+from vrpopt.simulator.expressions.columns import catalogues_of, find_column
 from vrpopt.simulator.expressions.parsing import Expression, Scope
-from vrpopt.simulator.expressions.tree import Node
+from vrpopt.simulator.expressions.tree import Column, Node
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.names import find_name
 
-# An int is the value of an integer variable, and is written without a decimal point.
-Point = dict[str, float]
+# An int is the value of an integer variable, and is written without a decimal point. A str is a choice.
+Point = dict[str, Any]
 
 PLACEHOLDER = re.compile(r"\{\{(?P<name>[^{}:\r\n]{1,200})(?::(?P<format>[^{}\r\n]{0,20}))?\}\}")
 _ARITHMETIC = re.compile(r"(?=.*[^\W\d])[\w\s.+\-*/^%(),]*[-+*/^%(][\w\s.+\-*/^%(),]*")
+_LARGEST_WHOLE = 2**31  # A column with larger numbers counts nothing that a simulator reads as an integer.
 _KEEP_WHOLE = frozenset(["+", "-", "*", "%", "negative", "abs", "maximum", "minimum"])
 _FORMAT = re.compile(r"[<>^]?[+\- ]?#?0?\d{0,3}(?:\.\d{1,3})?[eEfFgG]?|[<>^]?[+\- ]?0?\d{0,3}d")
+_TEXT_FORMAT = re.compile(r"[<>^]?(?:[1-9]\d{0,2})?s?")
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,9 @@ class Field:
     name: str
     format: str
 
-    def write(self, value: float) -> str:
+    def write(self, value: float | str) -> str:
+        if isinstance(value, str):
+            return format(value, self.format)
         if self.format.endswith("d"):
             return format(round(value), self.format)
         written = format(float(value) if "." in self.format else value, self.format)
@@ -51,8 +57,9 @@ class Template:
     """Double braces around anything but arithmetic on the variables are the simulator's own, and stay.
 
     Attributes:
-        fields: Those that hold a variable by itself.
-        formulas: The expression of each other field, by the field's name.
+        fields: Those that hold a variable by itself, which is a number.
+        texts: The column of each field that holds a choice's name or other text, by the field's name.
+        formulas: The expression of each other field, likewise.
         unknown_names: They look like placeholders, and may be mistyped.
     """
 
@@ -61,28 +68,58 @@ class Template:
     ) -> None:
         self.source = source
         self.formulas: dict[str, Expression] = {}
+        self.texts: dict[str, Column] = {}
         self.unknown_names: list[str] = []
         self._parts: list[tuple[str, Field]] = []
-        scope, end = Scope(list(variables), definitions=definitions or {}), 0
+        scope, end = (
+            Scope(list(variables), definitions=definitions or {}, catalogues=catalogues_of(variables)),
+            0,
+        )
         for match in PLACEHOLDER.finditer(source):
             typed = text.encode_verbatim(match["name"], "utf-8").decode("utf-8", text.WESTERN).strip()
-            name = find_name(typed, variables) or self._read_formula(typed, scope)
+            name = (
+                self._read_text(typed, scope)
+                or find_name(typed, variables)
+                or self._read_formula(typed, scope)
+            )
             if name is None:
                 continue
             number_format = (match["format"] or "").rstrip()
-            if not _FORMAT.fullmatch(number_format):
+            if name in self.texts:
+                _check_text_format(match[0], number_format, self.texts[name])
+            elif not _FORMAT.fullmatch(number_format):
                 raise ValueError(
                     f"{number_format!r} in {match[0]} is not a format for a number, such as .6e, 10.4f or d"
                 )
             self._parts.append((source[end : match.start()], Field(name, number_format)))
             end = match.end()
         self._ending = source[end:]
-        self.fields = [field for _, field in self._parts if field.name not in self.formulas]
+        self.fields = [field for _, field in self._parts if field.name not in self.formulas | self.texts]
 
     @property
     def variables(self) -> set[str]:
         """Those that it writes, by themselves or in arithmetic."""
-        return {field.name for field in self.fields}.union(*(each.names for each in self.formulas.values()))
+        plain = {field.name for field in self.fields} | {each.variable for each in self.texts.values()}
+        return plain.union(*(each.names for each in self.formulas.values()))
+
+    @property
+    def columns(self) -> list[Column]:
+        """Those of catalogues that it writes, likewise."""
+        nodes = (node for each in self.formulas.values() for node in each.tree.walk())
+        return [*self.texts.values(), *(node.value for node in nodes if node.op == "column")]
+
+    def _read_text(self, typed: str, scope: Scope) -> str | None:
+        whole = find_name(typed, scope.names)
+        variable, _, heading = (whole, "", "") if whole else typed.partition(".")
+        if (name := find_name(variable, scope.catalogues)) is None or _ARITHMETIC.fullmatch(heading):
+            return None
+        rows = scope.catalogues[name]
+        names = tuple(rows)
+        column = find_column(name, rows, heading.strip("`")) if heading else Column(name, "", names, names)
+        if not isinstance(column.cells[0], str):
+            return None
+        self.texts[str(column)] = column
+        return str(column)
 
     def _read_formula(self, typed: str, scope: Scope) -> str | None:
         if typed in self.formulas or typed in self.unknown_names:
@@ -97,9 +134,10 @@ class Template:
             self.unknown_names.append(typed)
         return None
 
-    def render(self, point: Mapping[str, float]) -> str:
+    def render(self, point: Mapping[str, Any]) -> str:
         """Raises EvaluationFailed where arithmetic is undefined, or its value does not fit its field."""
         values = {**point, **{name: _work_out(formula, point) for name, formula in self.formulas.items()}}
+        values |= {name: column.at(point) for name, column in self.texts.items()}
         for _, field in self._parts if self.formulas else ():
             if field.name in self.formulas:
                 field.check_width(values[field.name])
@@ -107,6 +145,14 @@ class Template:
             "".join(literal + field.write(values[field.name]) for literal, field in self._parts)
             + self._ending
         )
+
+
+def _check_text_format(placeholder: str, written: str, column: Column) -> None:
+    if not _TEXT_FORMAT.fullmatch(written):
+        raise ValueError(f"{written!r} in {placeholder} is not a format for text, such as <12 or >8")
+    longest = max(column.cells, key=len)
+    if (width := re.search(r"\d+", written)) and len(longest) > int(width[0]):
+        raise ValueError(f"{longest!r} does not fit {placeholder}")
 
 
 def _work_out(formula: Expression, point: Mapping[str, float]) -> float:
@@ -123,6 +169,8 @@ def _is_whole(node: Node, point: Mapping[str, float]) -> bool:
         return bool(node.value.is_integer())
     if node.op == "name":
         return isinstance(point[node.value], int)
+    if node.op == "column":
+        return all(cell.is_integer() and abs(cell) < _LARGEST_WHOLE for cell in node.value.cells)
     if node.op in ("floor", "ceil"):
         return True
     return node.op in _KEEP_WHOLE and all([_is_whole(arg, point) for arg in node.args])

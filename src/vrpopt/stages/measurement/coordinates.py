@@ -23,9 +23,10 @@ RADIUS = 3.0
 
 
 def at_bound(space: Space, x: Array) -> NDArray[np.bool_]:
-    """Which variables sit on a bound, leaving out those that are fixed."""
+    """Which variables sit on a bound, leaving out those that are fixed, and choices."""
     z, marked = space.scaled(x), np.zeros(space.n, dtype=bool)
     marked[space.free] = (z <= space.z_lower + _AT_BOUND) | (z >= space.z_upper - _AT_BOUND)
+    marked[list(space.catalogues)] = False
     return marked
 
 
