@@ -8,6 +8,7 @@ import enum
 import io
 import json
 import os
+import re
 import shlex
 import signal
 import sys
@@ -119,7 +120,7 @@ def _ask(arguments: argparse.Namespace) -> Exit:
         else by_hand.ask(study, arguments.count, _complain)
     )
     for point in points:
-        pairs = (f"{name}={value!r}" for name, value in point.items())
+        pairs = (f"{name}={value}" for name, value in point.items())
         print(json.dumps(point) if arguments.json else " ".join(map(_quote, pairs)))
     return Exit.OK if points or arguments.pending else Exit.NOTHING_TO_ASK
 
@@ -212,7 +213,7 @@ def _positive(typed: str) -> int:
 
 def _quote(pair: str) -> str:
     """Unlike shlex.quote, this leaves accented letters bare, so that the shell's word splitting is enough."""
-    return pair if pair.partition("=")[0].isidentifier() else shlex.quote(pair)
+    return pair if re.fullmatch(r"[\w=.+-]+", pair) else shlex.quote(pair)
 
 
 def _complain(message: str) -> None:

@@ -24,6 +24,7 @@ except ModuleNotFoundError as error:
 from vrpopt.core.protocol import Array
 from vrpopt.history import History, problem_of
 from vrpopt.inference.front import minimized_values, objective_labels
+from vrpopt.inference.summary import describe_range
 from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.methods.model.strategies.front.progress import shares_reached
 from vrpopt.optimizer import VRPOptimizer
@@ -143,6 +144,7 @@ def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
     """A lane for each free variable, with the best point's value as a line and the values tried as dots.
 
     A solid edge is a bound. An open side ends at the farthest value tried. Log variables have a log scale.
+    Choices stand in the order of their list, from the bottom.
     With several objectives there is no line, and the front's dots are blue.
     """
     space, history = problem_of(run).space, run.history
@@ -154,10 +156,11 @@ def paths(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes:
         shares, ends = _within_range(space, index, history.x[:, index])
         bottom, top = -lane - _LANE_FILL / 2, -lane + _LANE_FILL / 2
         heights[lane] = bottom + _LANE_FILL * shares
-        ranges.append(f"{ends[0]:.3g} to {ends[1]:.3g}")
+        is_choice = index in space.catalogues
+        ranges.append(describe_range(space, index) if is_choice else f"{ends[0]:.3g} to {ends[1]:.3g}")
         ax.axhspan(bottom, top, color=_LANE, linewidth=0, zorder=0)
         for edge, bound in ((bottom, space.lower[index]), (top, space.upper[index])):
-            if math.isfinite(bound):
+            if math.isfinite(bound) and not is_choice:
                 ax.axhline(edge, color="0.35", linewidth=0.6, zorder=1)
     size = 2 if heights.size > MOST_VECTOR_DOTS else 3.5
     for chosen, colour in ((~history.failed, _TRIED), (history.failed, _FAILED)):

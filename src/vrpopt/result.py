@@ -139,6 +139,7 @@ def make_result(
         if (jacobian := _jacobian(problem, x, best.outputs.size, estimate, measured)) is not None:
             if problem.likelihood:
                 jacobian *= problem.likelihood.units(best.outputs.size)[:, None]
+            jacobian[:, list(space.catalogues)] = math.nan
             result.jac = jacobian.reshape(*best.outputs.shape, space.n)
     if estimate.noise and estimate.point is not None and estimate.value is not None:
         result.update(

@@ -162,7 +162,6 @@ def test_a_deep_copy_continues_alike():
         ({"objectives": {"f": "EXPLORE"}}, "to MINIMIZE or MAXIMIZE"),
         ({"objectives": dict.fromkeys("fghijkl", "MINIMIZE")}, "1 to 6 objectives"),
         ({"variables": BOX | {"weather": "CONTEXTUAL"}}, "contextual variable 'weather'"),
-        ({"variables": {"metal": {"steel", "brass"}}}, "'metal' to be a single number"),
         ({"variables": {"x": ContinuousVariable(domain=[0, 1], dtype=(float, (3,)))}}, "'x' to be a single"),
     ],
 )

@@ -205,7 +205,7 @@ def test_categorical_parameters_go_to_the_independent_sampler():
         return valley(trial)
 
     with pytest.warns(UserWarning, match="'colour' at random"):
-        new_study().optimize(objective, 3)
+        optuna.create_study(sampler=VRPSampler(method="store")).optimize(objective, 3)
     study = optuna.create_study(sampler=VRPSampler(seed=0, independent_sampler=RandomSampler(0)))
     study.optimize(objective, 40)
     assert {trial.params["colour"] for trial in study.trials} == {"red", "green"}

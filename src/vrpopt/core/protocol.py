@@ -68,6 +68,8 @@ class Task:
     xtol: float | None = None  # None leaves a tolerance to the method
     ftol: float | None = None  # absolute, in the units of the objective
     grids: Mapping[int, Grid] = field(default_factory=dict)
+    # Those of the grids that count the rows of a catalogue from 0, each with the properties of its rows.
+    choices: Mapping[int, Array] = field(default_factory=dict)
     linear: LinearRows | None = None
     equalities: tuple[bool, ...] = ()  # one for each evaluated constraint: c == 0 if true, else c <= 0
     ctol: float | None = None  # None leaves it to `ConstraintTolerance`
@@ -93,6 +95,7 @@ class Verdict(enum.Enum):
     STALLED = enum.auto()
 
 
+@saved
 @dataclass(frozen=True)
 class LocalMinimum:
     """The best evaluation in one basin."""

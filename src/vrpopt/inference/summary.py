@@ -39,6 +39,8 @@ def describe_range(space: Space, index: int) -> str:
     variable, lower, upper = space.variables[index], space.lower[index], space.upper[index]
     if lower == upper:
         return "fixed"
+    if index in space.catalogues:
+        return f"{len(space.catalogues[index])} choices"
     if math.isfinite(lower):
         limits = f"{lower:.6g} to {upper:.6g}" if math.isfinite(upper) else f"at least {lower:.6g}"
     else:
@@ -86,11 +88,11 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
 def _variables(result: Mapping[str, Any]) -> Table:
     history: History = result["history"]
     space, values = history._problem.space, result["x"]
-    x = np.array(list(values.values()) if isinstance(values, Mapping) else values, dtype=float)
+    x = np.frombuffer(space.read("x", values)[0][0])
     bounds = describe_bounds(space, x)
     for name in result.get("no_effect", ()):
         bounds[space.names.index(name) if space.names else name] = "no effect"
     rows: list[Sequence[str]] = [
-        [space.label(i), f"{x[i]:.10g}", describe_range(space, i), bounds[i]] for i in range(space.n)
+        [space.label(i), space.show(i, x[i], 10), describe_range(space, i), bounds[i]] for i in range(space.n)
     ]
     return Table(["variable", "x", "range", ""], shortened(rows), numeric=(1,))

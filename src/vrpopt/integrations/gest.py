@@ -27,9 +27,10 @@ from vrpopt.methods import DEFAULT_METHOD
 
 
 class VRPGenerator(Generator):
-    """Suggests points for one to six objectives, with continuous or discrete numbers and any constraints.
+    """Suggests points for one to six objectives, with continuous or discrete variables and any constraints.
 
-    Each variable starts at its `default_value`, or else in the middle of its domain.
+    Each variable starts at its `default_value`, or else in the middle of its domain. A discrete one whose
+    values are not all numbers is a choice, and starts at the first in the order of the alphabet.
 
     Args:
         vocs: The problem.
@@ -71,10 +72,7 @@ class VRPGenerator(Generator):
         for name, field in (vocs.variables | vocs.objectives | vocs.constraints).items():
             if isinstance(field, ContextualVariable):
                 raise ValueError(f"VRPGenerator cannot take the contextual variable {name!r}")
-            values = field.values if isinstance(field, DiscreteVariable) else ()
-            if np.dtype(field.dtype).kind not in "fiu" or not all(
-                isinstance(v, numbers.Real) for v in values
-            ):
+            if not _is_choice(field) and np.dtype(field.dtype).kind not in "fiu":
                 raise ValueError(f"VRPGenerator needs {name!r} to be a single number")
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
@@ -114,8 +112,15 @@ class VRPGenerator(Generator):
             return self.optimizer.result.x
 
 
+def _is_choice(field: Any) -> bool:
+    return isinstance(field, DiscreteVariable) and not all(isinstance(v, numbers.Real) for v in field.values)
+
+
 def _variable(field: Any, step: float | None) -> Variable:
     start = field.default_value
+    if _is_choice(field):
+        names = sorted(field.values, key=repr)  # They come as a set, whose order differs between processes.
+        return Variable(names[0] if start is None else start, choices=names)
     if isinstance(field, DiscreteVariable):
         values = sorted(field.values)
         return Variable(values[len(values) // 2] if start is None else start, step=step, values=values)

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
-from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
@@ -19,6 +19,7 @@ from vrpopt import Variable, VRPOptimizer
 from vrpopt.core.protocol import Settings
 from vrpopt.integrations.ranges import variable_in_range
 from vrpopt.methods import DEFAULT_METHOD
+from vrpopt.methods.model import ModelPursuit
 from vrpopt.problem.definition import is_global
 from vrpopt.problem.objectives import read_signs
 
@@ -30,7 +31,7 @@ _EDITS, _EDITED_SHARE = 3, 0.25
 
 
 class VRPSampler(BaseSampler):
-    """Samples the float and integer parameters of a study jointly.
+    """Samples the float, integer and categorical parameters of a study jointly.
 
     With two to six objectives it looks for their front, which is the study's `best_trials`.
     The search starts from the best finished trial, or else from the middle of each range. All that it knows
@@ -44,8 +45,9 @@ class VRPSampler(BaseSampler):
         method: As for `VRPOptimizer`.
         search: `"global"` looks for the best of several minima, for as many trials as the study runs.
         seed: Makes a study with one job repeatable.
-        independent_sampler: Samples what lies outside the search space, such as categorical parameters.
-            By default they are drawn at random, with a warning.
+        independent_sampler: Samples what lies outside the search space, such as conditional parameters.
+            By default they are drawn at random, with a warning. If given, it also gets the categorical
+            parameters, unless they are in `search_space`.
     """
 
     def __init__(
@@ -83,7 +85,13 @@ class VRPSampler(BaseSampler):
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         read_signs(len(study.directions), False)  # This refuses too many before a trial is spent.
         space = self._search_space or _shared_space(study)
-        return {name: d for name, d in sorted(space.items()) if isinstance(d, _Numeric) and not d.single()}
+        takes_choices = self._method == DEFAULT_METHOD or isinstance(self._method, ModelPursuit)
+        is_own = takes_choices and (self._warns or bool(self._search_space))
+        return {
+            name: d
+            for name, d in sorted(space.items())
+            if (is_own or isinstance(d, _Numeric)) and not d.single()
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, Any]
@@ -120,8 +128,8 @@ class VRPSampler(BaseSampler):
         if self._warns and self._search is not None and param_name not in self._search.problem.space:
             warnings.warn(
                 f"VRPSampler draws {param_name!r} at random, which looks like noise to the search: it is "
-                "categorical, not in every trial, or its range keeps changing. Fix its value, or pass an "
-                "independent_sampler.",
+                "not in every trial, its range keeps changing, or it is categorical and the method is not "
+                "the default. Fix its value, or pass an independent_sampler.",
                 stacklevel=1,
             )
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
@@ -152,7 +160,7 @@ class _Problem:
     """When any of this changes, the search begins anew from the stored trials."""
 
     study_name: str
-    space: dict[str, _Numeric]
+    space: dict[str, BaseDistribution]
     constraints: list[str]
     maximize: list[bool]
 
@@ -215,19 +223,25 @@ def _is_counted(d: _Numeric) -> bool:
     return d.step is not None and not d.log
 
 
-def _to_value(param: float, d: Any) -> float:
+def _to_value(param: Any, d: Any) -> Any:
+    if isinstance(d, CategoricalDistribution):  # Its choices may be anything, so they go by their numbers.
+        return int(d.to_internal_repr(param))
     if not _is_counted(d):
         return param
     return round((param - d.low) / d.step, 9)  # whole but for rounding, unless enqueued off the grid
 
 
-def _to_param(value: float, d: Any) -> float:
+def _to_param(value: float, d: Any) -> Any:
+    if isinstance(d, CategoricalDistribution):
+        return d.to_external_repr(value)
     if d.step is not None:
         value = round(value)
     return min(d.low + value * d.step, d.high) if _is_counted(d) else value
 
 
 def _variable(d: Any, start: float | None = None, step: float | None = None) -> Variable:
+    if isinstance(d, CategoricalDistribution):
+        return Variable(start or 0, choices=range(len(d.choices)))
     if step is not None and _is_counted(d):
         step /= d.step
     lower, upper = _to_value(d.low, d), _to_value(d.high, d)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vrpopt.core.formula import Formula, Link, Term
-from vrpopt.core.points import Point
+from vrpopt.core.points import Point, numbers_in
 from vrpopt.core.protocol import Array
 from vrpopt.problem.arguments import as_array, as_number
 from vrpopt.problem.likelihood import Likelihood
@@ -92,9 +92,7 @@ class Combination:
             misfit = likelihood.misfit(outputs.ravel())
             if prior is None:
                 return misfit
-            return misfit + Term.SQUARES(
-                prior.residuals(np.array(list(x.values()) if type(x) is dict else x))
-            )
+            return misfit + Term.SQUARES(prior.residuals(numbers_in(x)))
 
         terms = (Term.SQUARES, Term.SUM) if likelihood.weighs_levels else (Term.SQUARES,)
         is_linked = prior or derived or likelihood.losses or likelihood.weighs_levels

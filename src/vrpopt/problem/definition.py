@@ -48,6 +48,10 @@ class Problem:
 
     def __post_init__(self) -> None:
         space = self.space
+        if (rows := self.constraints.linear) is not None:
+            space.refuse_choices(np.flatnonzero(rows.matrix.any(axis=0)), "a LinearConstraint")
+        if self.prior is not None:
+            space.refuse_choices(self.prior.indices, "a prior")
         unbounded = space.free[~np.isfinite(space.z_upper - space.z_lower)].tolist()
         if self.is_global and unbounded:
             names = ", ".join(map(space.label, unbounded))
@@ -117,6 +121,7 @@ class Problem:
             xtol=None if self.xtol is None else self.xtol / float(space.scale.max()),
             ftol=self.ftol,
             grids=space.grids,
+            choices=space.choices,
             linear=self.constraints.scaled_rows(space),
             equalities=self.constraints.equalities,
             ctol=self.constraints.ctol,
@@ -142,7 +147,8 @@ class Problem:
             "names": self.space.names,
             "variables": [
                 {field: getattr(variable, field) for field in _VARIABLE_FIELDS}
-                for variable in self.space.variables
+                | self.space.describe_choices(i)
+                for i, variable in enumerate(self.space.variables)
             ],
             "maximize": [sign < 0 for sign in self.signs] or self.sign < 0,
         }
@@ -181,7 +187,10 @@ class Problem:
         steps = tuning.get("step", [1.0] * len(variables))
         space = Space(
             None if names is None else tuple(names),
-            [Variable(**fields, step=step) for fields, step in zip(variables, steps, strict=True)],
+            [
+                Variable(**fields, step=None if "choices" in fields else step)
+                for fields, step in zip(variables, steps, strict=True)
+            ],
         )
         linear = None
         if rows := identity.get("linear_constraints"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -23,6 +23,7 @@ class Scale:
     low: float
     high: float
     log: bool
+    names: tuple[str, ...] = ()  # These stand for the values 0, 1, 2 and so on.
 
     @classmethod
     def around(cls, values: Array, others: Array, reach: float, *, log: bool = False) -> Self:
@@ -36,6 +37,10 @@ class Scale:
         padding = _PADDING * (high - low or abs(low) or 1)
         return cls(low - padding, high + padding, log)
 
+    @classmethod
+    def of_names(cls, names: Sequence[str]) -> Self:
+        return cls(-0.25, len(names) / 2 - 0.25, False, tuple(names))
+
     def shares(self, values: Array) -> Array:
         """Where the values lie, from 0 to 1. Linear ones are halved, so that no range overflows."""
         with np.errstate(all="ignore"):
@@ -43,6 +48,12 @@ class Scale:
 
     def ticks(self, most: int) -> Iterator[tuple[float, str]]:
         """Round values, each as its share and its text."""
+        if self.names:
+            places = np.arange(0, len(self.names), math.ceil(len(self.names) / (most + 2)))
+            yield from zip(
+                self.shares(places.astype(float)).tolist(), (self.names[i] for i in places), strict=True
+            )
+            return
         in_decades = self.log and math.floor(self.high) > math.ceil(self.low)
         low, high = self.low, self.high
         if not in_decades:

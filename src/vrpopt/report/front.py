@@ -80,6 +80,11 @@ def sections(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     for i in space.free[:MOST_LISTED].tolist():
         values = history.x[:, i]
         scale = Scale.around(values[front.indices], np.empty(0), 0, log=space.variables[i].log)
+        if i in space.catalogues:
+            # Choices stand in the order in which they come along the front.
+            rows = list(dict.fromkeys(values[front.indices].tolist()))
+            values = np.array([rows.index(row) if row in rows else np.nan for row in values.tolist()])
+            scale = Scale.of_names([space.show(i, row, 0) for row in rows])
         lanes.append(draw(subject.with_unit(space.label(i)), scale, values, is_low=True))
     shown = np.all([abs(s.shares(history.fun[others, k]) - 0.5) <= 0.5 for k, s in enumerate(scales)], axis=0)
     remarks = [

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from vrpopt.history import Evaluation, cause_of, number_of, problem_of
@@ -147,10 +148,10 @@ def _design(
             subject.with_unit(space.label(i)),
             tag(
                 "div",
-                tag("strong", f"{x[i]:.7g}"),
+                tag("strong", space.show(i, x[i], 7)),
                 tag("small", ", ".join(filter(None, [bounds[i], errors[i]]))),
             ),
-            f"{space.start[i]:.7g}",
+            space.show(i, space.start[i], 7),
             _unbroken_words(describe_range(space, i)),
         ]
         for i in range(space.n)
@@ -185,9 +186,11 @@ def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
         ["Times reached", *(str(each.count) for each in shown)],
         ["Converged", *("yes" if each.converged else "roughly" for each in shown)],
     ]
-    points = [list(each.x.values()) if problem.space.names else each.x for each in shown]
+    points = [np.frombuffer(problem.space.read("x", each.x)[0][0]) for each in shown]
     for i in problem.space.free.tolist():
-        rows.append([subject.with_unit(problem.space.label(i)), *(f"{x[i]:.5g}" for x in points)])
+        rows.append(
+            [subject.with_unit(problem.space.label(i)), *(problem.space.show(i, x[i], 5) for x in points)]
+        )
     columns = range(1, len(shown) + 1)
     yield _scrolling(Table(["Rank", *map(str, columns)], rows, numeric=tuple(columns)))
     if len(result.minima) > len(shown):

@@ -16,6 +16,7 @@ from vrpopt.simulator.formats.blocks import Row
 from vrpopt.simulator.formats.cells import is_gap
 from vrpopt.simulator.formats.tables import read_records
 from vrpopt.simulator.formats.templates import Point
+from vrpopt.simulator.names import find_name
 from vrpopt.simulator.results import FAILURE, FOLDER, OBJECTIVE, SET_ASIDE, spare
 from vrpopt.simulator.store.constants import constants_at, held
 from vrpopt.simulator.store.facts import ARCHIVE, Entry, Fact, fallbacks_used, home_of
@@ -206,12 +207,14 @@ class EarlierResults:
                 self._stored[root][fact.number] = replace(fact, number=_UNNUMBERED, x=x)
         return self._stored[root]
 
-    def _numbers(self, row: Row, columns: Mapping[str, int]) -> dict[str, float]:
+    def _numbers(self, row: Row, columns: Mapping[str, int]) -> Point:
         """Those of the columns that have a value. Fortran's "****" is none."""
-        numbers, variables = {}, self._study.variables
+        numbers, variables = Point(), self._study.variables
         for name, index in columns.items():
             cell = row.cell(index)
-            if not (is_gap(cell) or cell.lower() in _FAILED or cell.startswith("**")):
+            if cell and name in variables and variables[name].choices:
+                numbers[name] = find_name(cell, variables[name].choices) or cell
+            elif not (is_gap(cell) or cell.lower() in _FAILED or cell.startswith("**")):
                 try:
                     bounds = [limits(variables[name])] if name in variables else []
                     number = self._table.number(row, index, *bounds)
@@ -247,4 +250,7 @@ def _is_close(one: object, other: float) -> bool:
 
 def _is_at(fact: Fact, x: Point, rounding: float) -> bool:
     shared = x.keys() & fact.x.keys()
-    return bool(shared) and all(math.isclose(fact.x[name], x[name], rel_tol=rounding) for name in shared)
+    return bool(shared) and all(
+        a == b or (str not in (type(a), type(b)) and math.isclose(a, b, rel_tol=rounding))
+        for a, b in ((fact.x[name], x[name]) for name in shared)
+    )

@@ -63,7 +63,7 @@ def write_csv(
             scores = [*([None] * len(several) if fun is None else fun.tolist()), int(number in front)]
         row = [
             number,
-            *map(values.get, names),
+            *(as_text_cell(v) if isinstance(v, str) else v for v in map(values.get, names)),
             *scores,
             fact.seconds,
             as_text_cell(cause),

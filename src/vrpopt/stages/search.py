@@ -11,6 +11,7 @@ from vrpopt.core.events import Told
 from vrpopt.core.points import key_of
 from vrpopt.core.protocol import Array, Estimate, Method, Observation, State, Verdict
 from vrpopt.core.state import pack, unpack
+from vrpopt.methods.model.strategies.choices import ChoiceSearch
 from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
@@ -52,7 +53,7 @@ class Search:
         problem = self._posed
         if self._restart:
             problem = replace(problem, space=problem.space.rescaled(*self._restart))
-        self._problem, self._space, self._bound = problem, problem.space, StepBound.at(problem.space.z_start)
+        self._problem, self._space, self._bound = problem, problem.space, StepBound.of(problem.space)
         self.method: Method = _Pinned()
         self._derived, self._outlook = 0, Outlook()
         if len(self._space.free):
@@ -75,10 +76,17 @@ class Search:
         assert self._record.best is not None
         best = self._record.told[self._record.best]
         self._restart, self._first_id = [np.frombuffer(best.key).copy(), steps], self._record.next_id
-        self._proposals = {}
+        self._proposals, before = {}, self.method
         self._start()
         self._observe_in_place(None, best)
         taken = [self._scaled(best.key)]
+        if isinstance(self.method, ChoiceSearch) and isinstance(before, ChoiceSearch):
+            # What is known of the other choices does not depend on the steps.
+            self.method.trials, places = before.trials, list(self._space.choices)
+            for told in self._record.told:
+                if (self._scaled(told.key) != taken[0])[places].any():
+                    self._observe_in_place(None, told)
+            earlier = [told for told in earlier if (self._scaled(told.key) == taken[0])[places].all()]
         for told in earlier:
             distances = abs(np.array(taken) - (z := self._scaled(told.key))).max(axis=1)
             if distances[0] <= _NEAR and distances.min() >= _APART and not told.failed:
@@ -101,7 +109,7 @@ class Search:
 
     def remaining(self) -> float | None:
         """What is left to gain, if the method can say. For a front it is a share of the hypervolume."""
-        if isinstance(self.method, FrontSearch):
+        if isinstance(self.method, FrontSearch | ChoiceSearch):
             return self.method.remaining()
         if (gain := self._forecast()) is None:
             return None
@@ -140,7 +148,7 @@ class Search:
             self._revisit = [self._record.best, id]
             return self._stand_in(self._scaled(self._record.told[self._record.best].key))
 
-        if isinstance(self.method, Portfolio):
+        if isinstance(self.method, Portfolio | ChoiceSearch):
             self.method.evaluations_left = evaluations_left(self._problem, self._record)
         elif isinstance(self.method, SubspaceSearch) and self.method.subspace:
             self.method.subspace.expected_misfit = self._record.agreement.expected

@@ -9,6 +9,7 @@ import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Method, Task
+from vrpopt.methods.model.strategies.choices import BestChoice, ChoiceFront
 from vrpopt.methods.model.strategies.front import FrontSearch
 from vrpopt.methods.model.strategies.global_search import Portfolio
 from vrpopt.methods.model.strategies.local import LocalSearch
@@ -20,7 +21,7 @@ from vrpopt.methods.model.strategies.subspace import SubspaceSearch
 class ModelPursuit:
     """The default method. It fits the stored evaluations in a learned metric, and steps on that model.
 
-    It adapts to noise, rounding and scale by itself, and takes constraints and stepped variables.
+    It adapts to noise, rounding and scale by itself, and takes constraints, stepped variables and choices.
 
     Attributes:
         window: The most evaluations in one fit; at least n + 2 are used. The time for an `ask` grows with
@@ -41,6 +42,9 @@ class ModelPursuit:
         object.__setattr__(self, "window", int(self.window))  # a NumPy scalar could not go into a checkpoint
 
     def _start(self, task: Task, rng: np.random.Generator) -> Method:
+        if task.choices:
+            search = ChoiceFront if task.objectives > 1 else BestChoice
+            return search(task, rng, lambda slice: self._start(slice, rng))
         if task.objectives > 1:
             with one_blas_thread():
                 return FrontSearch(task, rng, self.window)

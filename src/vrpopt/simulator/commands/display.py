@@ -20,7 +20,7 @@ from vrpopt.inference.front import describe_growth, format_values
 from vrpopt.optimizer import history_of
 from vrpopt.report.constraints import broken
 from vrpopt.simulator.store.session import StudySession
-from vrpopt.text.layout import FEW, roughly
+from vrpopt.text.layout import FEW, roughly, shown
 from vrpopt.text.markup import printable
 
 _USUAL_SIZE = os.terminal_size((80, 24))  # A terminal may not know its own.
@@ -132,7 +132,10 @@ class Display:
 
 def wrap_values(values: Mapping[str, float], width: int, most_lines: int) -> list[str]:
     """As many of the values as fit, and then how many more there are."""
-    pairs = [f"  {' '.join(printable(name).split())} = {value:.6g}" for name, value in values.items()]
+    pairs = [
+        f"  {' '.join(printable(name).split())} = {printable(shown(value, 6))}"
+        for name, value in values.items()
+    ]
     lines: list[str] = []
     for i, pair in enumerate(pairs):
         rest = len(pairs) - i - 1

@@ -90,7 +90,10 @@ def pending_points(stored: Contents) -> dict[int, Point]:
 
 
 def point_of(stored: Contents, key: bytes) -> Point:
-    return dict(zip(stored.problem["names"], np.frombuffer(key).tolist(), strict=True))
+    entries = zip(
+        stored.problem["names"], stored.problem["variables"], np.frombuffer(key).tolist(), strict=True
+    )
+    return {name: each["choices"][int(x)][0] if "choices" in each else x for name, each, x in entries}
 
 
 def rows_in(events: Iterable[Event]) -> Iterator[Mapping[str, int | None]]:

@@ -12,7 +12,7 @@ import numpy as np
 from vrpopt import VRPOptimizer
 from vrpopt.core.events import Told, decode_array
 from vrpopt.core.formula import Formula, Term
-from vrpopt.core.points import key_of
+from vrpopt.core.points import key_of, numbers_in
 from vrpopt.history import NUMBER_NAME
 from vrpopt.optimizer import session_of
 from vrpopt.problem.combination import Combination, ValueOnly
@@ -26,6 +26,7 @@ from vrpopt.simulator.formats.templates import Point
 from vrpopt.simulator.store.constants import Constants, constants_at, held
 from vrpopt.simulator.store.facts import Fact
 from vrpopt.simulator.study import fingerprint
+from vrpopt.simulator.study.choices import is_value_of
 from vrpopt.simulator.study.definition import Study
 from vrpopt.simulator.study.layout import Layout, Rows
 from vrpopt.simulator.vectors import Array
@@ -88,10 +89,15 @@ class Scorer:
                 raise SetAside(f"without a value of {name}")
             if name not in variables and whole[name] != self._held.get(name):
                 raise SetAside(f"made with another {name}")
+            if name in variables and not is_value_of(variables[name], whole[name]):
+                raise SetAside(f"made with a {name} that is not among the choices")
         return {name: whole[name] for name in variables}
 
     def key(self, x: Point) -> bytes:
-        return key_of(np.array(list(x.values()), dtype=float))
+        space = self.plain_problem.space
+        return (
+            space.read("x", x)[0][0] if space.catalogues else key_of(np.array(list(x.values()), dtype=float))
+        )
 
     def allowed_key(self, number: int, asked: Point | None) -> bytes | None:
         """That of a point that was asked, if the study could still ask for it."""
@@ -109,7 +115,7 @@ class Scorer:
         value, constraints = self.study.goal(values)
         if prior := self.plain_problem.prior:
             value += Term.SQUARES(
-                prior.residuals(np.array([values[name] for name in self.study.variables], float))
+                prior.residuals(numbers_in([values[name] for name in self.study.variables]))
             )
         return value, constraints
 

@@ -30,6 +30,7 @@ from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
 from vrpopt.simulator.names import fold, local_path, suggest
 from vrpopt.simulator.program.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.study.document import Section
+from vrpopt.simulator.study.plain_names import refuse_unsafe_names
 from vrpopt.simulator.study.readers import response_names
 
 MAX_TEMPLATE_BYTES = 64 * text.MEGABYTE
@@ -128,6 +129,8 @@ def _read_way(
     for name, value in environment.content.items():
         if not re.fullmatch(r"[^=\0]+", name) or type(value) not in (str, int, float) or "\0" in str(value):
             raise environment.error(name, "must be an environment variable's name with text or a number")
+    with section.blame(""):
+        refuse_unsafe_names(simulation, variables)
     written = {name for template in simulation.all_templates for name in template.variables}
     if not parameters and (unused := [name for name in variables if name not in written]):
         strays = [name for template in simulation.all_templates for name in template.unknown_names]

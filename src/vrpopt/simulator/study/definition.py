@@ -16,11 +16,13 @@ from vrpopt.history import NUMBER_NAME
 from vrpopt.methods import METHODS
 from vrpopt.problem.constraints import KnownLimits
 from vrpopt.simulator.errors import StudyError
+from vrpopt.simulator.expressions.columns import catalogues_of
 from vrpopt.simulator.expressions.parsing import Expression, Scope
 from vrpopt.simulator.formats.outputs import Output
 from vrpopt.simulator.names import local_path
 from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.study import readers
+from vrpopt.simulator.study.choices import read_choice
 from vrpopt.simulator.study.coupling import (
     SIMULATOR_KEYS,
     is_inside,
@@ -47,6 +49,7 @@ _VARIABLE_KEYS = (
     "log",
     "integer",
     "values",
+    "choices",
     "prior",
     "fixed",
     "was",
@@ -80,7 +83,7 @@ class Study:
     earlier: tuple[EarlierTable, ...]
     title: str
     units: Mapping[str, str]  # of the variables and outputs that have one
-    was: Mapping[str, float]  # what variables were in the evaluations that lack them
+    was: Mapping[str, Any]  # what variables were in the evaluations that lack them
     groups: Mapping[str, str] = field(default_factory=dict)  # of the variables that have one
     prior: Mapping[str, Any] = field(default_factory=dict)  # what identifies one that is among the options
     notes: tuple[str, ...] = ()  # on how its file was understood
@@ -102,7 +105,7 @@ def read_study(path: Path, settings: Mapping[str, Any] | None = None) -> Study:
     """`settings` take the place of those in its `[run]`."""
     document = Section(read_document(path), _TABLES, path)
     home = path.parent.resolve()
-    variables, units, was = _read_variables(document.section("variables"))
+    variables, units, was = _read_variables(document.section("variables"), home)
     simulator = document.section("simulator", SIMULATOR_KEYS) if "simulator" in document else None
     if simulator:
         outputs = readers.read_outputs(document.section("outputs"), read_convention(simulator))
@@ -158,17 +161,21 @@ def _read_earlier(item: Section, home: Path) -> EarlierTable:
     return EarlierTable(local_path(home, file), table.choice("decimal", (".", ",")), table.text("sheet"))
 
 
-def _read_variables(table: Section) -> tuple[dict[str, Variable], dict[str, str], dict[str, float]]:
+def _read_variables(table: Section, home: Path) -> tuple[dict[str, Variable], dict[str, str], dict[str, Any]]:
     """The variables, and the `unit` and `was` of those that have one."""
     if not table.content:
         raise table.error("", "a study needs at least one, such as x = { start = 1, lower = 0, upper = 2 }")
-    variables, units, was = {}, {}, {}
+    variables, units, was = {}, {}, dict[str, Any]()
     for name, content in table.content.items():
         with table.blame(name):
             if not isinstance(content, dict):
                 variables[name] = Variable(table.number(name) or 0.0)
                 continue
             section = table.section(name, _VARIABLE_KEYS)
+            if "choices" in section:
+                variables[name], former = read_choice(section, home)
+                was |= {name: former} if former else {}
+                continue
             start = section.number("start")
             if start is None:
                 raise ValueError("`start` is missing")
@@ -210,7 +217,7 @@ def _read_goal_and_outputs(
     while True:
         vectors = [name for name, output in outputs.items() if readers.is_vector(output)]
         numbers = [name for name in (*variables, *outputs) if name not in vectors]
-        scope = Scope(numbers, vectors, is_open=not declared)
+        scope = Scope(numbers, vectors, is_open=not declared, catalogues=catalogues_of(variables))
         try:
             goal = _read_goal(document, home, variables, list(declared), scope)
         except StudyError:

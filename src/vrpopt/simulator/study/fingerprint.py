@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from vrpopt.simulator.errors import EvaluationFailed, excerpt
-from vrpopt.simulator.expressions.tree import spell
+from vrpopt.simulator.expressions.tree import Node, spell
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.numerals import parse_number
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Point, Template
@@ -23,6 +23,7 @@ from vrpopt.simulator.study.fit import Curve
 
 MAX_HASHED_BYTES = 16 * text.MEGABYTE  # a larger file is known by its size, so that a run starts quickly
 _ARITHMETIC, _MODEL = "arithmetic in templates", "model files"
+_CELLS = "cells of catalogues"
 _NUMBER = re.compile(r" *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
@@ -92,6 +93,8 @@ def edits(before: tuple[Any, Any], now: tuple[Any, Any]) -> list[str]:
             "objective": "; ".join(f"{'maximize' if up else 'minimize'} {source}" for up, source in aims),
             "constraints": {},
         }
+        for each in parts["variables"].values():
+            each["choices"] = dict(each["choices"]) if "choices" in each else None
         for name, periods in description.get("constants", {}).items():
             parts["variables"].get(name, {}).update(was=periods[-1]["value"])
         for name, condition in description["constraints"] + description["linear constraints"]:
@@ -130,11 +133,14 @@ def of_simulator(study: Study, simulation: Simulation) -> dict[str, Any]:
         "failure_values": list(simulation.failure_values),
     }
     formulas = [each.tree for template in simulation.all_templates for each in template.formulas.values()]
+    columns = [each for template in simulation.all_templates for each in template.columns if each.heading]
     optional = {
         "failure_texts": list(simulation.failure_texts),
         "analysis_components": list(simulation.components),
-        _ARITHMETIC: formulas
-        and _digest(repr([(n.op, n.value) for t in formulas for n in t.walk()]).encode()),
+        _ARITHMETIC: formulas and _digest(repr([_operation(n) for t in formulas for n in t.walk()]).encode()),
+        _CELLS: {
+            f"{c} of {name}": cell for c in columns for name, cell in zip(c.names, c.cells, strict=True)
+        },
     }
     parts |= {key: value for key, value in optional.items() if value}
     if model := simulation.model:
@@ -170,13 +176,22 @@ def without_newcomers(now: dict[str, Any], before: Mapping[str, Any]) -> dict[st
     return now | {_MODEL: {name: now[_MODEL].get(name, old) for name, old in before[_MODEL].items()}}
 
 
+def _operation(node: Node) -> tuple[str, Any]:
+    return node.op, str(node.value) if node.op == "column" else node.value
+
+
+def with_former_cells(now: dict[str, Any], before: Mapping[str, Any]) -> dict[str, Any]:
+    """A row that has left a catalogue may return, and its results then count only if it is as it was."""
+    return now | {_CELLS: before[_CELLS] | now.get(_CELLS, {})} if _CELLS in before else now
+
+
 def _spelled(study: Study, placeholder: str) -> str:
     """A constant as the simulator gets it, and anything else in one way of writing it."""
     with contextlib.suppress(EvaluationFailed, ValueError):
         template = Template(placeholder, study.variables, study.goal.definitions)
         if not template.variables:
             return template.render({})
-        names = [field.name for field in template.fields] or [
+        names = [*template.texts, *(field.name for field in template.fields)] or [
             spell(each.tree, {}) for each in template.formulas.values()
         ]
         return "{{" + names[0] + ":" + placeholder[:-2].partition(":")[2].rstrip() + "}}"
@@ -209,10 +224,12 @@ def compare(before: dict[str, Any], study: Study, fallbacks: Collection[int]) ->
 def _changed_parts(
     before: dict[str, Any], now: dict[str, Any], swapped: Collection[str], found: Point
 ) -> list[str]:
-    same = {"texts", "variables", "constants", "fallbacks", _MODEL}
+    same = {"texts", "variables", "constants", "fallbacks", _MODEL, _CELLS}
     changed = {part: now.get(part) != before.get(part) for part in now | before if part not in same}
     for name, digest in now.get(_MODEL, {}).items():
         changed.setdefault(f"file {name}", digest != before.get(_MODEL, {}).get(name, digest))
+    cells = now.get(_CELLS, {})
+    changed |= {key: cells.get(key, cell) != cell for key, cell in before.get(_CELLS, {}).items()}
     if "texts" in before and "texts" in now:
         changed[_ARITHMETIC] = False
         for part in now["texts"].keys() & before["texts"].keys():
