@@ -8,7 +8,7 @@ import itertools
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +22,7 @@ from vrpopt.run.checkpoint.journal import FORMAT, Contents, Journal, read_checkp
 from vrpopt.run.session import Session
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.jobs import Jobs
+from vrpopt.simulator.names import RESULTS_SUFFIX
 from vrpopt.simulator.results import CSV_ENCODING, write_csv
 from vrpopt.simulator.store.constants import Constants, revised
 from vrpopt.simulator.store.facts import ARCHIVE, FACTS, Fact, FactLog, fallbacks_used
@@ -30,9 +31,11 @@ from vrpopt.simulator.store.scoring import Scorer
 from vrpopt.simulator.store.session import StudySession, is_current
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study, read_study
+from vrpopt.simulator.study.pest.translation import translate
 from vrpopt.text.layout import FEW
 
 CHECKPOINT, SIMULATOR, ARCHIVED_TABLE = "checkpoint.jsonl", "simulator.json", "results.csv"
+CONTROL_SUFFIX = ".pst"
 QUEUE_SECONDS = 600  # how long `ask` and `tell` wait for their turn
 
 
@@ -58,12 +61,19 @@ class Results:
 class Workspace:
     def __init__(self, study_path: Path) -> None:
         self.study_path = study_path
-        self.root = study_path.parent.resolve() / f"{study_path.stem}.vrpopt"
+        self.root = study_path.parent.resolve() / f"{study_path.stem}{RESULTS_SUFFIX}"
         self.checkpoint = self.root / CHECKPOINT
         self.log = self.root / "log.txt"
         self.jobs = Jobs(self.root)
         self._moving = self.root / ARCHIVE / "moving"
         self._run_lock = self.root / "run.lock"
+
+    def study(self, settings: Mapping[str, Any] | None = None, *, anew: bool = False) -> Study:
+        """`settings` are for its `[run]`. Unless `anew`, a regularization goes on from where it stands."""
+        if self.study_path.suffix.lower() != CONTROL_SUFFIX:
+            return read_study(self.study_path, settings)
+        header = None if anew else read_header(self.checkpoint)
+        return translate(self.study_path, settings or {}, header.fingerprint.get("prior") if header else None)
 
     def is_running(self) -> bool:
         return locks.is_held(self._run_lock)
@@ -86,8 +96,8 @@ class Workspace:
     def is_begun(self) -> bool:
         return self.checkpoint.exists() or (self.root / FACTS).exists()
 
-    def read(self) -> Results:
-        """The results so far, without disturbing a run."""
+    def read(self, study: Study | None = None) -> Results:
+        """The results so far, without disturbing a run. `study` is its file, if that has been read."""
         if not self.checkpoint.exists():
             if not self.study_path.exists():
                 raise StudyError(f"there is no file {self.study_path}")
@@ -97,7 +107,7 @@ class Workspace:
         stored, edits = read_checkpoint(self.checkpoint), []
         facts = read_facts(self.root)  # They are read last, so that they are never behind.
         with contextlib.suppress(StudyError, OSError):
-            scorer = Scorer(read_study(self.study_path), stored.fingerprint.get("constants"))
+            scorer = Scorer(study or self.study(), stored.fingerprint.get("constants"))
             if is_current(stored, scorer):
                 problem = scorer.problem(scorer.layout(common_rows(rows_in(stored.events))))
                 return Results(Session.read(self.checkpoint, stored, scored=problem), facts, scorer.study, [])
@@ -186,6 +196,7 @@ class Workspace:
             raise StudyChanged(f"{error} Or begin anew with `vrpopt run --restart`.") from None
         now = fingerprint.of_simulator(study, study.simulation) if study.simulation else before
         now = fingerprint.with_former_cells(now, before)
+        now = fingerprint.without_newcomers(now, before if number and not changes else {})
         now = now | {"variables": list(study.variables), "constants": constants}
         if now != before or (stored and stored.format < FORMAT):
             with replacing(self.root / SIMULATOR) as file:
