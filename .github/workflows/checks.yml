@@ -18,7 +18,7 @@ jobs:
       - uses: actions/checkout@v6
         with:
           persist-credentials: false
-      - uses: mamba-org/setup-micromamba@v2 # for the check blis
+      - uses: mamba-org/setup-micromamba@v2 # for the checks that install from conda-forge
         with:
           init-shell: none
       - run: bash .ci/run

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import datetime
 import enum
 import io
 import json
@@ -12,20 +13,24 @@ import re
 import shlex
 import signal
 import sys
+import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from vrpopt import CheckpointError, __version__
 from vrpopt.report import can_draw
 from vrpopt.simulator.commands import by_hand
 from vrpopt.simulator.commands.check import check_study
+from vrpopt.simulator.commands.pest_run import leave_files, run_control
 from vrpopt.simulator.commands.reporting import write_report, write_table
 from vrpopt.simulator.commands.retry import retry_study
 from vrpopt.simulator.commands.run import RunReport, run_study
 from vrpopt.simulator.commands.status import format_summary, summarize
 from vrpopt.simulator.errors import StudyError, is_disk_full
 from vrpopt.simulator.names import suggest
-from vrpopt.simulator.study.definition import read_study
+from vrpopt.simulator.study.definition import Study
+from vrpopt.simulator.study.pest.translation import PestStudy
 from vrpopt.simulator.workspace import Workspace
 from vrpopt.text.markup import printable
 
@@ -69,17 +74,38 @@ def _explain(error: Exception, study: Path) -> str:
     )
 
 
+def _study(arguments: argparse.Namespace) -> Study:
+    """With the command line's settings for its `[run]`."""
+    given, settings = vars(arguments), dict[str, Any]()
+    for key, value in given.get("settings") or ():
+        *tables, last = key.split(".")
+        table = settings
+        for name in tables:
+            if not isinstance(table := table.setdefault(name, {}), dict):
+                raise StudyError(f"--set {key}: {name} has been given a value already")
+        table[last] = value
+    settings = {key.lower().replace("-", "_"): value for key, value in settings.items()}
+    settings |= {key: given[key] for key in ("workers", "max_evals", "posterior") if given.get(key)}
+    return Workspace(arguments.study).study(settings, anew=given.get("restart", False))
+
+
 def _run(arguments: argparse.Namespace) -> Exit:
-    return _sum_up(run_study(read_study(arguments.study), restart=arguments.restart, accept=arguments.accept))
+    study, restart, accept = _study(arguments), arguments.restart, arguments.accept
+    if isinstance(study, PestStudy):
+        return _sum_up(*run_control(study, restart=restart, accept=accept))
+    return _sum_up(run_study(study, restart=restart, accept=accept))
 
 
 def _retry(arguments: argparse.Namespace) -> Exit:
-    study = read_study(arguments.study)
-    return _sum_up(retry_study(study, arguments.numbers, arguments.cause, accept=arguments.accept))
+    study = _study(arguments)
+    report = retry_study(study, arguments.numbers, arguments.cause, accept=arguments.accept)
+    if isinstance(study, PestStudy):
+        return _sum_up(report, leave_files(study, Workspace(study.path).read(study)))
+    return _sum_up(report)
 
 
-def _sum_up(ending: RunReport) -> Exit:
-    print(format_summary(ending.summary))
+def _sum_up(ending: RunReport, remarks: Sequence[str] = ()) -> Exit:
+    print(format_summary(ending.summary), *map(printable, remarks), sep="\n")
     if ending.interrupted:
         _complain("Stopped. The same command goes on from here.")
         raise KeyboardInterrupt
@@ -89,7 +115,7 @@ def _sum_up(ending: RunReport) -> Exit:
 
 
 def _check(arguments: argparse.Namespace) -> Exit:
-    passed = check_study(read_study(arguments.study), lambda line: print(printable(line), flush=True))
+    passed = check_study(_study(arguments), lambda line: print(printable(line), flush=True))
     return Exit.OK if passed else Exit.NO_RESULT
 
 
@@ -113,7 +139,7 @@ def _report(arguments: argparse.Namespace) -> Exit:
 
 
 def _ask(arguments: argparse.Namespace) -> Exit:
-    study = read_study(arguments.study)
+    study = _study(arguments)
     points = (
         by_hand.pending(study, _complain)
         if arguments.pending
@@ -126,7 +152,7 @@ def _ask(arguments: argparse.Namespace) -> Exit:
 
 
 def _tell(arguments: argparse.Namespace) -> Exit:
-    study = read_study(arguments.study)
+    study = _study(arguments)
     if arguments.give_up:
         by_hand.give_up(study, arguments.values, _complain)
         return Exit.OK
@@ -138,7 +164,7 @@ def _tell(arguments: argparse.Namespace) -> Exit:
 def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         prog="vrpopt",
-        description="Optimize an external simulator, as a TOML study file describes it.",
+        description="Optimize an external simulator, as a TOML study or a PEST control file describes it.",
         epilog="exit codes: 0 done, 1 no usable result, 2 a mistake in the command or the study, "
         "3 nothing left to ask, 130 or 143 stopped by Ctrl-C or SIGTERM",
         allow_abbrev=False,
@@ -150,11 +176,11 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
         name: str, function: Callable[[argparse.Namespace], Exit], purpose: str
     ) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        command.add_argument("study", type=Path, metavar="STUDY", help="the study file")
+        command.add_argument("study", type=Path, metavar="STUDY", help="the study file, or a .pst file")
         command.set_defaults(command=function)
         return command
 
-    add("check", _check, "validate the study, run its start point once and show what is read")
+    check = add("check", _check, "validate the study, run its start point once and show what is read")
 
     changes = add("run", _run, "run the study, or resume it")
     changes.add_argument("--restart", action="store_true", help="set the results aside and begin anew")
@@ -165,6 +191,18 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     for each in (changes, retry):
         each.add_argument(
             "--accept", action="store_true", help="keep the results after a change that is refused"
+        )
+    for each in (check, changes, retry):
+        each.add_argument("--workers", type=_positive, metavar="N", help="run N evaluations at once")
+        each.add_argument("--max-evals", type=_positive, metavar="N", help="stop after N evaluations in all")
+        each.add_argument("--posterior", action="store_true", help="follow a fit with its posterior")
+        each.add_argument(
+            "--set",
+            type=_setting,
+            action="append",
+            dest="settings",
+            metavar="KEY=VALUE",
+            help="any key of a study's [run], such as seed=1 or slurm.partition=short",
         )
 
     form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
@@ -209,6 +247,17 @@ def _positive(typed: str) -> int:
     if not typed.isdecimal() or int(typed) < 1:
         raise argparse.ArgumentTypeError(f"{typed!r} is not a whole number of at least 1")
     return int(typed)
+
+
+def _setting(typed: str) -> tuple[str, Any]:
+    """The value is read as in a study file, and text needs no quotes."""
+    key, _, value = map(str.strip, typed.partition("="))
+    if not key or not value:
+        raise argparse.ArgumentTypeError(f"{typed!r} is not KEY=VALUE")
+    with contextlib.suppress(ValueError, RecursionError):
+        if not isinstance(read := tomllib.loads(f"value = {value}")["value"], datetime.date | datetime.time):
+            return key, read
+    return key, value
 
 
 def _quote(pair: str) -> str:

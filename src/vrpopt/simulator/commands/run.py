@@ -60,7 +60,7 @@ def run_study(study: Study, *, restart: bool = False, accept: bool = False) -> R
             taken = take_earlier(session, accept=accept)
             omitting = [describe_curve(c) for c in study.fit.curves if c.omits] if study.fit else []
             with contextlib.closing(Display(session, workspace.log)) as display:
-                display.say("\n".join([*greeting, *omitting, *warnings_about(study), *taken]))
+                display.say("\n".join([*study.notes, *greeting, *omitting, *warnings_about(study), *taken]))
                 interrupted = optimize(study, simulation, workspace, session, display)
                 summary = summarize(workspace, Results(session, session.log.facts, study, []), active=False)
                 display.log(format_summary(summary))

@@ -201,6 +201,8 @@ def _read_templates(
         for gap in form.gaps:
             if (variable := gap.name if gap.name in variables else by_fold.get(fold(gap.name))) is None:
                 raise form.error(gap, f"{gap.name} is no variable. {suggest(gap.name, variables)}")
+            if variables[variable].choices is not None:
+                raise form.error(gap, f"{variable} is a choice, and PEST's templates hold only numbers")
             sources[gap.name] = Source(variable, rounds=operator.lt(*limits(variables[variable])))
     files = {}
     for name, path in paths.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import itertools
+import re
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ MAX_BINARY_BYTES = 512 * text.MEGABYTE  # A file is held in memory, at about thr
 _HEADER = struct.Struct("<3i")
 _INDEXED = np.dtype([("index", "<i4"), ("value", "<f8")])
 _PAIRED = np.dtype([("row", "<i4"), ("column", "<i4"), ("value", "<f8")])
+_TOUCHING = re.compile(r"-(?<=\d-)(?=\d\.)")  # A negative number can fill its whole field.
 _SHORT_COLUMN, _SHORT_ROW, _LONG_NAME = 12, 20, 200  # the bytes of a name
 
 
@@ -104,7 +106,7 @@ def _read_text(path: Path) -> Matrix:
         raise first.error("a matrix must begin with its numbers of rows and columns, and 1, 2 or -1")
     rows, columns, code = map(int, words)
     numbers = [
-        _numbers(line, line.text.split())
+        _numbers(line, _TOUCHING.sub(" -", line.text).split())
         for line in itertools.takewhile(lambda each: "*" not in each.text, lines)
     ]
     names = [

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from vrpopt.simulator.errors import EvaluationFailed
 from vrpopt.simulator.formats import text
@@ -41,7 +41,7 @@ class ScaledField(Field):
     scale: float = 1.0
     offset: float = 0.0
 
-    def write(self, value: float) -> str:
+    def write(self, value: Any) -> str:
         given = value if (self.scale, self.offset) == (1, 0) else value * self.scale + self.offset
         if (written := spell(given, self.width)) is None:
             raise EvaluationFailed(

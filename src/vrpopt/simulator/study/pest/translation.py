@@ -67,10 +67,9 @@ def translate(path: Path, settings: Mapping[str, Any], before: Mapping[str, Any]
         wrap(", ".join(without_effect(control)) or "nothing", "Without effect here: "),
     ]
     defaults: dict[str, Any] = {"keep": KEEP_FAILED_AND_BEST}
-    if belief and len(control.adjustable) >= LEAST_SUBSPACE_VARIABLES:
-        # A Jacobian would cost more runs than the whole search, and so would a search for the weight factor.
-        defaults["measure_hess"] = False
-        defaults |= {"target": {"misfit": control.number("phimlim", 0)}} if is_regularized(control) else {}
+    if is_regularized(control) and len(control.adjustable) >= LEAST_SUBSPACE_VARIABLES:
+        # To converge at each weight factor would cost more runs than there are parameters.
+        defaults["target"] = {"misfit": control.number("phimlim", 0)}
     if "random_seed" in control.settings:
         defaults["seed"] = abs(int(control.number("random_seed", 0)))
     if (noptmax := control.number("noptmax", 1)) <= 0 and "max_evals" not in settings:

@@ -1,0 +1,1 @@
+"""PEST's files: how they are read, and a calibration from them."""
