@@ -16,6 +16,7 @@ nav:
       - calibration.md
       - editing.md
       - migrating.md
+      - pest.md
   - Guides:
       - fitting.md
       - curvature.md
