@@ -52,7 +52,7 @@ class Aquifer:
     def field(self, u: np.ndarray) -> np.ndarray:
         return self.spread * (u @ root(self.side).T)
 
-    def heads(self, field: np.ndarray) -> np.ndarray:
+    def heads(self, field: np.ndarray, recharge: np.ndarray | float = 1.0) -> np.ndarray:
         side = self.side
         k = np.exp(np.clip(field, -12, 12)).reshape(side, side)
         across, down = np.zeros((2, side, side))
@@ -61,7 +61,7 @@ class Aquifer:
         diagonal[0] += 2 * k[0]
         bands = np.zeros((side + 1, self.n))
         bands[0], bands[1], bands[side] = diagonal.ravel(), -across.ravel(), -down.ravel()
-        return solveh_banded(bands, np.full(self.n, 1 / self.n), lower=True, check_finite=False)
+        return solveh_banded(bands, recharge * np.full(self.n, 1 / self.n), lower=True, check_finite=False)
 
     def outputs(self, field: np.ndarray) -> np.ndarray:
         """The residuals over their sigma, and then the `FORECASTS`."""

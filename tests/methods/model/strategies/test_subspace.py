@@ -43,7 +43,7 @@ class Column:
 def fit_linear(n, **options):
     """Independent variables, each with a random effect on each reading."""
     rng = np.random.default_rng(100)
-    matrix = 10 * rng.normal(size=(READINGS, n)) / n**0.5
+    matrix = 5 * rng.normal(size=(READINGS, n)) / n**0.5
     data = matrix @ rng.normal(size=n) + rng.normal(size=READINGS)
     return minimize(
         lambda x: matrix @ x - data, np.zeros(n), combine="squares", sigma=1, prior=(0, 1), seed=0, **options

@@ -10,6 +10,8 @@ from vrpopt.methods.model.strategies.subspace.slopes import SlopeKriging, Slopes
 from vrpopt.methods.model.strategies.subspace.span import Span
 from vrpopt.methods.model.strategies.subspace.whitening import Whitening
 
+RESIDUAL_ROUNDING = 1e-10  # A probe's effect can be a very small share of residuals that are far from a fit.
+
 
 @saved
 class Evidence:
@@ -17,7 +19,7 @@ class Evidence:
 
     def __init__(self, whitening: Whitening, u: Array, residuals: Array) -> None:
         self.whitening, self.origin = whitening, u
-        self.points, self.residuals = Span(len(u)), Span(len(residuals))
+        self.points, self.residuals = Span(len(u)), Span(len(residuals), RESIDUAL_ROUNDING)
         self.metric = np.zeros((0, 0))  # A move in the span has the squared size `move @ metric @ move`.
         self.roughness = np.zeros(0)  # This is the prior's part of each value.
         self.kriging = SlopeKriging()
@@ -35,6 +37,14 @@ class Evidence:
     def share(self) -> float:
         """How much of the prior's variance lies in the span."""
         return float(np.trace(self.metric))
+
+    @property
+    def is_complete(self) -> bool:
+        return self.points.rank == len(self.origin)
+
+    def values(self, weight: float) -> Array:
+        """With the prior at this weight."""
+        return self.misfits + weight * self.roughness
 
     def add(self, u: Array, residuals: Array) -> None:
         whitening, points = self.whitening, self.points

@@ -31,6 +31,12 @@ class Whitening:
         """1 for each variable that has a prior, and 0 for the others."""
         return np.bincount(self.prior.places, minlength=self.task.n).astype(float)
 
+    @property
+    def units(self) -> Array:
+        units = np.ones(self.task.n)
+        units[self.prior.places] = self.prior.deviations
+        return units
+
     def whitened(self, z: Array) -> Array:
         prior, u = self.prior, z - self.task.start
         u[prior.places] = prior.root.solve((z[prior.places] - prior.mean) / prior.deviations)
@@ -54,11 +60,14 @@ class Whitening:
         return z
 
     def point(self, u: Array) -> Array:
+        return self.bounded(self.unbounded(u))
+
+    def bounded(self, z: Array) -> Array:
         """The nearest within the bounds, by the prior's metric.
 
         Clipping would put creases into a smooth field, which its prior takes for all but impossible.
         """
-        task, prior, z = self.task, self.prior, self.unbounded(u)
+        task, prior, z = self.task, self.prior, z.copy()
         if not prior.root.is_identity:
             places = prior.places
             z[places] = _nearest(prior, z[places], task.lower[places], task.upper[places])
