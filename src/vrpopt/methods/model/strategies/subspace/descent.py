@@ -11,6 +11,7 @@ from vrpopt.core.penalties import PENALTY_GAP
 from vrpopt.core.protocol import Array, Task
 from vrpopt.core.state import saved
 from vrpopt.methods.model.numerics import length
+from vrpopt.methods.model.strategies.subspace.bounds import within_bounds
 from vrpopt.methods.model.strategies.subspace.directions import Directions
 from vrpopt.methods.model.strategies.subspace.evidence import Evidence
 from vrpopt.methods.model.strategies.subspace.step import Step, Subproblem
@@ -40,7 +41,9 @@ AIMED_MISFIT = 0.8  # This share of the expected misfit leaves a step room to fa
 @saved
 @dataclass(frozen=True)
 class _Promise:
-    step: Step
+    point: Array
+    size: float
+    gain: float
     weight: float
     value: float  # This is the centre's, at that weight.
     least_radius: float
@@ -70,7 +73,9 @@ class SubspaceDescent:
             return self._task.start.copy()
         if evidence is not None and evidence.points.rank:
             if (evidence.is_complete or self._probes >= PROBES_PER_STEP) and (step := self._step(evidence)):
-                return self._take(id, evidence, step)
+                self._pending[id], self._probes = step, 0
+                self._sizes.append(step.size)
+                return step.point
             is_awaited = any(isinstance(each, _Promise) for each in self._pending.values())
             self.is_spent = evidence.is_complete and not is_awaited
         return self._probe(id)
@@ -89,7 +94,7 @@ class SubspaceDescent:
         if evidence and isinstance(trial, _Promise):
             values = evidence.values(trial.weight)
             value = math.inf if residuals is None else values[-1]
-            self._judge(evidence, trial, (trial.value - value) / trial.step.promise)
+            self._judge(evidence, trial, (trial.value - value) / trial.gain)
             self.centre = int(values.argmin())
         elif evidence and trial is not None:
             # Failures that strike at random must not wear the probes down.
@@ -112,11 +117,11 @@ class SubspaceDescent:
         origin, changes = whitening.unbounded(centre), whitening.changes(direction)
         move = whitening.units * changes * (PEAK * size / abs(changes).max())
         # At a bound, one of the two senses may keep more of the move.
-        ends = [whitening.bounded(origin + sign * move) for sign in (1, -1)]
+        ends = [within_bounds(whitening, origin + sign * move) for sign in (1, -1)]
         forward, backward = (length(end - origin) for end in ends)
         return ends[backward > 1.1 * forward]
 
-    def _step(self, evidence: Evidence) -> Step | None:
+    def _step(self, evidence: Evidence) -> _Promise | None:
         if evidence.count - self._count_at_fit > (
             0 if evidence.is_complete else REFIT_SHARE * evidence.count
         ):
@@ -126,23 +131,32 @@ class SubspaceDescent:
             return None
         worthwhile = 0 if evidence.is_complete else WORTHWHILE * (PROBES_PER_STEP / self._probes) ** 2
         least = max(worthwhile, SETTLED) * evidence.values(self._weight)[self.centre]
-        if not subproblem.step(self._weight, math.inf).promise > least:
-            if self._probes > PROBES_PER_STEP:
-                self._begin_zones()
-            return None
-        step = subproblem.step(self._weight, SPARE_RADII[turn] * (self._sizes[0] if turn else self._radius))
-        is_repeat = any(SHRINKING * size < step.size < size / SHRINKING for size in self._sizes)
-        return step if step.promise > 0 and not is_repeat else None
+        if (whole := subproblem.step(self._weight, math.inf).promise) > least:
+            step = subproblem.step(
+                self._weight, SPARE_RADII[turn] * (self._sizes[0] if turn else self._radius)
+            )
+            if any(SHRINKING * size < step.size < size / SHRINKING for size in self._sizes):
+                return None
+            promise = self._within_bounds(evidence, subproblem, step)
+            if promise.gain * whole > least * step.promise > 0:
+                return promise
+        if self._probes > PROBES_PER_STEP:
+            self._begin_zones()
+        return None
 
-    def _take(self, id: int, evidence: Evidence, step: Step) -> Array:
-        move = step.move @ evidence.points.basis[: len(step.move)]
+    def _within_bounds(self, evidence: Evidence, subproblem: Subproblem, step: Step) -> _Promise:
+        whitening, basis, weight = self.whitening, evidence.points.basis, self._weight
+        centre, move, gain = evidence.point(self.centre), step.move @ basis[: len(step.move)], step.promise
+        free = whitening.unbounded(centre + move)
+        point = within_bounds(whitening, free, subproblem.stiffness(basis, weight + step.damping))
+        if (point != free).any():
+            move = whitening.whitened(point) - centre
+            roughening = move @ (whitening.weighed * (2 * centre + move))
+            gain = -subproblem.misfit_change(basis @ move) - weight * float(roughening)
         # A move of a few variables has a small size, however far they go.
-        least = LEAST_RADIUS * min(PEAK * step.size / abs(self.whitening.changes(move)).max(), 1)
-        value = float(evidence.values(self._weight)[self.centre])
-        self._pending[id] = _Promise(step, self._weight, value, float(least), is_spare=bool(self._sizes))
-        self._sizes.append(step.size)
-        self._probes = 0
-        return self.whitening.point(evidence.point(self.centre) + move)
+        least = LEAST_RADIUS * min(float(PEAK * step.size / abs(whitening.changes(move)).max()), 1)
+        value = float(evidence.values(weight)[self.centre])
+        return _Promise(point, step.size, gain, weight, value, least, is_spare=bool(self._sizes))
 
     def _refit(self, evidence: Evidence) -> None:
         self._count_at_fit, self._sizes, self._subproblem = evidence.count, [], None
@@ -151,7 +165,8 @@ class SubspaceDescent:
         offset = evidence.points.basis @ (self.whitening.weighed * evidence.point(self.centre))
         residuals = evidence.residuals.coordinates[self.centre]
         try:
-            self._subproblem = Subproblem.of(evidence.slopes(self.centre), residuals, offset, evidence.metric)
+            slopes = evidence.slopes(self.centre)
+            self._subproblem = Subproblem.of(slopes, residuals, offset, evidence.metric, self._task.n)
         except np.linalg.LinAlgError:
             return  # Probes go on, and the next fit has more to work with.
         self._weight = self._subproblem.weight(least, AIMED_MISFIT * self.expected_misfit)
@@ -165,7 +180,7 @@ class SubspaceDescent:
         self._directions.zones = self._directions.zones or Zones(self.whitening)
 
     def _judge(self, evidence: Evidence, promise: _Promise, ratio: float) -> None:
-        size, self._count_at_fit = promise.step.size, 0
+        size, self._count_at_fit = promise.size, 0
         if ratio >= POOR_RATIO:
             self._radius = max(self._radius, size * (GROWTH if ratio > GOOD_RATIO else 1))
         elif not promise.is_spare:

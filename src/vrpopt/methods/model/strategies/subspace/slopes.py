@@ -29,7 +29,7 @@ class Slopes:
 
     matrix: Array
     doubt: Array
-    weights: Array  # Any other output has the slopes `weights @ rises`.
+    variance: float  # A move of size 1 in a new direction has this squared effect.
 
 
 @saved
@@ -56,7 +56,7 @@ class SlopeKriging:
             if learn:
                 self._learn([linear, *terms], coefficients @ coefficients.T, inverse)
         weights, variance = duals.T @ inverse, np.vdot(coefficients, rises) / len(moves)
-        slopes = Slopes(weights @ rises, variance * (metric - weights @ duals), weights)
+        slopes = Slopes(weights @ rises, variance * (metric - weights @ duals), float(variance))
         require_finite(slopes.matrix, slopes.doubt)
         return slopes
 

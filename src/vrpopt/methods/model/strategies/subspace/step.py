@@ -8,6 +8,7 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
+from vrpopt.methods.model.strategies.subspace.bounds import Stiffness
 from vrpopt.methods.model.strategies.subspace.slopes import Slopes
 
 # A step is charged this share of its expected error, which keeps it out of directions that were hardly
@@ -22,6 +23,7 @@ DAMPINGS = np.r_[0, np.geomspace(1e-10, 1e6, 160)]  # These are relative to the 
 class Step:
     move: Array
     size: float
+    damping: float
     promise: float  # The misfit plus the weighted roughness should fall by this much.
 
 
@@ -36,14 +38,17 @@ class Subproblem:
     prior_gradient: Array
     metric: Array
     misfit: float
+    unknown: float  # This is the doubt of a unit move out of the span.
 
     @classmethod
-    def of(cls, slopes: Slopes, residuals: Array, offset: Array, metric: Array) -> Subproblem:
+    def of(cls, slopes: Slopes, residuals: Array, offset: Array, metric: Array, n: int) -> Subproblem:
         """`offset` is the part of the centre's distance from the prior's mean that lies in the span."""
         curvatures, axes = np.linalg.eigh(slopes.matrix @ slopes.matrix.T + DOUBT_SHARE * slopes.doubt)
         axes = np.ascontiguousarray(axes)
         gradients = slopes.matrix @ residuals @ axes, offset @ axes
-        return cls(axes, np.maximum(curvatures, 0), *gradients, axes.T @ metric @ axes, residuals @ residuals)
+        unknown = slopes.variance * max(1 - np.trace(metric), 1 / n) / max(n - len(metric), 1)
+        metric = axes.T @ metric @ axes
+        return cls(axes, np.maximum(curvatures, 0), *gradients, metric, residuals @ residuals, float(unknown))
 
     def weight(self, least: float, aim: float) -> float:
         """The largest up to 1 at which the misfit would meet the aim, as in Occam's inversion."""
@@ -54,12 +59,20 @@ class Subproblem:
 
     def step(self, weight: float, radius: float) -> Step:
         """With the least damping that keeps its size within the radius."""
-        moves = self._moves(weight, (self.curvatures[-1] + weight) * DAMPINGS[:, None])
+        dampings = (self.curvatures[-1] + weight) * DAMPINGS
+        moves = self._moves(weight, dampings[:, None])
         sizes = np.sqrt(np.maximum((moves @ self.metric * moves).sum(axis=1), 0))
         chosen = int(np.argmax(sizes <= max(radius, sizes[-1])))
         move = moves[chosen]
         change = self._misfit_changes(move) + weight * move @ (2 * self.prior_gradient + move)
-        return Step(self.axes @ move, float(sizes[chosen]), -float(change))
+        return Step(self.axes @ move, float(sizes[chosen]), float(dampings[chosen]), -float(change))
+
+    def stiffness(self, basis: Array, added: float) -> Stiffness:
+        """The curvature in all directions, with the prior's weight and the damping `added`."""
+        return Stiffness(basis[: len(self.axes)], self.axes, self.curvatures + added, self.unknown + added)
+
+    def misfit_change(self, move: Array) -> float:
+        return float(self._misfit_changes(move[: len(self.axes)] @ self.axes))
 
     def _moves(self, weight: Array | float, damping: Array | float) -> Array:
         return -(self.misfit_gradient + weight * self.prior_gradient) / (self.curvatures + weight + damping)
