@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Told
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.inference.multipliers import LEAST_ERROR, SIGMAS
-from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown
+from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown, modelling
 from vrpopt.text.layout import MOST_LISTED, Table, shortened, wrap
 from vrpopt.text.markup import Html, tag
 
@@ -24,16 +22,6 @@ NEGLIGIBLE = 1e-3  # or cannot be told from zero, and is less than this share of
 _MEANING = "Each figure is the change in an output for one unit of a variable, with the others held."
 _ROUGH = "A rough one is blurred by noise, by a kink or by too few evaluations nearby."
 _UNTRIED = "Variables that are stepped, or tied by a linear equality, cannot move a little by themselves."
-
-
-@contextlib.contextmanager
-def modelling() -> Iterator[None]:
-    """A fit that breaks down must not cost the user the rest of the result."""
-    try:
-        with one_blas_thread(), np.errstate(all="ignore"):
-            yield
-    except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
-        raise Unknown("The evaluations around this design fit no smooth model.") from error
 
 
 def typical_slopes(around: Neighbourhood, table: Array) -> Array:

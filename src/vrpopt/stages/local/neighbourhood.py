@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import null_space
 
+from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Told
-from vrpopt.core.penalties import penalty_thresholds
+from vrpopt.core.penalties import PENALTY_GAP, penalty_thresholds
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.core.rounding import COMPUTED_ROUNDING
-from vrpopt.methods.model.kriging.outputs import OutputKriging, OutputModel
+from vrpopt.methods.model.kriging.outputs import DEGREES, OutputKriging, OutputModel
 from vrpopt.methods.model.kriging.window import Window, window_size
 from vrpopt.methods.model.numerics import Rows
 from vrpopt.methods.model.subproblem.feasible_set import OFF_SUBSPACE
 from vrpopt.problem.definition import Problem
+from vrpopt.problem.tolerances import MOST_VARIABLES
 from vrpopt.stages.moves import levels_of
 
 POINTS_PER_VARIABLE = 8
@@ -25,11 +29,20 @@ FITS = 16  # A descent learns its variances over many steps. So many fits in a r
 # Each column has a kernel of its own, up to so many kernels and entries in all, which take about a second.
 # Beyond that, neighbouring columns share one.
 MOST_KERNELS, KERNEL_ENTRIES = 64, 2_000_000
-MOST_VARIABLES = 100  # Beyond this, the fits would hold up a status for many seconds.
 
 
 class Unknown(Exception):
     """The evaluations support no model. The text says why, as a sentence."""
+
+
+@contextlib.contextmanager
+def modelling() -> Iterator[None]:
+    """A fit that breaks down must not cost the user the rest of the result."""
+    try:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            yield
+    except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
+        raise Unknown("The evaluations around this design fit no smooth model.") from error
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,23 @@ class LocalModel:
     def at(self, steps: Array) -> Array:
         steps = np.ascontiguousarray(steps)
         return np.hstack([part.basis().at(steps) @ part.coefficients + part.level for part in self.parts])
+
+    def stretched(self, factor: float) -> LocalModel:
+        """The same functions of a step whose unit is so many times as long."""
+        parts = []
+        for part in self.parts:
+            coefficients, (steps, user_map, variable_map, variances) = part.coefficients.copy(), part.kernel
+            coefficients[1 : 1 + steps.shape[1]] *= factor
+            kernel = steps, user_map, variable_map, variances * factor**DEGREES
+            parts.append(
+                replace(
+                    part,
+                    kernel=kernel,
+                    coefficients=coefficients,
+                    gradient_error=part.gradient_error * factor,
+                )
+            )
+        return LocalModel(parts)
 
     @property
     def gradients(self) -> Array:
@@ -60,13 +90,22 @@ class Neighbourhood:
         told: The design, and then its neighbours from near to far.
         places: Where the variables that move stand among the free ones.
         moves: A step s changes these by `moves @ s`, in the problem's scaled coordinates.
+        unit: The length of a unit step there.
         steps: A row for each of `told`.
+        kept: The rows of the design, and of those `wanted` that the models can use.
 
     Raises:
         Unknown: There are too few evaluations, or too many variables.
     """
 
-    def __init__(self, problem: Problem, evaluations: Sequence[Told], design: Told) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        evaluations: Sequence[Told],
+        design: Told,
+        wanted: Sequence[Told] = (),
+        unit: float | None = None,
+    ) -> None:
         space = problem.space
         self.problem, self.x = problem, np.frombuffer(design.key)
         self.places = np.setdiff1d(np.arange(len(space.free)), list(space.grids))
@@ -82,23 +121,25 @@ class Neighbourhood:
             raise Unknown("There are too few evaluations around this design.")
         self._plane = np.ascontiguousarray(null_space(equalities) if equalities.size else np.eye(n))
         steps = shifts @ self._plane
-        rows = self._choose(told, steps, window_size(n, POINTS_PER_VARIABLE, None))
+        keys = {design.key, *(each.key for each in wanted)}
+        is_wanted = np.array([each.key in keys for each in told])
+        rows = self._choose(told, steps, window_size(n, POINTS_PER_VARIABLE, None), is_wanted)
+        self.kept = np.flatnonzero(is_wanted[rows])
         # The kriging's first guess is that outputs bend noticeably over this unit.
-        self._unit = min(float(np.linalg.norm(steps[rows[-1]])), 1.0)
-        self.moves = self._unit * self._plane
-        self.told, self.steps = [told[row] for row in rows], steps[rows] / self._unit
+        self.unit = unit or min(float(np.linalg.norm(steps[rows[-1]])), 1.0)
+        self.moves = self.unit * self._plane
+        self.told, self.steps = [told[row] for row in rows], steps[rows] / self.unit
 
     def steps_to(self, points: Array) -> Array:
         """For rows of all variables, in the user's units."""
-        return self._shifts(points) @ self._plane / self._unit
+        return self._shifts(points) @ self._plane / self.unit
 
-    def fit(self, table: Array) -> LocalModel:
-        """`table` has a row for each of `told`."""
-        squares, rows = np.square(self.steps).sum(axis=1), np.arange(len(table))
-        window = Window(
-            self.steps, squares, rows, self.moves, table[0], self.steps[:0], lambda: (table, rows)
-        )
-        parts, table = [], _dithered(table, self.steps @ self.moves.T)
+    def fit(self, table: Array, without: Sequence[int] = ()) -> LocalModel:
+        """`table` has a row for each of `told`. The rows `without` are left out."""
+        rows = np.delete(np.arange(len(table)), list(without))
+        steps, parts = self.steps[rows], []
+        table, squares = _dithered(table[rows], steps @ self.moves.T), np.square(steps).sum(axis=1)
+        window = Window(steps, squares, rows, self.moves, table[0], steps[:0], lambda: (steps, rows))
         for columns in np.array_split(
             table, min(table.shape[1], KERNEL_ENTRIES // len(table) ** 2, MOST_KERNELS), axis=1
         ):
@@ -144,18 +185,20 @@ class Neighbourhood:
         kept = np.isfinite(shifts).all(axis=1) & ~held.any(axis=1) & ~off_plane.any(axis=1)
         return [each for each, is_kept in zip(told, kept, strict=True) if is_kept], shifts[kept]
 
-    def _choose(self, told: list[Told], steps: Array, size: int) -> Rows:
+    def _choose(self, told: list[Told], steps: Array, size: int, is_wanted: NDArray[np.bool_]) -> Rows:
         """Near points give the slopes, and a sample of the others lifts them above noise and rounding."""
         squares = np.square(steps).sum(axis=1)
         order = np.argsort(squares, kind="stable")
-        levels = np.array([levels_of(self.problem, told[row]) for row in order])
+        levels, squares = np.array([levels_of(self.problem, told[row]) for row in order]), squares[order]
         kinds, n = self.problem.constraints.equalities, steps.shape[1]
-        order = order[
-            (levels <= penalty_thresholds(levels, squares[order], levels[0], kinds, n, size)).all(1)
-        ]
+        is_high = levels > penalty_thresholds(levels, squares, levels[0], kinds, n, size)
+        # A converged run leaves a gap between its last moves and all others, which alone marks no penalty.
+        rises = np.square(levels - levels[0])
+        usual = rises.sum(axis=0, where=~is_high) / (squares @ ~is_high)
+        order = order[~(is_high & (rises > PENALTY_GAP * usual * squares[:, None])).any(axis=1)]
         far = order[size:]
         picks = np.linspace(0, len(far), min(len(far), size), endpoint=False).astype(int)
-        return np.r_[order[:size], far[picks]]
+        return np.r_[order[:size], far[np.union1d(picks, np.flatnonzero(is_wanted[far]))]]
 
 
 def _dithered(table: Array, shifts: Array) -> Array:
