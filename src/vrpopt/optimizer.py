@@ -38,6 +38,7 @@ from vrpopt.problem.likelihood import Likelihood
 from vrpopt.problem.objectives import read_signs, refuse_for_front
 from vrpopt.problem.prior import Prior
 from vrpopt.problem.space import Space
+from vrpopt.problem.tolerances import read_tolerances
 from vrpopt.problem.variable import Variable, read_labels, read_variables
 from vrpopt.result import make_result
 from vrpopt.run.checkpoint.journal import Checkpoint, Contents, Journal, locate, read_checkpoint
@@ -108,6 +109,8 @@ class VRPOptimizer:
             `combine="squares"` it measures `result.jac` instead, unless the test of success has done so.
         posterior: With `combine="squares"`, spend further evaluations on `result.posterior`, until its
             intervals are accurate. They come out of `max_evals`, of which up to half is kept for them.
+        pass_rate: With tolerances on variables, go on from the optimum to the best design of whose parts at
+            least this share meets the constraints.
         seed: An integer or a `numpy.random.Generator`, to make the run repeatable.
         checkpoint: A file that every `tell` reaches before it returns. If it exists the run resumes from
             it, with its random state, and first offers the points that were pending.
@@ -145,6 +148,7 @@ class VRPOptimizer:
         cov: ArrayLike | None = None,
         measure_hess: bool = False,
         posterior: bool = False,
+        pass_rate: float | None = None,
         seed: int | np.random.Generator | None = None,
         checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
         earlier: str | os.PathLike[str] | OptimizeResult | Iterable[Evaluation] | None = None,
@@ -186,6 +190,7 @@ class VRPOptimizer:
             max_time=None if max_time is None else as_positive("max_time", max_time),
             measure_hess=bool(measure_hess),
             posterior=bool(posterior),
+            **read_tolerances(problem, pass_rate),
             **read_target(target, problem),
         )
         check_posterior(problem, limits)
@@ -363,6 +368,7 @@ class VRPOptimizer:
         | `active`, `active_linear` | Indices of the constraints and linear rows that bind at `x`. |
         | `multipliers` | The price of each evaluated constraint, and then of each linear row. |
         | `prices`, `sensitivities` | The `Prices` of all limits with their errors, and the `Sensitivities`. |
+        | `tolerances` | With tolerances on variables, the `Tolerances`: how the made parts would turn out. |
         | `x_fit`, `fun_fit`, `noise` | Under noise: the fitted best point, its value, and the noise level. |
         | `hess`, `hess_inv` | The objective's Hessian at `x` and its inverse, or None. |
         | `hess_reliable`, `hess_message` | Whether it has been measured to 10%, and if not, why. |

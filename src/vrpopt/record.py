@@ -22,6 +22,7 @@ from vrpopt.core.events import (
     Started,
     StoppingCriteria,
     Told,
+    ToleranceCheck,
 )
 from vrpopt.core.front import Undominated
 from vrpopt.core.protocol import Verdict
@@ -30,6 +31,7 @@ from vrpopt.problem.agreement import Agreement
 from vrpopt.problem.combination import Shape
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.substitutes import enumerate_grid
+from vrpopt.problem.tolerances import is_within
 
 _UNRANKED = (math.inf, math.inf, math.inf)
 
@@ -75,6 +77,7 @@ class Record:
         self.sampling = False  # whether points are asked for the posterior
         self.sampled: Sampled | None = None
         self.id_when_sampled = 0
+        self.tolerance_check: ToleranceCheck | None = None
 
     @property
     def out(self) -> int:
@@ -90,6 +93,29 @@ class Record:
     def best_told(self) -> Told:
         assert self.best is not None
         return self.told[self.best]
+
+    @property
+    def is_checking_tolerances(self) -> bool:
+        return self.tolerance_check is not None and not self.tolerance_check.finished
+
+    @property
+    def valid_tolerance_check(self) -> ToleranceCheck | None:
+        """The latest, unless the best point has since left the tolerances of its centre."""
+        if (check := self.tolerance_check) is None:
+            return None
+        centre, best = np.frombuffer(self.told[check.centre].key), np.frombuffer(self.best_told.key)
+        return check if is_within(self._space, self.limits, centre, best) else None
+
+    @property
+    def chosen(self) -> int | None:
+        """The evaluation that the result reports: the best, or the best that has the pass rate asked for."""
+        check = self.valid_tolerance_check
+        return self.best if check is None or check.design is None else check.design
+
+    @property
+    def lacks_pass_rate(self) -> bool:
+        check = self.valid_tolerance_check
+        return self.limits.pass_rate is not None and (check is None or check.design is None)
 
     @property
     def is_held(self) -> bool:
@@ -190,7 +216,11 @@ class Record:
             self.next_id = max(self.next_id, event.next_id)
         elif isinstance(event, Started):
             self.started = event
+        elif isinstance(event, ToleranceCheck):
+            self.tolerance_check = event
         elif isinstance(event, StoppingCriteria):
+            if (event.tolerances, event.pass_rate) != (self.limits.tolerances, self.limits.pass_rate):
+                self.tolerance_check = None
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
             self.agreement.limits = event

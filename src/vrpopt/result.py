@@ -20,6 +20,7 @@ from vrpopt.inference.posterior import posterior_of
 from vrpopt.inference.prices import Prices
 from vrpopt.inference.sensitivities import Sensitivities
 from vrpopt.inference.summary import as_html, as_text
+from vrpopt.inference.tolerances import Tolerances
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
 from vrpopt.run.stopping import Status, Stopping
@@ -45,6 +46,10 @@ class Result(OptimizeResult):
     @cached_property
     def sensitivities(self) -> Sensitivities:
         return Sensitivities(self.history)
+
+    @cached_property
+    def tolerances(self) -> Tolerances | None:
+        return Tolerances(self.history) if self.history._limits.tolerances else None
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -85,7 +90,8 @@ def make_result(
     sampled: Sampled | None,
 ) -> OptimizeResult:
     space, constraints = problem.space, problem.constraints
-    x = None if record.best is None else np.frombuffer(record.told[record.best].key)
+    chosen = record.chosen
+    x = None if chosen is None else np.frombuffer(record.told[chosen].key)
     result = Result(
         x=space.present(key_of(space.start)),
         fun=math.nan,
@@ -117,9 +123,9 @@ def make_result(
     if problem.signs:
         result.update(fun=np.full(problem.objectives, math.nan), front=Front(result.history))
         result.hess_message = "There is none with several objectives."
-    if record.best is None or x is None:
+    if chosen is None or x is None:
         return result
-    best = record.told[record.best]
+    best = record.told[chosen]
     outside = float(np.maximum(space.lower - x, x - space.upper).max())
     result.update(
         x=space.present(best.key),
@@ -141,7 +147,7 @@ def make_result(
                 jacobian *= problem.likelihood.units(best.outputs.size)[:, None]
             jacobian[:, list(space.catalogues)] = math.nan
             result.jac = jacobian.reshape(*best.outputs.shape, space.n)
-    if estimate.noise and estimate.point is not None and estimate.value is not None:
+    if chosen == record.best and estimate.noise and estimate.point is not None and estimate.value is not None:
         result.update(
             x_fit=space.present(key_of(space.unscaled(estimate.point))),
             fun_fit=problem.sign * float(estimate.value),

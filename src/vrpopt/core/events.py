@@ -77,6 +77,8 @@ class StoppingCriteria:
     max_time: float | None = None
     measure_hess: bool = False
     posterior: bool = False
+    tolerances: list[list[float]] | None = None  # a variable's index, its tolerance, and that as a share
+    pass_rate: float | None = None
     misfit: float | str | None = None  # a target for the misfit: a number, or "sigma"
 
 
@@ -140,6 +142,17 @@ class Sampled:
 
 
 @dataclass(slots=True)
+class ToleranceCheck:
+    """Evaluations go to parts within the tolerances, until the event comes again as finished."""
+
+    centre: int  # the index of the evaluation that was best at the beginning
+    first: int  # the number of evaluations then
+    allowed: list[float]  # up to which value each constraint counted as met then
+    finished: bool = False
+    design: int | None = None  # the index of the best design that has the pass rate asked for
+
+
+@dataclass(slots=True)
 class Saved:
     """Ends a file from `save`. Pending points are still in the user's hands, but for those `waiting`."""
 
@@ -161,6 +174,7 @@ Event: TypeAlias = (
     | Measured
     | Sampling
     | Sampled
+    | ToleranceCheck
     | Saved
 )
 
@@ -179,6 +193,7 @@ _KINDS: dict[str, type[Event]] = {
     "measured": Measured,
     "sampling": Sampling,
     "sampled": Sampled,
+    "tolerance check": ToleranceCheck,
     "save": Saved,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}

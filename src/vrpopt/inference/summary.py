@@ -72,6 +72,8 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
     if result["history"]._problem.constraints:
         facts["maxcv"] = f"{result['maxcv']:.3g}"
     facts |= {name: str(result[name]) for name in ("active", "active_linear") if result[name]}
+    if tolerances := getattr(result, "tolerances", None) if result["success"] else None:
+        facts["tolerances"] = tolerances.message
     if (front := result.get("front")) is not None:
         compromise = "; x and fun are the one whose worst objective is best, by their ranges there"
         return facts | {"front": counted(len(front), "point") + compromise * (len(front) > 1)}

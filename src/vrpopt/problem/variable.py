@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
@@ -48,6 +49,8 @@ class Variable:
         choices: Allow these names only, which have no order; `start` is one of them. For a catalogue give a
             dict of rows by name, each a dict by column, or a DataFrame. The search learns from its columns.
             It goes with no other argument, and needs a dict as `x0`.
+        tolerance: How far the made part may lie from its design, to either side: in the variable's own units,
+            or a text such as `"5%"`.
 
     Raises:
         ValueError: The start is outside the bounds, or the arguments contradict each other.
@@ -63,6 +66,7 @@ class Variable:
     values: Sequence[float] | None = None
     prior: tuple[float, float] | None = None
     choices: Any = None
+    tolerance: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.choices is not None:
@@ -80,6 +84,8 @@ class Variable:
             checked["values"] = _as_values(self.values)
         if self.prior is not None:
             checked["prior"] = _as_prior(self.prior, self.log)
+        if self.tolerance is not None:
+            checked["tolerance"] = _as_tolerance(self.tolerance)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -173,6 +179,16 @@ def _as_prior(given: Any, log: bool) -> tuple[float, float]:
         raise ValueError(f"prior must be a mean and a standard deviation, not {given!r}")
     mean = as_positive("on a log scale, the prior's mean", pair[0]) if log else pair[0]
     return as_finite("the prior's mean", mean), as_positive("the prior's standard deviation", pair[1])
+
+
+def _as_tolerance(given: Any) -> float | str:
+    if not isinstance(given, str | bool):
+        return as_positive("tolerance", given)
+    if isinstance(given, bool) or not (
+        re.fullmatch(r"[0-9]*\.?[0-9]+%", given) and 0 < float(given[:-1]) < 100
+    ):
+        raise ValueError(f'tolerance must be a positive number, or a share such as "5%", not {given!r}')
+    return given
 
 
 def _as_values(given: Any) -> tuple[float, ...]:

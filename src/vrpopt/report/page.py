@@ -19,6 +19,7 @@ from vrpopt.report.influence import influence
 from vrpopt.report.prices import limits_section, sensitivities_section
 from vrpopt.report.style import STYLE
 from vrpopt.report.subject import Subject
+from vrpopt.report.tolerances import tolerances_section
 from vrpopt.run.stopping import Status
 from vrpopt.text.layout import FEW, LONGEST_MESSAGE, MOST_LISTED, Table, counted
 from vrpopt.text.markup import Html, tag
@@ -52,7 +53,11 @@ def render(result: OptimizeResult, subject: Subject) -> str:
     if result.front:
         parts += front.sections(result, subject)
     elif result.history.best is not None:
-        parts += [*_findings(result, subject), *_minima(result, subject)]
+        parts += [
+            *_findings(result, subject),
+            *tolerances_section(result, subject),
+            *_minima(result, subject),
+        ]
     parts += [*_course(result), *_failures(result)]
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', *parts)), lang='en')}\n"
 

@@ -8,12 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from vrpopt.core.events import Abandoned, Event, Measured, Measuring, Rescaled, Sampled, Sampling, Told
+from vrpopt.core.events import (
+    Abandoned,
+    Event,
+    Measured,
+    Measuring,
+    Rescaled,
+    Sampled,
+    Sampling,
+    Told,
+    ToleranceCheck,
+)
 from vrpopt.core.protocol import Array, Estimate, Method, State, Verdict
 from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
+from vrpopt.stages.local.stage import ToleranceStage, due_tolerance_check
 from vrpopt.stages.measurement.coordinates import covers
 from vrpopt.stages.measurement.stage import Measurement, is_measurement_due
 from vrpopt.stages.noise_level import NoiseLevel
@@ -41,6 +52,7 @@ class StageQueue:
         self.search = Search(problem, record, rng)
         self._measurement: Measurement | None = None  # the latest
         self._posterior: PosteriorStage | None = None
+        self._tolerances: ToleranceStage | None = None
         self._scaling: Scaling | None = None
         self._test: SuccessTest | None = None
         self._opening = True  # whether the first steps have yet to be checked
@@ -53,7 +65,7 @@ class StageQueue:
 
     @property
     def _stages(self) -> list[Stage]:
-        stages = self._measurement, self._posterior, self._scaling, self._test, self.search
+        stages = self._measurement, self._posterior, self._tolerances, self._scaling, self._test, self.search
         return [stage for stage in stages if stage]
 
     @property
@@ -69,11 +81,16 @@ class StageQueue:
             self.follow(Measuring())
         if self._record.sampling:
             self.follow(Sampling())
+        if check := self._record.tolerance_check:
+            self.follow(check)
 
     def propose(self, id: int) -> bytes:
         """The key of a point that has been neither asked nor told."""
         while True:
-            if all(not stage or stage.finished for stage in (self._measurement, self._posterior)):
+            if all(
+                not stage or stage.finished
+                for stage in (self._measurement, self._posterior, self._tolerances)
+            ):
                 self._advance()
             stage, key = next((each, key) for each in self._stages if (key := each.propose(id)) is not None)
             if stage is self.search:
@@ -96,6 +113,9 @@ class StageQueue:
             self._measurement = Measurement.begin(self._problem, self._record, self.search, self._rng)
         elif isinstance(event, Sampling):
             self._posterior = PosteriorStage.begin(self._problem, self._record, self.estimate(), self._rng)
+        elif isinstance(event, ToleranceCheck):
+            is_due = self._record.is_checking_tolerances
+            self._tolerances = ToleranceStage.begin(self._problem, self._record) if is_due else None
         elif isinstance(event, Sampled):
             self._posterior = None
 
@@ -115,6 +135,11 @@ class StageQueue:
             yield Sampling()
         if self._record.sampling and self._posterior and self._posterior.finished:
             yield self._posterior.finding
+        for _ in range(2):  # A check can end with its best point elsewhere, which calls for the next.
+            if check := due_tolerance_check(self._problem, self._record):
+                yield check
+            if self._record.is_checking_tolerances and self._tolerances and self._tolerances.finished:
+                yield self._tolerances.finding
 
     def verdict(self) -> Verdict | None:
         """The method's, from when it has passed the test until a better point turns up."""

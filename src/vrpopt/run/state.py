@@ -106,7 +106,7 @@ class Run:
         verdict = search.verdict()
         if verdict or record.verdict:
             self._judge(verdict)
-        if verdict or record.limits.measure_hess or record.limits.posterior:
+        if verdict or record.limits.measure_hess or record.limits.posterior or record.limits.tolerances:
             self._take_transitions()
         if len(record.told) >= self._next_spectrum:
             self._record_spectrum()

@@ -145,8 +145,17 @@ class Stopping:
         return room if record.unused is None else min(room, len(record.unused) + len(record.waiting))
 
     def status(self) -> Status:
+        status, record = self._status(), self._record
+        if status in _SUCCESSES and record.feasible and record.lacks_pass_rate:
+            if not record.is_checking_tolerances:
+                return Status.INFEASIBLE
+            return Status.MAX_EVALS if self.room() <= 0 else Status.MAX_TIME
+        return status
+
+    def _status(self) -> Status:
         record, n = self._record, len(self._problem.space.free)
-        if (record.measuring or record.sampling) and self.room() > 0 and not self._is_out_of_time():
+        is_busy = record.measuring or record.sampling or record.is_checking_tolerances
+        if is_busy and self.room() > 0 and not self._is_out_of_time():
             return Status.RUNNING  # These stages have their own limits to failures.
         if record.feasible:
             assert record.best is not None
@@ -275,10 +284,23 @@ class Stopping:
             message = f"The search has ended, and the {subject} at its best point is being measured."
         elif status is Status.RUNNING and record.sampling:
             message = "The search has ended, and evaluations now go to the posterior."
+        elif status is Status.RUNNING and record.is_checking_tolerances:
+            message = "The search has ended, and evaluations now go to parts within the tolerances."
+        elif status is not Status.RUNNING and record.feasible and record.lacks_pass_rate:
+            lack = "No design has been found whose parts pass as often as pass_rate asks; this is the best"
+            advice = "Narrow the tolerances, ease a constraint or a bound, or ask for less."
+            message = f"{lack} without tolerances. {advice if status is Status.INFEASIBLE else message}"
+        elif record.chosen != record.best:
+            message += (
+                " This is the best design found whose parts pass as often as pass_rate asks. Without "
+                f"tolerances the best is {record.best_told.fun:.7g}."
+            )
         elif self._is_measurement_too_late():
             message += " No evaluation is left for measure_hess."
         elif status is Status.MAX_EVALS and is_at_reserve(self._problem, record):
             purpose = "the posterior" if record.limits.posterior else "measure_hess"
+            if not (record.limits.posterior or record.limits.measure_hess):
+                purpose = "the tolerances"
             message += f" Its last part was set aside for {purpose}."
         elif record.successes and not record.feasible and status is not Status.INFEASIBLE:
             message += " No point so far meets the constraints."

@@ -7,6 +7,7 @@ import math
 from vrpopt.core.events import StoppingCriteria
 from vrpopt.core.noise import LINE_NODES
 from vrpopt.problem.definition import Problem
+from vrpopt.problem.tolerances import ROBUST_ROUNDS, part_count
 from vrpopt.record import Record
 
 _POSTERIOR_COST = 40  # So many evaluations for each variable are enough for nearly every posterior.
@@ -30,10 +31,11 @@ def evaluations_left(problem: Problem, record: Record) -> float:
 
 def _reserve(problem: Problem, limits: StoppingCriteria, budget: int) -> int:
     """The evaluations to keep from the search: what mostly suffices under noise, and at most half of all."""
+    parts = part_count(problem.space, limits) * (ROBUST_ROUNDS if limits.pass_rate else 1)
     if not (limits.measure_hess or limits.posterior):
-        return 0
+        return min(parts, budget // 2)
     n, line = len(problem.space.free) - len(problem.space.grids), len(LINE_NODES)
     least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
     if problem.is_fit:
         least, ample = n + 1, (3 * n + 1) * limits.measure_hess + _POSTERIOR_COST * n * limits.posterior
-    return min(ample, budget // 2) if n and least <= budget // 2 else 0
+    return min(parts + (ample if n and least <= budget // 2 else 0), budget // 2)

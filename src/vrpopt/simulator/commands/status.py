@@ -21,6 +21,7 @@ from vrpopt.simulator.commands.failures import recent_failures
 from vrpopt.simulator.commands.front import format_front, summarize_front
 from vrpopt.simulator.commands.prices import format_prices, summarize_prices
 from vrpopt.simulator.commands.subject import describe
+from vrpopt.simulator.commands.tolerances import format_tolerances, summarize_tolerances
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.workspace import Results, Workspace
 from vrpopt.text.layout import counted, roughly, wrap
@@ -65,6 +66,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
         "fit": _summarize_fit(result, subject),
         "front": summarize_front(result, subject),
         **summarize_prices(result, subject),
+        "tolerances": summarize_tolerances(result, subject),
     }
     if history.best is not None:
         best = history[history.best]
@@ -162,7 +164,7 @@ def format_summary(summary: Mapping[str, Any]) -> str:
             lines.append(f"Active constraints: {', '.join(best['active_constraints'])}")
         if best["folder"]:
             lines.append(f"Its folder: {best['folder']}")
-    lines += format_prices(summary)
+    lines += format_prices(summary) + format_tolerances(summary["tolerances"])
     if summary["fit"]:
         lines.append(wrap(summary["fit"]["message"], "Errors: "))
         if summary["fit"]["outlier"]:

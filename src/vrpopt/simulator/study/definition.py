@@ -51,13 +51,14 @@ _VARIABLE_KEYS = (
     "values",
     "choices",
     "prior",
+    "tolerance",
     "fixed",
     "was",
     "unit",
 )
 _RUN_KEYS = (
     *("max_evals", "max_time", "target", "xtol", "ftol", "ctol", "method", "search", "seed", "measure_hess"),
-    *("posterior", "workers", "dask", "slurm", "keep", "earlier"),
+    *("posterior", "pass_rate", "workers", "dask", "slurm", "keep", "earlier"),
 )
 
 
@@ -188,6 +189,7 @@ def _read_variables(table: Section, home: Path) -> tuple[dict[str, Variable], di
                 integer=section.flag("integer"),
                 values=section.numbers("values") if "values" in section else None,
                 prior=_read_prior(section),
+                tolerance=section.content.get("tolerance"),
             )
             if section.flag("fixed"):
                 variables[name] = Variable(start, start, start, integer=variables[name].integer)
@@ -294,6 +296,7 @@ def _optimizer_options(run: Section, goal: Goal, variables: list[str]) -> dict[s
         "seed": run.count("seed", least=0),
         "measure_hess": measure_hess or None,
         "posterior": run.flag("posterior") or None,
+        "pass_rate": run.number("pass_rate"),
         "target": _read_target(run),
         **{key: run.number(key, positive=True) for key in ("max_time", "ctol")},
         **{key: run.number(key) for key in ("xtol", "ftol")},
