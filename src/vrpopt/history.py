@@ -69,7 +69,8 @@ class History(Sequence[Evaluation]):
         self._sampled = sampled or record.sampled
         self._spectra, self._limits, self._front = tuple(record.spectra), record.limits, record.front
         self.names: tuple[str, ...] | None = problem.space.names
-        self.best: int | None = record.best
+        self._optimum, self._tolerance_check = record.best, record.valid_tolerance_check
+        self.best: int | None = record.chosen
 
     def __getstate__(self) -> dict[str, Any]:
         """What a checkpoint holds, so that no change inside the package can spoil a pickle."""
@@ -77,7 +78,7 @@ class History(Sequence[Evaluation]):
             self._limits,
             *self._entries(),
             *self._spectra,
-            *filter(None, [self._measured, self._sampled]),
+            *filter(None, [self._measured, self._sampled, self._tolerance_check]),
         ]
         tuning = self._problem.tuning()
         return {

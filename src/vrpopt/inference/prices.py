@@ -11,14 +11,15 @@ import numpy as np
 
 from vrpopt.history import History
 from vrpopt.inference.multipliers import multipliers
-from vrpopt.inference.sensitivities import ACCURACY, NEGLIGIBLE, modelling, typical_slopes
-from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown
+from vrpopt.inference.sensitivities import ACCURACY, NEGLIGIBLE, typical_slopes
+from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown, modelling
 from vrpopt.stages.local.pieces import PieceTable
 from vrpopt.text.layout import Table, shortened, wrap
 from vrpopt.text.markup import Html, tag
 
 _MEANING = "A price is what the objective gains for each unit by which its limit is eased."
 _UNCONVERGED = "The run has not converged, so the prices are rough."
+_NOMINAL = "They are those of the optimum without tolerances, and so are rough."
 _ROUGH = "A rough price is blurred by noise or a kink, or shared between limits that do the same job."
 _UNTRIED = "A price is unknown for a flag, and for a linear equality, which no evaluation may leave."
 
@@ -65,17 +66,18 @@ class Prices(Sequence[Price]):
         if history.best is None:
             return
         self._prices = self._unpriced(history)
+        doubt = _UNCONVERGED * (not is_optimum) or _NOMINAL * (history.best != history._optimum)
         try:
             if not self._prices:
                 raise Unknown("There are no constraints or bounds.")
             with modelling():
-                self._prices = self._priced(history, is_optimum=is_optimum)
+                self._prices = self._priced(history, is_optimum=not doubt)
         except Unknown as reason:
             self.message = f"There are no prices. {reason}"
             return
         is_rough = any(not (each.reliable or math.isnan(each.price)) for each in self)
         remarks = [
-            _ROUGH * is_rough if is_optimum else _UNCONVERGED,
+            doubt or _ROUGH * is_rough,
             _UNTRIED * any(math.isnan(each.price) for each in self),
         ]
         self.message = " ".join(filter(None, [_MEANING, *remarks]))
@@ -97,7 +99,7 @@ class Prices(Sequence[Price]):
         return prices
 
     def _priced(self, history: History, *, is_optimum: bool) -> list[Price]:
-        problem, best = history._problem, history._told[history.best or 0]
+        problem, best = history._problem, history._told[history._optimum or 0]
         if problem.signs:
             raise Unknown("With several objectives, the front shows what one costs in another.")
         if history._rank(best)[:2] != (0, 0):
