@@ -2,9 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import moocore
@@ -15,7 +16,7 @@ from ..peers.fronts import nsga2
 from ..problems.tradeoffs import Tradeoff
 
 REFERENCE = 1.1  # where the ideal point is 0 and the nadir point 1
-LONG_BUDGET, LONG_POPULATION = 1000, 50  # for each variable, and in all, in the run that finds those points
+LONG_MULTIPLE, LONG_POPULATION = 300, 40  # of a run of NSGA-II that helps to find those points
 CTOL = 1e-6
 
 
@@ -28,6 +29,10 @@ class Run:
     multiple: int  # the budget over n
 
     @property
+    def budget(self) -> int:
+        return self.multiple * self.problem.n
+
+    @property
     def path(self) -> Path:
         return CACHE / "fronts" / self.label / f"{self.problem.name}-{self.seed}-{self.multiple}.npz"
 
@@ -35,7 +40,7 @@ class Run:
         if self.path.exists():
             return
         problem, levels, times = self.problem, [], []
-        began, budget = time.process_time(), self.multiple * problem.n
+        began, budget = time.process_time(), self.budget
 
         def f(x: np.ndarray) -> np.ndarray:
             nonlocal began
@@ -52,9 +57,13 @@ class Run:
         np.savez(self.path, levels=levels[:budget], seconds=times[:budget])
 
     def load(self, name: str) -> np.ndarray:
+        return self._stored[name]
+
+    @cached_property
+    def _stored(self) -> dict[str, np.ndarray]:
         self.perform()
         with np.load(self.path) as stored:
-            return stored[name]
+            return dict(stored)
 
     def values(self) -> np.ndarray:
         """The objectives of each evaluation, and infinity for one that failed or is infeasible."""
@@ -62,30 +71,27 @@ class Run:
         counts = np.isfinite(levels).all(axis=1) & (levels[:, m:] <= CTOL).all(axis=1)
         return np.where(counts[:, None], levels[:, :m], np.inf)
 
-    def scaled(self) -> np.ndarray:
-        ideal, nadir = corners(self.problem)
-        return np.minimum((self.values() - ideal) / (nadir - ideal), REFERENCE)
 
-    def volumes(self) -> np.ndarray:
-        """The hypervolume after each evaluation of the budget. A run that ends early keeps its last."""
-        scaled = self.scaled()
-        ends = range(1, self.multiple * self.problem.n + 1)
-        return np.array([hypervolume(scaled[:end]) for end in ends])
+class Known:
+    """The best known front of a problem, from these runs and a long one. No solver is told anything of it."""
 
+    def __init__(self, problem: Tradeoff, runs: Iterable[Run]) -> None:
+        long = Run("long", partial(nsga2, population=LONG_POPULATION), problem, 0, LONG_MULTIPLE)
+        values = np.vstack([run.values() for run in (long, *runs)])
+        front = moocore.filter_dominated(values[np.isfinite(values[:, 0])])
+        corners = [front.min(axis=0), front.max(axis=0)]
+        self._ideal, self._nadir = corners if problem.corners is None else problem.corners
+        self._volume = self._hypervolume(front)
 
-def hypervolume(scaled: np.ndarray) -> float:
-    return moocore.hypervolume(scaled, ref=REFERENCE)
+    def share(self, run: Run, evaluations: int) -> float:
+        """A run that has ended before keeps its last."""
+        return self._hypervolume(run.values()[:evaluations]) / self._volume
 
+    def cost(self, run: Run, share: float) -> int:
+        """The evaluations that reach this share. A miss costs twice the budget."""
+        count = bisect_left(range(run.budget + 1), share, key=partial(self.share, run))
+        return max(count, 1) if count <= run.budget else 2 * run.budget
 
-def long_run(problem: Tradeoff) -> Run:
-    return Run("long", partial(nsga2, population=LONG_POPULATION), problem, 0, LONG_BUDGET)
-
-
-@cache
-def corners(problem: Tradeoff) -> np.ndarray:
-    """The ideal and the nadir point. No solver is told them."""
-    if problem.corners is not None:
-        return problem.corners
-    values = long_run(problem).values()
-    front = moocore.filter_dominated(values[np.isfinite(values[:, 0])])
-    return np.array([front.min(axis=0), front.max(axis=0)])
+    def _hypervolume(self, values: np.ndarray) -> float:
+        scaled = np.minimum((values - self._ideal) / (self._nadir - self._ideal), REFERENCE)
+        return moocore.hypervolume(scaled, ref=REFERENCE) if len(scaled) else 0.0

@@ -31,7 +31,7 @@ class Scale:
         log = bool(values.min() > 0 and (log or values.max() > _LOG_SPAN * values.min()))
         values, others = (np.log10(each[each > 0]) if log else each / 2 for each in (values, others))
         low, high = float(values.min()), float(values.max())
-        margin = reach * (high - low) or math.inf
+        margin = reach * (high - low) if high > low else math.inf
         near = others[(others >= low - margin) & (others <= high + margin)]
         low, high = float(near.min(initial=low)), float(near.max(initial=high))
         padding = _PADDING * (high - low or abs(low) or 1)
@@ -94,10 +94,10 @@ def chart(
 ) -> Html:
     """`marks` are drawn, and `picks` are elements that lie on top of them."""
     grid = []
-    for share, text in across.ticks(4):
+    for share, text in across.ticks(5):
         grid += [tag("line", x1=percent(share), x2=percent(share), y1="0", y2="100%")]
         grid += [tag("text", text, x=percent(share), y="100%", dy="1.2em", text_anchor="middle")]
-    for share, text in up.ticks(4 if is_low else 6):
+    for share, text in up.ticks(4 if is_low else 8):
         grid += [tag("line", x1="0", x2="100%", y1=percent(1 - share), y2=percent(1 - share))]
         grid += [tag("text", text, x="-5", y=percent(1 - share), dy=".35em", text_anchor="end")]
     drawing = tag("svg", *grid, *marks, role="img", aria_label=title)

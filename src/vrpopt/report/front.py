@@ -40,7 +40,7 @@ _STYLE = """
   box-shadow: var(--ring, none); z-index: var(--lift, 0); }
 .chart label:hover { box-shadow: 0 0 0 2px #1f5fa8; }
 .design { display: var(--shown, none); }
-.design > div { display: grid; grid-template-columns: repeat(auto-fit, minmax(13rem, 1fr)); gap: 0 1.5rem;
+.design > div { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 0 1.5rem;
   align-items: start; }
 """
 _PICKED = "{ --shown: block; --dot: #c8372d; --ring: 0 0 0 2px #c8372d; --lift: 1; }"
@@ -79,7 +79,7 @@ def sections(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     lanes = []
     for i in space.free[:MOST_LISTED].tolist():
         values = history.x[:, i]
-        scale = Scale.around(values[front.indices], np.empty(0), 0, log=space.variables[i].log)
+        scale = Scale.around(values[front.indices], values, np.inf, log=space.variables[i].log)
         if i in space.catalogues:
             # Choices stand in the order in which they come along the front.
             rows = list(dict.fromkeys(values[front.indices].tolist()))
@@ -114,7 +114,7 @@ def sections(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
         tag("figure", *charts, axis, tag("figcaption", " ".join(filter(None, remarks)))),
         tag("div", *(_design(result, subject, i, names) for i in picks)),
         tag("h2", "The variables along the front"),
-        tag("p", "One that stays level is the same in all good designs. The others make the trade."),
+        tag("p", "Each chart spans the values tried. A variable that stays level has no part in the trade."),
         tag("figure", *lanes, axis),
         tag("p", f"These are the first {len(lanes)}.", class_="aside")
         if space.free[len(lanes) :].size

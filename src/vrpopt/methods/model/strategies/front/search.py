@@ -33,8 +33,10 @@ FIRST_MOVE = 0.25  # A front tends to span much of the box, so the first moves a
 MAX_FIRST_MOVE = 10.0  # Bounds that would make them longer than so many steps say nothing of the scale.
 TRIES = 2  # At most so many regions are fitted for one point. More cost time, and save no evaluations.
 MEMORY = 0.8  # The weight of the past, in the share of their promises that the two kinds of model keep.
+FIRST_KEPT = 0.5  # Before any result, a promise is half believed.
 KEPT_SHARES = (0.01, 2.0)  # No single result counts as keeping less or more than this.
 GLOBAL_RECOVERY = 0.05  # The global model's hope rises by this in each turn that it sits out.
+GLOBAL_LAG = 2.0  # It never lies further behind, or one wild promise of a region would silence it for good.
 # Where a model sees nothing to gain, a geometry step of this length improves it. That counts as this share of
 # the recent gains.
 GEOMETRY_LENGTH, GEOMETRY_WORTH = 0.5, 0.05
@@ -63,7 +65,8 @@ class FrontSearch:
         self._pending: dict[int, Proposal] = {}
         self._frame: Frame | None = None  # This is the latest, without what is pending.
         self._openings = 0
-        self._kept = np.ones(2)  # The regions and the global model have kept these shares of their promises.
+        # The regions and the global model have kept these shares of their promises.
+        self._kept = np.full(2, FIRST_KEPT)
         self._pace = 0.0  # This is the recent gain of an evaluation.
 
     def propose(self, id: int) -> Array:
@@ -136,13 +139,13 @@ class FrontSearch:
                 self._regions.add(int(leaders[0]))
         frame = Frame.around(levels[leaders, :m], levels[successes[-2 * n :], :m], rng.random(m - 1))
         frame = self._frame = frame.covering(self._front.values)
-        expected = [each.levels[:m] for each in self._pending.values() if each.levels is not None]
-        frame = frame.covering(np.array(expected).reshape(-1, m))
-        points, pending, (local_trust, global_trust) = (
-            self._points(),
-            self._pending_points(),
-            np.log(self._kept),
-        )
+        # A step's promise takes no account of its model's error. Believed in full, it could hide all others.
+        for kind, belief in ((Proposal, 1.0), (Step, min(self._kept[0], 1.0))):
+            own = [each.levels for each in self._pending.values() if type(each) is kind]
+            if expected := [levels[:m] for levels in own if levels is not None]:
+                frame = frame.covering(np.array(expected), belief)
+        points, pending = self._points(), self._pending_points()
+        local_trust, global_trust = np.log(self._kept)
 
         # Hopes are rough, so they are blurred, and all regions get their turn.
         rows = list(regions) if self._front else leaders.tolist()
@@ -154,7 +157,7 @@ class FrontSearch:
         if self._global_hope + rng.normal(1) > to_beat:
             with contextlib.suppress(*BREAKDOWNS):
                 wide = self._exploration.propose(points, leaders, box, frame, pending)
-                self._global_hope = max(wide.score, NO_GAIN)
+                self._global_hope = max(wide.score, to_beat - GLOBAL_LAG)
                 if wide.score > to_beat:
                     best, to_beat = wide, wide.score
         if self._front and to_beat + global_trust < self._exploration.blind_score:

@@ -22,6 +22,7 @@ SHARES = (1.0, 0.5, 0.2)  # The best compromise may lie anywhere along a step fo
 NEIGHBOURS = 6  # The gaps to so many points nearby are tried as well.
 CORRECTIONS = 3  # So many Newton steps bring a candidate onto the models of the equalities.
 RESTORING_BONUS = 1.5  # A point that is almost on the equalities needs far fewer evaluations than a new one.
+PENDING_REACH = 0.5  # A pending point lowers the worth of a step that ends within this share of its length.
 SAME_POINT = 1e-9  # A candidate within this share of the radius of a known point is that point.
 
 
@@ -114,5 +115,7 @@ class Subproblem:
             excess = np.clip(levels[:, m:] / errors, -MAX_RATIO, MAX_RATIO)
             scores += log_ndtr(-np.where(self._equal, abs(excess) - VISIBLE, excess)).sum(axis=1)
         if len(self._pending):
-            gaps = np.minimum(gaps, cdist(steps, self._pending).min(axis=1))
+            apart = cdist(steps, self._pending).min(axis=1)
+            scores += np.log(-np.expm1(-((apart / PENDING_REACH) ** 2) / (row_squares(steps) + TINY)))
+            gaps = np.minimum(gaps, apart)
         return steps, np.where((gaps > SAME_POINT) & np.isfinite(levels).all(axis=1), scores, -np.inf)

@@ -53,10 +53,11 @@ class Frame:
         inverse = _inverse_rays(shift)
         return cls(ideal, extent, inverse, np.zeros(inverse.shape[1]), ideal)
 
-    def covering(self, values: Array) -> Frame:
-        reaches = longest_reaches(self._rooms(values), self.inverse_rays)
-        best = np.fmin.reduce(np.vstack([self.best, values]))
-        return replace(self, covered=np.maximum(self.covered, reaches), best=best)
+    def covering(self, values: Array, belief: float = 1.0) -> Frame:
+        """Values that are only expected push the front forward by the share `belief` of the way."""
+        added = np.maximum(longest_reaches(self._rooms(values), self.inverse_rays) - self.covered, 0)
+        lowered = np.fmin.reduce(np.vstack([self.best, values])) - self.best
+        return replace(self, covered=self.covered + belief * added, best=self.best + belief * lowered)
 
     @property
     def volume(self) -> float:
