@@ -111,7 +111,9 @@ def test_noise_does_not_trap_the_search():
 
 
 def test_both_parts_of_a_broken_front_are_found():
-    first = run(lambda x: [x[0], np.cos(2.2 * x[0]) - x[0] / 5 + x[1] ** 2], (-1.5, 0.5)).front.fun[:, 0]
+    # Only a probe can find the second part. Over eight seeds that took 22 to 82 evaluations.
+    result = run(lambda x: [x[0], np.cos(2.2 * x[0]) - x[0] / 5 + x[1] ** 2], (-1.5, 0.5), max_evals=130)
+    first = result.front.fun[:, 0]
     assert (first < -1.3).sum() > 3 and (first > 0.9).sum() > 3 and not (abs(first + 0.2) < 0.8).any()
 
 
