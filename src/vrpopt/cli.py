@@ -23,7 +23,7 @@ from vrpopt.report import can_draw
 from vrpopt.simulator.commands import by_hand
 from vrpopt.simulator.commands.check import check_study
 from vrpopt.simulator.commands.pest_run import leave_files, run_control
-from vrpopt.simulator.commands.reporting import write_report, write_table
+from vrpopt.simulator.commands.reporting import write_report, write_samples, write_table
 from vrpopt.simulator.commands.retry import retry_study
 from vrpopt.simulator.commands.run import RunReport, run_study
 from vrpopt.simulator.commands.status import format_summary, summarize
@@ -125,6 +125,8 @@ def _status(arguments: argparse.Namespace) -> Exit:
         workspace.export(sys.stdout)
     elif arguments.csv:
         write_table(workspace, Path(arguments.csv))
+    elif arguments.samples:
+        write_samples(arguments.study, arguments.samples)
     else:
         summary = summarize(workspace, workspace.read(), active=workspace.is_running())
         print(json.dumps(summary, indent=2) if arguments.json else format_summary(summary))
@@ -208,6 +210,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParse
     form = add("status", _status, "show the results so far, also during a run").add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="print them as JSON")
     form.add_argument("--csv", metavar="FILE", help="write all evaluations as CSV; - is standard output")
+    form.add_argument("--samples", type=Path, metavar="FILE", help="write the posterior's draws as CSV")
 
     report = add("report", _report, "write a study's or a checkpoint's results as one HTML page")
     report.add_argument("-o", "--output", type=Path, metavar="FILE", help="by default STUDY-report.html")

@@ -51,6 +51,7 @@ class ErrorBars:
     _logs: Container[Any] = ()
     _ranges: Mapping[Any, tuple[float, float]] = field(default_factory=dict)
     _freedom: float = math.inf  # that of the least sure level
+    _spare: float = 0.0  # the number of measurements, less the share of them that the parameters take up
     # For a variable at a bound: how far inside it the best fit would lie without it, and with what error.
     _released: Mapping[Any, tuple[float, float]] = field(default_factory=dict)
 

@@ -77,9 +77,11 @@ class Posterior:
 
     def interval(self, probability: float = 0.95) -> Any:
         """The `(lower, upper)` ends for each variable, in the form of `result.x`, with equal tails."""
-        ends = _ends(self.samples, probability)
-        names = self._space.names
+        ends, names = self._ends(probability), self._space.names
         return ends if names is None else dict(zip(names, map(tuple, ends.tolist()), strict=True))
+
+    def _ends(self, probability: float) -> Array:
+        return _ends(self.samples, probability)
 
     def output_interval(self, probability: float = 0.95) -> Array:
         """The same for each output, along a last axis. It is the model's, without the scatter of a reading."""
@@ -121,7 +123,7 @@ class Posterior:
         return tag("div", self._table().html(), tag("p", self.message))
 
     def _table(self) -> Table:
-        numbers = np.c_[np.median(self.samples, axis=0), _ends(self.samples, 0.95)]
+        numbers = np.c_[np.median(self.samples, axis=0), self._ends(0.95)]
         rows = [[self._space.label(i), *format_interval(*numbers[i])] for i in self._space.free.tolist()]
         return Table(["variable", "median", "2.5%", "97.5%"], shortened(rows), numeric=(1, 2, 3))
 

@@ -11,6 +11,7 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.inference.front import format_values
+from vrpopt.inference.posterior import format_interval
 from vrpopt.problem.space import Space
 from vrpopt.stages.measurement.coordinates import at_bound
 from vrpopt.text.layout import FEW, Table, counted, roughly, shortened, wrap
@@ -84,6 +85,8 @@ def _facts(result: Mapping[str, Any]) -> dict[str, str]:
         facts["remaining"] = f"about {roughly(result['remaining'])}"
     if result["noise"] is not None:
         facts |= {"fun_fit": f"{result['fun_fit']:.10g}", "noise": f"{result['noise']:.2g}"}
+    if (posterior := result.get("posterior")) is not None:
+        return facts | {"posterior": ("" if posterior.reliable else "Not reliable. ") + posterior.message}
     return facts | {"hess": result["hess_message"]}
 
 
@@ -97,4 +100,8 @@ def _variables(result: Mapping[str, Any]) -> Table:
     rows: list[Sequence[str]] = [
         [space.label(i), space.show(i, x[i], 10), describe_range(space, i), bounds[i]] for i in range(space.n)
     ]
-    return Table(["variable", "x", "range", ""], shortened(rows), numeric=(1,))
+    if (posterior := result.get("posterior")) is None:
+        return Table(["variable", "x", "range", ""], shortened(rows), numeric=(1,))
+    ends = posterior._ends(0.95).tolist()
+    rows = [[*row[:2], *format_interval(*ends[i]), *row[2:]] for i, row in enumerate(rows)]
+    return Table(["variable", "x", "2.5%", "97.5%", "range", ""], shortened(rows), numeric=(1, 2, 3))

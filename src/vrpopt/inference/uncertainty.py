@@ -193,6 +193,7 @@ def _add_scatter(basis: _Basis, fit: LinearFit, moves: Array, factor: float) -> 
     estimated = [stratum for stratum in strata if stratum.group is not None]
     basis.details = {
         "levels": {stratum.group: stratum.level for stratum in estimated if stratum.slope > 0},
+        "_spare": sum(stratum.freedom for stratum in strata),
         "_freedom": min((max(stratum.freedom, 1) for stratum in estimated), default=math.inf),
     }
     if names := fit.likelihood.unlevelled(len(fit.outputs)):

@@ -6,7 +6,7 @@ import base64
 import importlib.util
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from scipy.optimize import OptimizeResult
@@ -14,7 +14,9 @@ from scipy.optimize import OptimizeResult
 from vrpopt.core.protocol import Array
 from vrpopt.history import History, number_of, problem_of
 from vrpopt.problem.space import Space
+from vrpopt.report.intervals import Intervals
 from vrpopt.report.subject import FittedCurve
+from vrpopt.text.layout import FEW
 from vrpopt.text.markup import Html, tag
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ Plot = Literal["progress", "paths", "spectrum", "correlations"]
 
 _WIDE, _NARROW = 7.5, 3.9  # inches, at which the plots' letters come out as large as the page's
 _RASTER_DPI = 150
+_MOST_DRAWN = 48  # Each curve's plot adds about 40 kB and a third of a second.
 
 
 def can_draw() -> bool:
@@ -68,12 +71,37 @@ def correlation_figure(space: Space, correlation: Array) -> Html | None:
     return _figure(draw, "Correlations", caption)
 
 
-def curve_figure(curve: FittedCurve, *, is_small: bool) -> Html | None:
+def corner_figure(space: Space, samples: Array, ranked: Sequence[int]) -> Html | None:
+    """Of the variables that vary, the first few."""
+    varying = [i for i in ranked[: 2 * FEW] if samples[:, i].min() < samples[:, i].max()]
+    if not (shown := sorted(varying[:FEW])):
+        return None
+
+    def draw(canvas: Figure) -> None:
+        from vrpopt.report.corner import draw_corner
+
+        canvas.set_figheight(min(0.95 * canvas.get_figwidth(), 2.4 * len(shown)))
+        draw_corner(canvas, space, samples, shown)
+
+    caption = "Each dot is a set of parameters that the data allow. A thin cloud ties two of them together."
+    return _figure(draw, "The posterior", caption + f" These are the first {FEW}." * (len(varying) > FEW))
+
+
+def curve_figures(curves: Sequence[FittedCurve], intervals: Intervals) -> Html | None:
+    many = len(curves) > 1
+    figures = [_curve_figure(curve, intervals.band(curve), is_small=many) for curve in curves[:_MOST_DRAWN]]
+    if not any(figures):
+        return None
+    cut = tag("p", f"The first {_MOST_DRAWN} curves are drawn.") if curves[_MOST_DRAWN:] else None
+    return tag("div", tag("div", *figures, class_="curves" if many else None), cut)
+
+
+def _curve_figure(curve: FittedCurve, band: Array, *, is_small: bool) -> Html | None:
     def draw(canvas: Figure) -> None:
         from vrpopt.report.curves import draw_curve
 
         canvas.set_figheight(2.2 + 0.25 * canvas.get_figwidth())
-        draw_curve(canvas, curve)
+        draw_curve(canvas, curve, band)
 
     return _figure(draw, curve.name, "", is_small=is_small)
 

@@ -12,10 +12,11 @@ from scipy.optimize import OptimizeResult
 from vrpopt.history import Evaluation, cause_of, number_of, problem_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
-from vrpopt.report import fit, front
+from vrpopt.report import fit, forecasts, front
 from vrpopt.report.constraints import is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
+from vrpopt.report.intervals import Intervals
 from vrpopt.report.prices import limits_section, sensitivities_section
 from vrpopt.report.style import STYLE
 from vrpopt.report.subject import Subject
@@ -66,10 +67,13 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
     limits = standings(result, subject.constraints, subject.linear_constraints)
     if problem_of(result).is_fit or subject.remark:
         bars = subject.remark or fit.errors_of(result, subject)
-        design = _design(result, subject, "The fitted parameters", None if isinstance(bars, str) else bars)
+        intervals = Intervals(result, None if isinstance(bars, str) else bars)
         return [
-            *design,
-            *fit.curves(subject),
+            *_design(result, subject, "The fitted parameters", intervals.bars),
+            *forecasts.forecasts(subject, intervals),
+            *fit.curves(subject, intervals),
+            *forecasts.validation(subject, intervals),
+            *forecasts.posterior(result, subject, intervals),
             *fit.uncertainty(result, subject, bars),
             *limits_section(result, subject),
         ]

@@ -1,4 +1,4 @@
-"""Files for other readers: the report and the table of evaluations."""
+"""Files for other readers: the report, the table of evaluations and the draws of a posterior."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from vrpopt import VRPOptimizer
 from vrpopt.optimizer import result_of
 from vrpopt.report import Subject, render
 from vrpopt.run.checkpoint.files import replacing
+from vrpopt.simulator.commands.forecasts import write_draws
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.results import CSV_ENCODING
@@ -32,12 +33,24 @@ def write_report(source: Path, target: Path | None) -> Path:
 
 
 def write_table(workspace: Workspace, target: Path) -> None:
-    """Replaces only a CSV file, so that a slip cannot overwrite a study, a template or results."""
-    if target.is_file() and target.stat().st_size and target.suffix.lower() != ".csv":
-        raise StudyError(f"{target} exists and its name does not end in .csv, so it is left as it is")
+    _check_table(target)
     table = io.StringIO()
     workspace.export(table)
     target.write_text(table.getvalue(), CSV_ENCODING, errors="replace")
+
+
+def write_samples(source: Path, target: Path) -> None:
+    _check_table(target)
+    result, subject = _read(source)
+    if result.posterior is None:
+        raise StudyError(f"{source} has no posterior yet. Set `posterior = true` under [run], and run it.")
+    write_draws(result, subject, target)
+
+
+def _check_table(target: Path) -> None:
+    """Only a CSV file is replaced, so that a slip cannot overwrite a study, a template or results."""
+    if target.is_file() and target.stat().st_size and target.suffix.lower() != ".csv":
+        raise StudyError(f"{target} exists and its name does not end in .csv, so it is left as it is")
 
 
 def _read(source: Path) -> tuple[OptimizeResult, Subject]:

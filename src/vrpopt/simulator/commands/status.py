@@ -16,8 +16,10 @@ from vrpopt.inference.summary import describe_bounds
 from vrpopt.optimizer import result_of
 from vrpopt.report import Subject
 from vrpopt.report.constraints import broken, standings
-from vrpopt.report.fit import errors_of, goodness
+from vrpopt.report.fit import dependence, errors_of, goodness
+from vrpopt.report.intervals import Intervals
 from vrpopt.simulator.commands.failures import recent_failures
+from vrpopt.simulator.commands.forecasts import format_intervals, summarize_intervals
 from vrpopt.simulator.commands.front import format_front, summarize_front
 from vrpopt.simulator.commands.prices import format_prices, summarize_prices
 from vrpopt.simulator.commands.subject import describe
@@ -107,7 +109,8 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
         "undetermined": [],
         "reliable": False,
     }
-    fit["outlier"] = subject.outlier or None
+    fit |= {"outlier": subject.outlier or None, "dependence": dependence(subject) or None}
+    fit |= summarize_intervals(subject, Intervals(result, None if isinstance(bars, str) else bars))
     if isinstance(bars, str):
         return fit | {"message": bars}
 
@@ -122,7 +125,7 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
         "correlations": {name: finite(row) for name, row in zip(bars.errors, bars.correlation, strict=True)},
         "undetermined": [list(group) for group in bars.undetermined],
         "reliable": bool(bars.reliable),
-        "message": f"{bars.message} {goodness(result, subject)}",
+        "message": f"{bars.message} {goodness(result, subject, bars)}",
     }
 
 
@@ -167,8 +170,10 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     lines += format_prices(summary) + format_tolerances(summary["tolerances"])
     if summary["fit"]:
         lines.append(wrap(summary["fit"]["message"], "Errors: "))
-        if summary["fit"]["outlier"]:
-            lines.append(wrap(summary["fit"]["outlier"], "Warning: "))
+        lines += format_intervals(summary["fit"])
+        lines += [
+            wrap(text, "Warning: ") for key in ("outlier", "dependence") if (text := summary["fit"][key])
+        ]
     if summary["hess_message"]:
         lines.append(f"Hessian: {summary['hess_message']}")
     if summary["edits"]:

@@ -15,7 +15,10 @@ from vrpopt.simulator.workspace import Results, Workspace
 
 def describe(workspace: Workspace, results: Results, *, running: bool) -> Subject:
     study, description, history = results.study, results.session.fingerprint, history_of(results.session)
-    curves, remark, outlier = [], "", None
+    curves: list[FittedCurve] = []
+    validation: list[FittedCurve] = []
+    forecasts: list[FittedCurve] = []
+    remark, outlier = "", None
     if study is None and "fit" in description:
         remark = (
             f"The curves and standard errors are left out, since {workspace.study_path.name} or its data has "
@@ -24,11 +27,11 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
     elif study and study.fit and history.best is not None:
         outputs = history[history.best].outputs
         if outputs is not None:
-            curves = [
-                _fitted(study, curve, residuals)
-                for curve, residuals in study.fit.parts(outputs)
-                if curve in study.fit.curves
-            ]
+            start, unmeasured = 0, set(study.fit.forecasts)
+            for curve in study.fit.entries:
+                own, is_forecast = slice(start, start := start + len(curve.places)), curve in unmeasured
+                listed = curves if curve.is_fitted else forecasts if is_forecast else validation
+                listed.append(_fitted(study, curve, outputs, own, is_forecast=is_forecast))
             outlier = study.fit.outlier(outputs[: study.fit.size])
     return Subject(
         study.title if study else workspace.study_path.stem,
@@ -42,10 +45,12 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
         outlier or "",
         max(len(results.facts.keys() - results.session.record.pending.keys()) - len(history), 0),
         objectives=[source.replace("`", "") for source in description.get("objectives", ())],
+        validation=validation,
+        forecasts=forecasts,
     )
 
 
-def _fitted(study: Study, curve: Curve, residuals: Array) -> FittedCurve:
+def _fitted(study: Study, curve: Curve, outputs: Array, own: slice, *, is_forecast: bool) -> FittedCurve:
     def label(source: str) -> str:
         name = source.strip("`")
         return f"{name} ({study.units[name]})" if name in study.units else name
@@ -62,9 +67,10 @@ def _fitted(study: Study, curve: Curve, residuals: Array) -> FittedCurve:
         label(curve.output.source),
         curve.source,
         places,
-        curve.measured,
-        curve.fitted(residuals),
-        residuals,
+        None if is_forecast else curve.measured,
+        outputs[own],
+        own,
+        curve.fitted,
         curve.sigma,
         curve.log,
         curve.is_reading,

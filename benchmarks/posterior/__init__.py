@@ -1,0 +1,1 @@
+"""How true the intervals of a fit are."""
