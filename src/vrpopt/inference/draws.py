@@ -12,17 +12,16 @@ from vrpopt.core.events import Sampled, decode_array
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.methods.model.kriging.smooth import Kernel
-from vrpopt.stages.posterior.accuracy import TAIL
+from vrpopt.stages.posterior.accuracy import TAIL, difference, tails
 from vrpopt.stages.posterior.emulator import Emulator
 from vrpopt.stages.posterior.evidence import Evidence
 from vrpopt.stages.posterior.region import Region
 from vrpopt.stages.posterior.sampler import walk
-from vrpopt.stages.posterior.stage import GOOD_ENOUGH, least_checks
+from vrpopt.stages.posterior.stage import GOOD_ENOUGH, RELIABLE, least_checks
 from vrpopt.text.layout import counted, listing, roughly
 
-_RELIABLE = 0.05  # The ends of the intervals may be off by this share of their widths.
 # The walkers cool for so many walks, and are then noted after each of so many. That pins an end to about 1%.
-_COOLING, _NOTED, _SWEEPS = 4, 20, 6
+_WALKERS, _COOLING, _NOTED, _SWEEPS = 1000, 4, 20, 5
 _UNSETTLED = 0.15  # If the earlier and later draws differ by this share of a width, the walkers are not done.
 _STALE = 2.0  # A later fit whose deviance is lower by this much may lie where the models know nothing.
 
@@ -36,14 +35,15 @@ class ModelDraws:
         history, sampled = self._history, self._sampled
         region = Region(history._problem, history.x[sampled.fit])
         evidence = Evidence(history._problem, region, history._entries()[: sampled.nfev], sampled.fit)
-        centre, spread, lengths = decode_array(sampled.arrays["kernel"])
-        return Emulator(history._problem, region, evidence, Kernel(centre, spread, lengths, sampled.noise))
+        centre, spread, lengths, bends = decode_array(sampled.arrays["kernel"])
+        kernel = Kernel(centre, spread, region.zeros, lengths, bends, sampled.noise)
+        return Emulator(history._problem, region, evidence, kernel)
 
     @cached_property
     def _walks(self) -> Array:
         """The coordinates of each walker after each walk."""
         arrays, rng = self._sampled.arrays, np.random.default_rng(self._sampled.nfev)
-        walks = [decode_array(arrays["walkers"])]
+        walks = [np.resize(walkers := decode_array(arrays["walkers"]), (_WALKERS, walkers.shape[1]))]
         modes = [(mode[0], mode[1:]) for mode in decode_array(arrays["modes"])]
         for _ in range(_COOLING + _NOTED):
             walks.append(walk(self._emulator.log_density, walks[-1], modes, _SWEEPS, rng))
@@ -67,16 +67,26 @@ class ModelDraws:
     @property
     def verdict(self) -> tuple[bool, str]:
         doubts = list(self._doubts())
-        is_accurate = self._sampled.errors[-1][1] <= _RELIABLE
-        return is_accurate and not doubts, " ".join(doubts or [self._accuracy(), *self._remarks()])
+        if doubts:
+            return False, " ".join(doubts)
+        return self._error <= RELIABLE, " ".join([self._accuracy(), *self._remarks()])
+
+    @cached_property
+    def _error(self) -> float:
+        """The models' error, and that of a finite number of draws."""
+        first, second = map(self._ends, np.split(self._walks, 2))
+        return math.hypot(self._sampled.errors[-1][1], difference(first, second) / 2)
+
+    def _ends(self, walks: Array) -> Array:
+        return tails(self._emulator.region.points(walks.reshape(-1, walks.shape[2])))
 
     def _accuracy(self) -> str:
         sampled = self._sampled
         error = sampled.errors[-1][1]
         found = (
             f"By how the models predicted {counted(sampled.checks, 'evaluation')}, the ends of the 95% "
-            f"intervals {'are right to' if error <= _RELIABLE else 'may be off by'} about "
-            f"{roughly(max(100 * error, 1))}% of their widths."
+            f"intervals {'are right to' if self._error <= RELIABLE else 'may be off by'} about "
+            f"{roughly(max(100 * self._error, 1))}% of their widths."
         )
         if error <= GOOD_ENOUGH:
             return f"{found} More evaluations would buy little."
@@ -102,11 +112,7 @@ class ModelDraws:
             )
         if loose := region.unbounded(self._coordinates, TAIL):
             yield f"The data set no limit to {listing([space.label(i) for i in loose])}: give bounds or a prior."
-        earlier, later = (
-            np.quantile(half.reshape(-1, region.dimension), [TAIL, 1 - TAIL], axis=0)
-            for half in np.split(self._walks, 2, axis=1)
-        )
-        if (abs(later - earlier) > _UNSETTLED * (later[1] - later[0])).any():
+        if difference(*map(self._ends, np.split(self._walks, 2, axis=1))) > _UNSETTLED:
             yield "The draws have not settled, since the posterior is very thin or has far parts."
         assert history._problem.likelihood is not None
         if names := history._problem.likelihood.unlevelled(self._told.shape[1]):

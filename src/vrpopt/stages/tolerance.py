@@ -19,6 +19,7 @@ NEGLIGIBLE_SHARE = 1e-11  # so this share of the decrease keeps all but 1e-10 of
 # A fit to data with scatter ends within this share of a standard error, if it has all but the second share
 # of its decrease.
 NEGLIGIBLE_ERROR, FITTED_SHARE = 1e-3, 1e-9
+SAMPLED_ERROR = 0.1  # Before a posterior, the best fit is needed only to this share of a standard error.
 DEPTH_SHARE = 1e-9  # With this share of the depth left, the point is within 3e-5 of a step.
 
 
@@ -48,13 +49,15 @@ def _upper_bound(problem: Problem, record: Record) -> float:
     """It takes no time to work out."""
     if problem.ftol is not None:
         return problem.ftol
+    if record.limits.posterior:
+        return SAMPLED_ERROR**2 * _variance(problem, record)
     return (FITTED_SHARE if _spare_residuals(problem, record) else NEGLIGIBLE_SHARE) * record.gained
 
 
 def negligible_gain(problem: Problem, record: Record) -> float:
     """`ftol` if that is given, and otherwise a share of the decrease so far."""
     bound = _upper_bound(problem, record)
-    if problem.ftol is not None:
+    if problem.ftol is not None or record.limits.posterior:
         return bound
     most = min(bound, DEPTH_SHARE * _depth(problem, record))
     if record.is_held:
@@ -68,6 +71,14 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     least = (EPSILON if goes_on else NEGLIGIBLE_SHARE) ** 2 * record.gained
     variance = record.best_told.fun / spare if problem.is_least_squares else 1.0
     return min(max(NEGLIGIBLE_ERROR**2 * variance, least), most)
+
+
+def _variance(problem: Problem, record: Record) -> float:
+    """At least so much, as a fit's value rises over one standard error."""
+    likelihood, best = problem.likelihood, record.best_told
+    if likelihood is None or likelihood.is_known or likelihood.weighs_levels or best.outputs is None:
+        return 1.0
+    return best.fun / best.outputs.size
 
 
 def _spare_residuals(problem: Problem, record: Record) -> int:

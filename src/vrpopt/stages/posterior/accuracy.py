@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,10 @@ from vrpopt.methods.model.numerics import TINY
 from vrpopt.stages.posterior.emulator import Emulator
 
 TAIL = 0.025  # Accuracy is that of the 95% intervals.
+_MOST_AXES = 30  # The models' errors have few directions that matter.
+# The reach widens the scatter by at most this variance. Beyond that, walkers would flood all that is unknown.
+_WIDEST = 9.0
+_HEAT = 2.0  # At 1 + this / √n, about half of the walkers still count as draws from a normal posterior.
 _REALIZATIONS = 12  # So many functions that the evaluations allow give the mean error to about a fifth.
 
 
@@ -41,51 +46,85 @@ def surprises(emulator: Emulator, known: int, first: int) -> list[Array]:
 
 @dataclass(frozen=True)
 class Assessment:
-    """The walkers are draws from the posterior at a temperature, so they reach beyond its tails."""
+    """The models are taken to err by `ratios` times the variance that they claim, as in `surprises`."""
 
     emulator: Emulator
-    walkers: Array
-    temperature: float
+    ratios: Array
 
     @cached_property
-    def _columns(self) -> Array:
-        return self.emulator.kriging.predict(self.walkers)
+    def _error_root(self) -> Array:
+        scales = np.sqrt(
+            np.r_[np.full(self.emulator.evidence.residuals.stop, self.ratios[0]), self.ratios[1:]]
+        )
+        return np.asarray(np.linalg.qr(self.emulator.kriging.error_root, mode="r") * scales)
 
-    def interval_error(self, ratios: Array, rng: np.random.Generator) -> float:
-        """The worst end's error over its interval's width, were the models off by these `ratios` of variance.
+    @cached_property
+    def _error_axes(self) -> tuple[Array, Array]:
+        """The residuals' largest variances, and a row for the direction of each."""
+        _, sizes, axes = np.linalg.svd(
+            self._error_root[:, self.emulator.evidence.residuals], full_matrices=False
+        )
+        return np.square(sizes[:_MOST_AXES]), axes[:_MOST_AXES]
 
-        The walkers are weighed anew for each of several functions that the evaluations allow.
+    def log_reach(self, coordinates: Array) -> Array:
+        """The log density of where the posterior may have weight, for all that the models know.
+
+        It is the likelihood with their errors added to the scatter of the data, at a temperature. So it goes
+        on along a valley beyond the place where they have lost it.
         """
-        emulator, evidence = self.emulator, self.emulator.evidence
-        scales = np.sqrt(np.r_[np.full(evidence.residuals.stop, ratios[0]), ratios[1:]])
-        among_columns = np.linalg.qr(emulator.kriging.error_root, mode="r") * scales
-        among_walkers = _root(emulator.kriging.covariance(self.walkers))
-        x, prior = emulator.region.points(self.walkers), emulator.log_prior(self.walkers)
-        drawn = (prior + emulator.log_likelihood(self._columns)) / self.temperature
+        emulator, (sizes, axes) = self.emulator, self._error_axes
+        levels = emulator.log_prior(coordinates)
+        columns, variances = emulator.kriging.predict_with_variances(
+            coordinates[inside := np.isfinite(levels)]
+        )
+        variances, own = (
+            np.outer(np.minimum(variances, _WIDEST / (sizes[0] + TINY)), sizes),
+            emulator.evidence.residuals,
+        )
+        pulls = columns[:, own] @ axes.T / (1 + variances)
+        columns[:, own] -= (variances * pulls) @ axes
+        costs = (variances * np.square(pulls) + np.log1p(variances)).sum(axis=1)
+        levels[inside] += emulator.log_likelihood(columns) - costs / 2
+        return levels / (1 + _HEAT / math.sqrt(coordinates.shape[1]))
+
+    def interval_error(self, walkers: Array, rng: np.random.Generator) -> float:
+        """The worst end's error over its interval's width, from `walkers` that are drawn from the reach.
+
+        They are weighed anew for each of several functions that the evaluations allow.
+        """
+        emulator, evidence, among_columns = self.emulator, self.emulator.evidence, self._error_root
+        among_walkers, predicted = (
+            _root(emulator.kriging.covariance(walkers)),
+            emulator.kriging.predict(walkers),
+        )
+        x, prior, drawn = (
+            emulator.region.points(walkers),
+            emulator.log_prior(walkers),
+            self.log_reach(walkers),
+        )
 
         def ends(columns: Array) -> Array:
             with np.errstate(invalid="ignore"):
                 levels = np.nan_to_num(prior + emulator.log_likelihood(columns) - drawn, nan=-np.inf)
             return weighted_ends(np.c_[x, columns[:, evidence.forecasts]], np.exp(levels - levels.max()))
 
-        central, errors = ends(self._columns), []
-        widths = central[1] - central[0]
+        central, errors = ends(predicted), []
         for _ in range(_REALIZATIONS):
             draw = rng.standard_normal((among_walkers.shape[1], len(among_columns)))
-            shifts = ends(self._columns + np.linalg.multi_dot([among_walkers, draw, among_columns])) - central
-            errors.append((abs(shifts)[:, widths > 0] / widths[widths > 0]).max(initial=0))
+            changes = np.linalg.multi_dot([among_walkers, draw, among_columns])
+            errors.append(difference(ends(predicted + changes), central))
         return float(np.mean(errors))
 
-    def best_points(self, count: int, pending: Array) -> Array:
+    def best_points(self, walkers: Array, count: int, pending: Array) -> Array:
         """The walkers whose evaluations, one after another, take away most of the variance at all walkers."""
         kriging, taken = (
             self.emulator.kriging,
             np.vstack([pending, self.emulator.evidence.tried[self.emulator.evidence.barred]]),
         )
-        covariance = kriging.covariance(points := np.vstack([taken, self.walkers]))
+        covariance = kriging.covariance(points := np.vstack([taken, walkers]))
         noise = kriging.kernel.noise + kriging.slack.min()
         chosen: list[int] = []
-        for turn in range(len(taken) + min(count, len(self.walkers))):
+        for turn in range(len(taken) + min(count, len(walkers))):
             index, variances = turn, np.maximum(covariance.diagonal(), 0) + noise
             if turn >= len(taken):
                 gains = np.einsum("ij,ij->i", own := covariance[:, len(taken) :], own) / variances
@@ -95,8 +134,19 @@ class Assessment:
         return points[chosen]
 
 
-def weighted_ends(values: Array, weights: Array) -> Array:
+def tails(draws: Array) -> Array:
     """The lower and the upper end of the 95% interval of each column."""
+    return np.asarray(np.quantile(draws, [TAIL, 1 - TAIL], axis=0))
+
+
+def difference(ends: Array, others: Array) -> float:
+    """The largest, as a share of its interval's width."""
+    widths = (ends[1] - ends[0] + others[1] - others[0]) / 2
+    return float((abs(ends - others)[:, widths > 0] / widths[widths > 0]).max(initial=0))
+
+
+def weighted_ends(values: Array, weights: Array) -> Array:
+    """Like `tails`, for draws that have weights."""
     ends = []
     for column in values.T:
         order = np.argsort(column)

@@ -41,6 +41,7 @@ class Region:
             self._reach[np.searchsorted(space.free, problem.prior.indices)] = np.inf
         self._lower = np.where(np.isfinite(space.z_lower), space.z_lower - self._z, -self._reach)
         self._upper = np.where(np.isfinite(space.z_upper), space.z_upper - self._z, self._reach)
+        self.zeros = np.where(np.isin(self._own, self._logs), np.nan, -self._z[self._own])
         self.lower, self.upper = self._lower[self._own], self._upper[self._own]
 
     def _eliminate(self, equalities: Array) -> None:

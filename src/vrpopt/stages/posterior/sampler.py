@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ Normal: TypeAlias = tuple[
 
 _FREEDOM = 5  # Proposals have the heavy tails of Student's t, so that no walker is stranded beyond them.
 _CLUSTER_SIZE = 8  # A cluster has so many walkers for each dimension, which its covariance needs.
-_MOST_CLUSTERS = 16
+_MOST_CLUSTERS, _STRETCH = 10, 3.0
 _SHORTEST_MOVE = 0.03  # Moves are between this share of the distance of two walkers, and all of it.
 
 
@@ -33,7 +34,10 @@ class Mixture:
 
     @classmethod
     def covering(cls, walkers: Array, others: Sequence[Normal], rng: np.random.Generator) -> Mixture:
-        """One part for all walkers, one for each of their clusters, and the `others`."""
+        """One part for all walkers, one for each of their clusters, and the `others`.
+
+        Each comes again drawn out along its longest axis, which is where a valley goes on.
+        """
         count, n = walkers.shape
         parts = [whole := _normal(walkers), *others]
         if (clusters := min(count // (_CLUSTER_SIZE * n), _MOST_CLUSTERS)) > 1:
@@ -41,6 +45,7 @@ class Mixture:
             with warnings.catch_warnings(action="ignore"):  # An empty cluster does no harm.
                 labels = kmeans2(whitened, whitened[rng.permutation(count)[:clusters]], minit="matrix")[1]
             parts += [_normal(own) for i in range(clusters) if len(own := walkers[labels == i]) > 2 * n]
+        parts += [(mean, _stretched(root, np.linalg.norm(whole[1], axis=1))) for mean, root in parts]
         means, roots = zip(*parts, strict=True)
         return cls(np.array(means), np.array(roots))
 
@@ -65,27 +70,32 @@ def walk(
     """The walkers after so many sweeps, each of which makes two Metropolis moves.
 
     A draw from a mixture carries a walker along tails and between modes, and keeps the `modes` from dying
-    out. A move of differential evolution follows a shape that the mixture misses.
+    out. A move of differential evolution follows a shape that the mixture misses. Each half of the walkers
+    takes its moves from the other, since a walker that shapes its own moves shuns the tails.
     """
     walkers, levels = walkers.copy(), log_density(walkers)
-    mixture, (count, n) = Mixture.covering(walkers, modes, rng), walkers.shape
-    halves = np.array_split(np.arange(count), 2)
 
     def move(own: Array, trials: Array, bias: Array | float = 0.0) -> None:
         new = log_density(trials)
         accepted = new + bias + rng.exponential(size=len(own)) > levels[own]
         walkers[own[accepted]], levels[own[accepted]] = trials[accepted], new[accepted]
 
-    for _ in range(sweeps):
-        trials = mixture.draw(count, rng)
-        here, there = np.split(mixture.log_density(np.vstack([walkers, trials])), 2)
-        move(np.arange(count), trials, here - there)
-        for own, other in (halves, halves[::-1]):
+    for own, other in itertools.permutations(np.array_split(rng.permutation(len(walkers)), 2)):
+        mixture = Mixture.covering(walkers[other], modes, rng)
+        for _ in range(sweeps):
+            trials = mixture.draw(len(own), rng)
+            here, there = np.split(mixture.log_density(np.vstack([walkers[own], trials])), 2)
+            move(own, trials, here - there)
             first, second = walkers[rng.choice(other, (2, len(own)))]
             move(own, walkers[own] + _SHORTEST_MOVE ** rng.random((len(own), 1)) * (first - second))
     if (alive := np.isfinite(levels)).any():
         walkers[~alive] = rng.choice(walkers[alive], (~alive).sum())
     return walkers
+
+
+def _stretched(root: Array, units: Array) -> Array:
+    axis = np.linalg.svd(root / units[:, None]).Vh[0]
+    return np.asarray(root + (_STRETCH - 1) * np.outer(root @ axis, axis))
 
 
 def _normal(points: Array) -> Normal:

@@ -15,17 +15,20 @@ from vrpopt.core.state import saved
 from vrpopt.methods.model.kriging.smooth import Kernel
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
-from vrpopt.stages.posterior.accuracy import Assessment, surprises
+from vrpopt.stages.posterior.accuracy import Assessment, difference, surprises, tails
 from vrpopt.stages.posterior.emulator import Emulator, spreads_of
 from vrpopt.stages.posterior.evidence import Evidence
 from vrpopt.stages.posterior.region import Region
 from vrpopt.stages.posterior.sampler import Normal, walk
 from vrpopt.stages.reserve import is_at_reserve
 
-GOOD_ENOUGH = 0.02  # With the intervals' ends right to this share of their widths, the stage ends.
+# Shares of the intervals' widths. The stage ends with their ends right to the first, if the fit before had
+# them right to the second, which is what counts as reliable.
+GOOD_ENOUGH, RELIABLE = 0.015, 0.05
 _BATCH_SHARE = 1 / 6  # The models are fitted again when the evaluations have grown by this share.
 _WALKERS, _WALKERS_EACH = 500, 12  # The larger of these, in all and for each variable, resolves the tails.
-_WALKS, _SWEEPS = 2, 8  # After each fit the walkers adapt their proposals so often, with so many sweeps.
+# After each fit the walkers make walks of so many sweeps, until their tails move by less than this share.
+_MOST_WALKS, _SWEEPS, _SETTLED = 8, 8, 0.1
 _WEIGHTLESS = 30.0  # A minimum whose deviance is higher by this has no weight that its width could make up.
 # Once it has had so many evaluations for each variable, doubling them must cut the error to this share.
 _PATIENCE, _PROGRESS = 40, 0.7
@@ -60,7 +63,9 @@ class PosteriorStage:
         with one_blas_thread():
             evidence = Evidence(problem, region, record.told, record.best)
             spread = np.sqrt(np.square(evidence.coordinates).mean(axis=0))
-            kernel = Kernel.around(origin := np.zeros(region.dimension), np.where(spread > 0, spread, 1))
+            kernel = Kernel.around(
+                origin := np.zeros(region.dimension), np.where(spread > 0, spread, 1), region.zeros
+            )
             emulator = Emulator(problem, region, evidence, kernel).refitted(origin, kernel.spread)
             emulator = emulator.refitted(origin, spreads_of(emulator.linearized(origin)))
             modes = [emulator.linearized(centre) for centre in _minima(emulator, estimate)]
@@ -81,7 +86,10 @@ class PosteriorStage:
     @property
     def finding(self) -> Sampled:
         kernel, count = self.kernel, len(self.checks)
-        parts = {"walkers": self.walkers, "kernel": np.array([kernel.centre, kernel.spread, kernel.lengths])}
+        parts = {
+            "walkers": self.walkers,
+            "kernel": np.array([kernel.centre, kernel.spread, kernel.lengths, kernel.bends]),
+        }
         parts["modes"] = np.array([np.vstack(mode) for mode in self.modes])
         arrays = {name: encode_array(part) for name, part in parts.items()}
         errors = [[count, error] for count, error in self.errors]
@@ -93,9 +101,8 @@ class PosteriorStage:
         region = self._region
         with one_blas_thread():
             if not self.plan:
-                emulator = self._emulator()
-                self._walk(emulator)
-                self._make_plan(Assessment(emulator, self.walkers, temperature(region.dimension)))
+                self._walk(assessment := self._assessment(self._emulator()))
+                self._make_plan(assessment)
         self.pending[id] = self.plan.pop(0)
         key = key_of(region.points(self.pending[id][None])[0])
         if key not in self.record.used:
@@ -137,25 +144,26 @@ class PosteriorStage:
         evidence = Evidence(self.problem, region := self._region, self.record.told[: self.seen], self.fit)
         return Emulator(self.problem, region, evidence, self.kernel)
 
-    def _walk(self, emulator: Emulator) -> None:
-        heat = temperature(emulator.region.dimension)
-        for _ in range(_WALKS):
-            self.walkers = walk(
-                lambda at: emulator.log_density(at) / heat, self.walkers, self.modes, _SWEEPS, self.rng
-            )
+    def _assessment(self, emulator: Emulator) -> Assessment:
+        """The models count as no better than they claim, and as worse if their latest predictions were."""
+        evidence, latest = emulator.evidence, self.checks[-least_checks(self.walkers.shape[1]) :]
+        ratios = np.ones(1 + evidence.columns.shape[1] - evidence.residuals.stop)
+        return Assessment(emulator, np.maximum(ratios, np.mean(latest, axis=0)) if latest else ratios)
+
+    def _walk(self, assessment: Assessment) -> None:
+        for turn in range(_MOST_WALKS):
+            before = self.walkers
+            self.walkers = walk(assessment.log_reach, before, self.modes, _SWEEPS, self.rng)
+            if turn and difference(tails(before), tails(self.walkers)) < _SETTLED:
+                break
 
     def _assess(self, emulator: Emulator) -> None:
         self.kernel, n = emulator.kernel, emulator.region.dimension
-        self._walk(emulator)
-        assessment = Assessment(emulator, self.walkers, temperature(n))
-        evidence = emulator.evidence
-        # The models count as no better than they claim, and as worse if their latest predictions were.
-        ratios = np.ones(1 + evidence.columns.shape[1] - evidence.residuals.stop)
-        if self.checks:
-            ratios = np.maximum(ratios, np.mean(self.checks[-max(least_checks(n), self._batch) :], axis=0))
-        self.errors.append((self.seen, error := assessment.interval_error(ratios, self.rng)))
+        self._walk(assessment := self._assessment(emulator))
+        self.errors.append((self.seen, error := assessment.interval_error(self.walkers, self.rng)))
+        is_steady = len(self.errors) > 1 and self.errors[-2][1] <= RELIABLE
         earlier = [each for count, each in self.errors if 2 * count <= self.seen + self.first]
-        if error <= GOOD_ENOUGH and len(self.checks) >= least_checks(n):
+        if error <= GOOD_ENOUGH and is_steady and len(self.checks) >= least_checks(n):
             self.outcome = "accurate"
         elif self._is_spent:
             self.outcome = "spent"
@@ -166,12 +174,7 @@ class PosteriorStage:
 
     def _make_plan(self, assessment: Assessment) -> None:
         pending = np.reshape(list(self.pending.values()), (-1, self.walkers.shape[1]))
-        self.plan = list(assessment.best_points(self._batch + len(pending), pending))
-
-
-def temperature(n: int) -> float:
-    """At this heat, about half of the walkers still count as draws from a normal posterior."""
-    return 1 + 2 / math.sqrt(n)
+        self.plan = list(assessment.best_points(self.walkers, self._batch + len(pending), pending))
 
 
 def least_checks(n: int) -> int:
