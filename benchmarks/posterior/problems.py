@@ -142,7 +142,10 @@ def circuits() -> list[Calibration]:
         lower, upper = truth / np.power(ratios, 0.8), truth * np.power(ratios, 1.2)
         return made_up(name, model, truth, sigma, lower, upper, log=True, effort=40_000)
 
-    transistor, diode = [7e-15, 250, 60e-15, 1.7, 0.05, 25, 0.4, 60], [13, 160e-9, 600, 4e-9, 0.8, 18e-9, 65e-12]
+    transistor, diode = (
+        [7e-15, 250, 60e-15, 1.7, 0.05, 25, 0.4, 60],
+        [13, 160e-9, 600, 4e-9, 0.8, 18e-9, 65e-12],
+    )
     return [
         circuit("transistor-8", log_currents, transistor, 0.1, [5, 3, 30, 1.3, 5, 5, 5, 5]),
         circuit("diode-7", waveforms, diode, 4.0, [2, 2, 5, 10, 5, 2, 2]),
@@ -178,7 +181,15 @@ def petab(folder: Path) -> list[Calibration]:
     names = ["0ac", *("".join(motif) for motif in motifs[1:-1]), "4ac"]
     observed = [names.index(row["observableId"].removeprefix("observable_")) for row in rows]
     shares = np.array([float(row["measurement"]) for row in rows])
-    specific = ["0ac k8", "k5 k5k12", "k12 k5k12", "k16 k12k16", "k5k12 k5k8k12", "k12k16 k8k12k16", "k8k12k16 4ac"]
+    specific = [
+        "0ac k8",
+        "k5 k5k12",
+        "k12 k5k12",
+        "k16 k12k16",
+        "k5k12 k5k8k12",
+        "k12k16 k8k12k16",
+        "k8k12k16 4ac",
+    ]
     routes = np.zeros((9, 16, 16))  # the rates of change for each parameter, and last for deacetylation
     for (i, motif), (j, more) in itertools.permutations(enumerate(motifs), 2):
         if len(more) == len(motif) + 1 and set(motif) < set(more):

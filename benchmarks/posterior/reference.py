@@ -46,8 +46,14 @@ def _compute(problem: Calibration) -> dict[str, object]:
         points, weights = np.vstack(points), np.exp((joined := np.concatenate(levels)) - joined.max())
         guide = rng.choice(points, 8000, p=weights**0.8 / (weights**0.8).sum())
     points, weights = problem.natural(points[weights > 0]), weights[weights > 0]
-    ends, halves = weighted_ends(points, weights), [weighted_ends(points[i::2], weights[i::2]) for i in (0, 1)]
-    return {"ends": ends.tolist(), "error": float(np.max(abs(halves[0] - halves[1]) / np.ptp(ends, axis=0)) / 2)}
+    ends, halves = (
+        weighted_ends(points, weights),
+        [weighted_ends(points[i::2], weights[i::2]) for i in (0, 1)],
+    )
+    return {
+        "ends": ends.tolist(),
+        "error": float(np.max(abs(halves[0] - halves[1]) / np.ptp(ends, axis=0)) / 2),
+    }
 
 
 def reference(problem: Calibration) -> dict:

@@ -3,4 +3,6 @@ from numpy.typing import NDArray
 
 _Array = NDArray[np.float64]
 
-def propagate(covariance: _Array, signs: _Array, mean: float, chance: float) -> tuple[_Array, _Array, float]: ...
+def propagate(
+    covariance: _Array, signs: _Array, mean: float, chance: float
+) -> tuple[_Array, _Array, float]: ...

@@ -130,6 +130,8 @@ class ModelDraws:
         return float(count * gain / lowest if is_relative else gain)
 
     def _remarks(self) -> Iterator[str]:
-        space = self._history._space
+        space, evidence = self._history._space, self._emulator.evidence
+        if (self._emulator.margins(evidence.tried[evidence.barred]) < 0).any():
+            yield "They leave out where evaluations fail."
         if held := [space.label(space.free[j]) for j in space.grids]:
             yield f"They are for the best {'values' if held[1:] else 'value'} of {listing(held)}."

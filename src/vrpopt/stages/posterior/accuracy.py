@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
 
 from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import TINY
@@ -18,6 +19,7 @@ _MOST_AXES = 30  # The models' errors have few directions that matter.
 # The reach widens the scatter by at most this variance. Beyond that, walkers would flood all that is unknown.
 _WIDEST = 9.0
 _HEAT = 2.0  # At 1 + this / √n, about half of the walkers still count as draws from a normal posterior.
+_DOUBTFUL = 0.7  # Within so many standard deviations of an edge, either outcome has one chance in four.
 _REALIZATIONS = 12  # So many functions that the evaluations allow give the mean error to about a fifth.
 
 
@@ -73,7 +75,9 @@ class Assessment:
         on along a valley beyond the place where they have lost it.
         """
         emulator, (sizes, axes) = self.emulator, self._error_axes
-        levels = emulator.log_prior(coordinates)
+        levels = np.where(
+            emulator.margins(coordinates) > -_DOUBTFUL, emulator.log_prior(coordinates), -np.inf
+        )
         columns, variances = emulator.kriging.predict_with_variances(
             coordinates[inside := np.isfinite(levels)]
         )
@@ -92,44 +96,49 @@ class Assessment:
 
         They are weighed anew for each of several functions that the evaluations allow.
         """
-        emulator, evidence, among_columns = self.emulator, self.emulator.evidence, self._error_root
-        among_walkers, predicted = (
-            _root(emulator.kriging.covariance(walkers)),
-            emulator.kriging.predict(walkers),
-        )
-        x, prior, drawn = (
+        emulator, kriging = self.emulator, self.emulator.kriging
+        x, predicted, margins = (
             emulator.region.points(walkers),
-            emulator.log_prior(walkers),
-            self.log_reach(walkers),
+            kriging.predict(walkers),
+            emulator.margins(walkers),
         )
+        with np.errstate(invalid="ignore"):
+            offsets = np.nan_to_num(emulator.log_prior(walkers) - self.log_reach(walkers), posinf=-np.inf)
 
-        def ends(columns: Array) -> Array:
-            with np.errstate(invalid="ignore"):
-                levels = np.nan_to_num(prior + emulator.log_likelihood(columns) - drawn, nan=-np.inf)
-            return weighted_ends(np.c_[x, columns[:, evidence.forecasts]], np.exp(levels - levels.max()))
+        def ends(columns: Array, margins: Array) -> Array:
+            levels = np.where(margins > 0, offsets + emulator.log_likelihood(columns), -np.inf)
+            weights = np.exp(levels - levels.max()) if np.isfinite(levels).any() else np.ones(len(x))
+            return weighted_ends(np.c_[x, columns[:, emulator.evidence.forecasts]], weights)
 
-        central, errors = ends(predicted), []
+        among_walkers, among_margins = _root(kriging.covariance(walkers)), np.zeros((len(x), 0))
+        if emulator.failures:
+            scaled = walkers / emulator.kernel.spread / emulator.failures.length
+            among_margins = _root(np.exp(-cdist(scaled, scaled)))
+        central, errors = ends(predicted, margins), []
         for _ in range(_REALIZATIONS):
-            draw = rng.standard_normal((among_walkers.shape[1], len(among_columns)))
-            changes = np.linalg.multi_dot([among_walkers, draw, among_columns])
-            errors.append(difference(ends(predicted + changes), central))
+            draw = rng.standard_normal((among_walkers.shape[1], len(self._error_root)))
+            columns = predicted + np.linalg.multi_dot([among_walkers, draw, self._error_root])
+            shifted = margins + among_margins @ rng.standard_normal(among_margins.shape[1])
+            errors.append(difference(ends(columns, shifted), central))
         return float(np.mean(errors))
 
     def best_points(self, walkers: Array, count: int, pending: Array) -> Array:
-        """The walkers whose evaluations, one after another, take away most of the variance at all walkers."""
-        kriging, taken = (
-            self.emulator.kriging,
-            np.vstack([pending, self.emulator.evidence.tried[self.emulator.evidence.barred]]),
-        )
+        """The walkers whose evaluations, one after another, take away most of the variance at all walkers.
+
+        Every second one lies where it is open whether an evaluation fails, and the others where it does not.
+        """
+        kriging, evidence = self.emulator.kriging, self.emulator.evidence
+        taken = np.vstack([pending, evidence.tried[evidence.barred]])
         covariance = kriging.covariance(points := np.vstack([taken, walkers]))
-        noise = kriging.kernel.noise + kriging.slack.min()
-        chosen: list[int] = []
+        noise, margins = kriging.kernel.noise + kriging.slack.min(), self.emulator.margins(points)
+        is_free, chosen = np.arange(len(points)) >= len(taken), []
         for turn in range(len(taken) + min(count, len(walkers))):
             index, variances = turn, np.maximum(covariance.diagonal(), 0) + noise
             if turn >= len(taken):
                 gains = np.einsum("ij,ij->i", own := covariance[:, len(taken) :], own) / variances
-                gains[: len(taken)] = gains[chosen] = -1
-                chosen.append(index := int(gains.argmax()))
+                wanted = is_free & (margins < _DOUBTFUL if len(chosen) % 2 else margins > 0)
+                chosen.append(index := int(np.where(wanted if wanted.any() else is_free, gains, -1).argmax()))
+                is_free[index] = False
             covariance -= np.outer(covariance[index], covariance[index] / variances[index])
         return points[chosen]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from vrpopt.core.protocol import Array
+from vrpopt.methods.model.failures import FailureModel, Hypothesis
 from vrpopt.methods.model.kriging.smooth import Kernel, SmoothKriging
 from vrpopt.methods.model.numerics import row_squares
 from vrpopt.problem.definition import Problem
@@ -19,6 +20,7 @@ from vrpopt.stages.posterior.region import Region
 from vrpopt.stages.posterior.sampler import Normal
 
 _SLOPE_STEP = 0.01  # The models are differenced over this share of a spread.
+_FAILURE_FITS = 6  # The model of failures tries each of its rival hypotheses twice.
 _LOOSEST = 0.2  # Before the walkers know better, the spread of a variable is at most this share of its range.
 
 
@@ -45,8 +47,24 @@ class Emulator:
             self.kernel, evidence.coordinates, columns, evidence.slack, columns[evidence.fit]
         )
 
+    @cached_property
+    def failures(self) -> FailureModel | None:
+        """Distances are in spreads."""
+        evidence, hypothesis, model = self.evidence, Hypothesis(), None
+        order = np.argsort(-row_squares(points := evidence.tried / self.kernel.spread), kind="stable")
+        for _ in range(_FAILURE_FITS * bool(evidence.barred.any())):
+            model = FailureModel.fit(points[order], evidence.barred[order], hypothesis)
+            hypothesis = model.hypothesis
+        return model
+
+    def margins(self, coordinates: Array) -> Array:
+        """By how many standard deviations each point lies outside the regions in which evaluations fail."""
+        if self.failures is None:
+            return np.full(len(coordinates), math.inf)
+        return self.failures.margins(coordinates / self.kernel.spread)
+
     def log_density(self, coordinates: Array) -> Array:
-        levels = self.log_prior(coordinates)
+        levels = np.where(self.margins(coordinates) > 0, self.log_prior(coordinates), -math.inf)
         inside = np.isfinite(levels)
         levels[inside] += self.log_likelihood(self.kriging.predict(coordinates[inside]))
         return levels
