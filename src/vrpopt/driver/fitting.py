@@ -95,7 +95,7 @@ def least_squares(
         checkpoint: A file that keeps every evaluation, and from which the fit resumes.
         seed: An integer or a `numpy.random.Generator`. With None, each fit takes another path.
         **options: Others of `minimize`, such as `step`, `executor` and `on_error`. `measure_hess=False` saves
-            the last 2n evaluations, and leaves `jac` a rough estimate.
+            a few evaluations, and can leave `jac` a rough estimate. `posterior=True` adds the key `posterior`.
 
     Returns:
         SciPy's keys `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`, `status`,
@@ -148,6 +148,8 @@ def least_squares(
     if details.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     result = _in_scipys_terms(details, robust)
+    if options.get("posterior"):
+        result.posterior = details.posterior
     if verbose:
         print(f"{result.message}\nEvaluations: {result.nfev}. Final cost: {result.cost:.4e}.")
     return result

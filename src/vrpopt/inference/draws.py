@@ -75,14 +75,19 @@ class ModelDraws:
     def _error(self) -> float:
         """The models' error, and that of a finite number of draws."""
         first, second = map(self._ends, np.split(self._walks, 2))
-        return math.hypot(self._sampled.errors[-1][1], difference(first, second) / 2)
+        return math.hypot(self._model_error, difference(first, second) / 2)
+
+    @property
+    def _model_error(self) -> float:
+        """Each estimate is rough, so one that has just fallen is believed only half way."""
+        latest = [error for _, error in self._sampled.errors[-2:]]
+        return latest[-1] if self._sampled.outcome == "accurate" else math.sqrt(latest[-1] * max(latest))
 
     def _ends(self, walks: Array) -> Array:
         return tails(self._emulator.region.points(walks.reshape(-1, walks.shape[2])))
 
     def _accuracy(self) -> str:
-        sampled = self._sampled
-        error = sampled.errors[-1][1]
+        sampled, error = self._sampled, self._model_error
         found = (
             f"By how the models predicted {counted(sampled.checks, 'evaluation')}, the ends of the 95% "
             f"intervals {'are right to' if self._error <= RELIABLE else 'may be off by'} about "

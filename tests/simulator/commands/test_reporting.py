@@ -97,7 +97,19 @@ def test_each_curve_is_drawn_and_its_names_stay_text():
     optimizer = VRPOptimizer([1], method=Puppet(), combine="squares")
     optimizer.tell([1], np.ones(6))
     curves = [
-        FittedCurve(MARKUP, MARKUP, MARKUP, "a.csv", at, measured, measured + 1, np.ones(3), np.ones(3), log)
+        FittedCurve(
+            MARKUP,
+            MARKUP,
+            MARKUP,
+            "a.csv",
+            at,
+            measured,
+            np.ones(3),
+            slice(3),
+            measured.__add__,
+            np.ones(3),
+            log,
+        )
         for at, log in [(places, False), (measured, True)]
     ]
     page = render(optimizer.result, Subject("fit", curves=curves))

@@ -111,6 +111,13 @@ class Assessment:
             return weighted_ends(np.c_[x, columns[:, emulator.evidence.forecasts]], weights)
 
         among_walkers, among_margins = _root(kriging.covariance(walkers)), np.zeros((len(x), 0))
+        # What passes for noise can be roughness, which holds as far as to the next evaluation.
+        cells = cdist(walkers / emulator.kernel.spread, kriging.points / emulator.kernel.spread).argmin(
+            axis=1
+        )
+        among_walkers = np.c_[
+            among_walkers, emulator.kernel.noise**0.5 * (cells[:, None] == np.unique(cells))
+        ]
         if emulator.failures:
             scaled = walkers / emulator.kernel.spread / emulator.failures.length
             among_margins = _root(np.exp(-cdist(scaled, scaled)))

@@ -29,6 +29,7 @@ _BATCH_SHARE = 1 / 6  # The models are fitted again when the evaluations have gr
 _WALKERS, _WALKERS_EACH = 500, 12  # The larger of these, in all and for each variable, resolves the tails.
 # After each fit the walkers make walks of so many sweeps, until their tails move by less than this share.
 _MOST_WALKS, _SWEEPS, _SETTLED = 8, 8, 0.1
+_EXACT = 1e-7  # An estimated level that pins the fit to this share of its size is the search's own error.
 _WEIGHTLESS = 30.0  # A minimum whose deviance is higher by this has no weight that its width could make up.
 # Once it has had so many evaluations for each variable, doubling them must cut the error to this share.
 _PATIENCE, _PROGRESS = 40, 0.7
@@ -161,10 +162,14 @@ class PosteriorStage:
         self.kernel, n = emulator.kernel, emulator.region.dimension
         self._walk(assessment := self._assessment(emulator))
         self.errors.append((self.seen, error := assessment.interval_error(self.walkers, self.rng)))
+        is_narrow = (self.walkers.std(axis=0) < _EXACT * emulator.region.sizes).all()
+        is_exact = is_narrow and self.problem.likelihood and not self.problem.likelihood.is_known
         is_steady = len(self.errors) > 1 and self.errors[-2][1] <= RELIABLE
         earlier = [each for count, each in self.errors if 2 * count <= self.seen + self.first]
         if error <= GOOD_ENOUGH and is_steady and len(self.checks) >= least_checks(n):
             self.outcome = "accurate"
+        elif is_exact:
+            self.outcome = "collapsed"
         elif self._is_spent:
             self.outcome = "spent"
         elif self.seen - self.first >= _PATIENCE * n and error > _PROGRESS * np.median(earlier[-3:]):

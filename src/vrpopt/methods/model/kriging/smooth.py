@@ -79,6 +79,11 @@ class Kernel:
             lengths, bends = np.exp(logs[:-1]).reshape(2, -1)
             return Kernel(centre, spread, self.zeros, lengths, bends, math.exp(logs[-1]))
 
+        def level(logs: Array) -> float:
+            factor = kernel(logs).factor(points, slack)
+            total = np.square(solve_triangular(factor, columns, lower=True, check_finite=False)).sum()
+            return _unlikeliness(factor, total) + float(np.square((logs[:-1] - means) / widths).sum()) / 2
+
         def misfit(logs: Array) -> tuple[float, Array]:
             value, slopes = kernel(logs)._misfit(points, columns, slack)
             offsets = (logs[:-1] - means) / widths
@@ -87,12 +92,12 @@ class Kernel:
         bounds = np.r_[np.c_[means - 3 * widths, means + 3 * widths], [[NOISE_LADDER[0], 0]]]
         last = np.clip(np.log(np.r_[self.lengths, self.bends]), *bounds[:-1].T)
         starts = [np.r_[last, noise] for noise in (math.log(self.noise), *NOISE_LADDER)]
-        start = min([*starts, np.r_[means, starts[0][-1]]], key=lambda logs: misfit(logs)[0])
-        options = {"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS}
+        start = min([*starts, np.r_[means, starts[0][-1]]], key=level)
+        options = {"maxiter": ITERATIONS, "maxfun": ITERATIONS}
         return kernel(minimize(misfit, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
     def _misfit(self, points: Array, columns: Array, slack: Array) -> tuple[float, Array]:
-        """Minus the log likelihood with the variance at its best, and its slopes by the logarithms."""
+        """The `_unlikeliness`, and its slopes by the logarithms."""
         factor, warped = self.factor(points, slack), self._warped(points)
         whitener = lapack.dtrtri(factor, lower=True)[0]
         whitened = whitener @ columns
@@ -102,8 +107,7 @@ class Kernel:
         by_distance = (by_bell @ warped - by_bell.sum(axis=1)[:, None] * warped) / self.lengths**2
         by_place = by_distance + LINEAR * (pulls @ warped) / self.spread**2
         slopes = -(by_distance * warped).sum(axis=0), (by_place * self._bending(points, warped)).sum(axis=0)
-        value = len(points) / 2 * math.log(total) + float(np.log(factor.diagonal()).sum())
-        return value, np.r_[*slopes, self.noise * np.trace(pulls) / 2]
+        return _unlikeliness(factor, total), np.r_[*slopes, self.noise * np.trace(pulls) / 2]
 
     def _warped(self, points: Array) -> Array:
         """From the centre, where the slope is 1."""
@@ -128,6 +132,11 @@ class Kernel:
 
     def _trend(self, warped: Array) -> Array:
         return np.hstack([math.sqrt(LINEAR) / self.spread * warped, np.ones((len(warped), 1))])
+
+
+def _unlikeliness(factor: Array, total: float) -> float:
+    """Minus the log likelihood with the variance at its best, from the whitened columns' sum of squares."""
+    return len(factor) / 2 * math.log(total + TINY) + float(np.log(factor.diagonal()).sum())
 
 
 def _priors(centre: Array, spread: Array, zeros: Array) -> tuple[Array, Array]:
