@@ -14,6 +14,7 @@ from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.inference.draws import ModelDraws
+from vrpopt.inference.ensemble import EnsembleDraws
 from vrpopt.problem.arguments import as_probability
 from vrpopt.text.cells import as_text_cell
 from vrpopt.text.layout import Table, shortened, wrap
@@ -131,6 +132,8 @@ class Posterior:
 def posterior_of(history: History) -> Posterior | None:
     if history._sampled is None or history._problem.likelihood is None:
         return None
+    if (members := history._sampled.arrays.get("members")) is not None:
+        return Posterior(history, EnsembleDraws(history, history._sampled)) if members[1:] else None
     return Posterior(history, ModelDraws(history, history._sampled))
 
 
@@ -143,4 +146,5 @@ def format_interval(*numbers: float) -> list[str]:
 
 def _ends(draws: Array, probability: float) -> Array:
     tail = (1 - as_probability("probability", probability)) / 2
-    return np.asarray(np.quantile(draws, [tail, 1 - tail], axis=0).T)
+    # These quantiles hold the stated probability on average, even among the few draws of an ensemble.
+    return np.asarray(np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull").T)

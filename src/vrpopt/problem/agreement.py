@@ -46,10 +46,11 @@ class Agreement:
         self._misfits: list[float] = []
         self._readings, self._early_count = 0, self._n if problem.in_subspace else -1
         self.limits = StoppingCriteria()
+        self.search_end = math.inf  # An ensemble began after so many evaluations, and the search rests.
 
     @property
     def is_early(self) -> bool:
-        return len(self._told) <= self._early_count
+        return min(len(self._told), self.search_end) <= self._early_count
 
     @property
     def ends_early(self) -> bool:
@@ -96,14 +97,22 @@ class Agreement:
 
     @property
     def at_target(self) -> bool:
-        return (self.limits.misfit is not None or self.ends_early) and self.fits
+        if self.limits.misfit is not None:
+            return self.fits
+        if not (self.ends_early and self.fits):
+            return False
+        # An ensemble needs the smoother directions that are probed after the first fit.
+        return (
+            not self.limits.posterior
+            or min(self.misfits[: len(self._told) // 2], default=math.inf) <= self.limit
+        )
 
     @property
     def is_stalled(self) -> bool:
-        count = len(self._told)
+        count = int(min(len(self._told), self.search_end))
         if self.limits.max_evals or not self.is_early or self._n <= MAX_GROWN or count < LEAST_PATIENCE:
             return False
-        return min(self.misfits) > (1 - LEAST_GAIN) * min(self.misfits[: count // 2])
+        return min(self.misfits[:count]) > (1 - LEAST_GAIN) * min(self.misfits[: count // 2])
 
     def choice(self) -> int | None:
         """The lowest of the evaluations that fit, or else the closest. None leaves the lowest of all."""

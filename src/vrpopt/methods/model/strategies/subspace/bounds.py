@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
@@ -28,12 +29,19 @@ class Stiffness:
     inside: Array
     outside: float
 
-    def yields(self, forces: Array) -> Array:
-        spanned = forces @ self.basis.T @ self.axes
+    def gram(self, products: Array, spanned: Array) -> Array:
+        """How far each force moves along the others, from their products and their parts in the span."""
+        spanned = spanned @ self.axes
+        return products / self.outside + spanned * self._softer @ spanned.T
+
+    def move(self, force: Array) -> Array:
         return (
-            forces / self.outside
-            + (spanned * (1 / self.inside - 1 / self.outside)) @ self.axes.T @ self.basis
+            force / self.outside + self.axes @ (self._softer * (self.basis @ force @ self.axes)) @ self.basis
         )
+
+    @property
+    def _softer(self) -> Array:
+        return 1 / self.inside - 1 / self.outside
 
 
 def within_bounds(whitening: Whitening, z: Array, stiffness: Stiffness | None = None) -> Array:
@@ -47,17 +55,24 @@ def within_bounds(whitening: Whitening, z: Array, stiffness: Stiffness | None = 
         if not len(broken):
             break
         held, signs = np.r_[held, broken], np.r_[signs, np.where(near[broken] < lower[broken], 1.0, -1.0)]
-        normals = np.zeros((len(held), len(z)))
-        normals[np.arange(len(held)), held] = signs
-        normals = whitening.gradient(normals)
-        moves = stiffness.yields(normals) if stiffness else normals
+        gram = _gram(whitening, held, stiffness) * np.outer(signs, signs)
         gaps = signs * (np.where(signs > 0, lower[held], upper[held]) - z[held]) / units[held]
         try:
-            gram = moves @ normals.T
             factor = np.linalg.cholesky(gram + NUGGET * np.diag(gram.diagonal()))
             multipliers = nnls(factor.T, solve_triangular(factor, gaps, lower=True))[0]
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             break
-        near = z + units * whitening.changes(multipliers @ moves)
+        force = whitening.gradient(np.bincount(held, signs * multipliers, len(z)).astype(float))
+        near = z + units * whitening.changes(stiffness.move(force) if stiffness else force)
         held, signs = held[multipliers > 0], signs[multipliers > 0]
     return np.clip(near, lower, upper)
+
+
+def _gram(whitening: Whitening, held: NDArray[np.intp], stiffness: Stiffness | None) -> Array:
+    if stiffness and whitening.prior.root.is_identity:
+        return stiffness.gram(np.eye(len(held)), stiffness.basis[:, held].T)
+    normals = np.zeros((len(held), whitening.task.n))
+    normals[np.arange(len(held)), held] = 1
+    normals = whitening.gradient(normals)
+    products = normals @ normals.T
+    return stiffness.gram(products, normals @ stiffness.basis.T) if stiffness else products

@@ -58,10 +58,10 @@ class Evidence:
     def point(self, row: int) -> Array:
         return self.origin + self.points.coordinates[row] @ self.points.basis
 
-    def slopes(self, row: int, *, learn: bool = True) -> Slopes:
+    def slopes(self, row: int) -> Slopes:
         """At the point in this row."""
         moves, rises = (around(row, span.coordinates) for span in (self.points, self.residuals))
-        return self.kriging.fit(moves, rises, self.metric, learn=learn)
+        return self.kriging.fit(moves, rises, self.metric)
 
 
 def around(row: int, table: Array) -> Array:

@@ -23,6 +23,7 @@ VARIANCE_LIMITS = (1e-14, 1e3)  # From further out, a term could not come back i
 REML_PASSES, MAX_VARIANCE_FACTOR = 2, 10.0  # One pass changes a variance by at most this factor.
 
 
+@saved
 @dataclass(frozen=True)
 class Slopes:
     """A move changes the residuals by `move @ matrix`, with a squared error of `move @ doubt @ move`."""
@@ -42,19 +43,18 @@ class SlopeKriging:
         """The size of a move whose effect is as large as the noise."""
         return float(self.variances[-1] ** 0.5)
 
-    def fit(self, moves: Array, rises: Array, metric: Array, *, learn: bool = True) -> Slopes:
+    def fit(self, moves: Array, rises: Array, metric: Array) -> Slopes:
         """From the centre to each other point. A move has the squared size `move @ metric @ move`."""
         duals = moves @ metric
         linear = duals @ moves.T
         effects = _effects(rises, linear.diagonal())
         # The centre's noise is in every rise.
         terms = np.array([effects**2, np.diag(effects.diagonal() ** 2), (np.eye(len(moves)) + 1) / 2])
-        for _ in range(REML_PASSES if learn else 1):
+        for _ in range(REML_PASSES):
             kernel = linear + np.tensordot(self.variances, terms, 1)
             inverse = reml.with_least_nugget(partial(_inverse, kernel))
             coefficients = inverse @ rises
-            if learn:
-                self._learn([linear, *terms], coefficients @ coefficients.T, inverse)
+            self._learn([linear, *terms], coefficients @ coefficients.T, inverse)
         weights, variance = duals.T @ inverse, np.vdot(coefficients, rises) / len(moves)
         slopes = Slopes(weights @ rises, variance * (metric - weights @ duals), float(variance))
         require_finite(slopes.matrix, slopes.doubt)

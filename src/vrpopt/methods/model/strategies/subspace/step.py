@@ -50,12 +50,11 @@ class Subproblem:
         metric = axes.T @ metric @ axes
         return cls(axes, np.maximum(curvatures, 0), *gradients, metric, residuals @ residuals, float(unknown))
 
-    def weight(self, least: float, aim: float) -> float:
-        """The largest up to 1 at which the misfit would meet the aim, as in Occam's inversion."""
-        weights = np.geomspace(1, least, WEIGHTS)
-        moves = self._moves(weights[:, None], 0.0)
-        meets = self.misfit + self._misfit_changes(moves) <= aim
-        return float(weights[meets.argmax()]) if meets.any() else least
+    def weight(self, least: float, aim: float, judge: Subproblem | None = None) -> float:
+        """The largest up to 1 at which the misfit, or the `judge`'s, meets the aim: Occam's inversion."""
+        weights, judge = np.geomspace(1, least, WEIGHTS), judge or self
+        misfits = judge.misfit + judge._misfit_changes(self._moves(weights[:, None], 0.0))
+        return float(weights[np.maximum(misfits, aim).argmin()])
 
     def step(self, weight: float, radius: float) -> Step:
         """With the least damping that keeps its size within the radius."""

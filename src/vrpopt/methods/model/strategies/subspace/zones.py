@@ -52,7 +52,7 @@ class Zones:
         return self._direction(zones[-1])
 
     def learn(self, basis: Array, subproblem: Subproblem, weight: float) -> None:
-        """A zone's worth is the odds of its leverage: how much of a move the data decide, and not the prior."""
+        """A zone's worth is the odds of its leverage: the share of a move that the data decide."""
         decided = subproblem.curvatures / (subproblem.curvatures + weight)
         for zone in self._zones:
             if zone.coordinates is None and length(coordinates := basis @ self._direction(zone)) > SPANNED:
