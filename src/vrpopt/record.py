@@ -224,10 +224,12 @@ class Record:
             self.limits, begun = event, self.measuring or self.paused
             self.measuring, self.paused = begun and event.measure_hess, begun and not event.measure_hess
             self.agreement.limits = event
+            if not self.sampling and not (self.sampled and event.max_evals is None):
+                self.agreement.search_end = math.inf
             self._choose()
             self.sampling &= event.posterior
         elif isinstance(event, Sampling):
-            self.sampling = True
+            self.sampling, self.agreement.search_end = True, len(self.told)
         elif isinstance(event, Sampled):
             self.sampling, self.sampled, self.id_when_sampled = False, event, self.next_id
         elif isinstance(event, Measuring):

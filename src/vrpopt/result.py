@@ -118,6 +118,13 @@ def make_result(
         history=History(problem, record, sampled),
     )
     result.posterior = posterior_of(result.history)
+    if (
+        problem.in_subspace
+        and record.limits.posterior
+        and not result.posterior
+        and status is not Status.RUNNING
+    ):
+        result.message += " There is no ensemble, since fewer than two draws from the prior have been fitted."
     if record.agreement.is_early:
         result.hess_message = "There is none with fewer evaluations than variables."
     if problem.signs:

@@ -24,6 +24,7 @@ from vrpopt.core.state import pack, unpack
 from vrpopt.methods.model import ModelPursuit
 from vrpopt.problem.definition import Problem
 from vrpopt.record import Record
+from vrpopt.stages.ensemble import EnsembleStage, is_ensemble_due
 from vrpopt.stages.local.stage import ToleranceStage, due_tolerance_check
 from vrpopt.stages.measurement.coordinates import covers
 from vrpopt.stages.measurement.stage import Measurement, is_measurement_due
@@ -51,7 +52,7 @@ class StageQueue:
         self._problem, self._record, self._rng = problem, record, rng
         self.search = Search(problem, record, rng)
         self._measurement: Measurement | None = None  # the latest
-        self._posterior: PosteriorStage | None = None
+        self._posterior: PosteriorStage | EnsembleStage | None = None
         self._tolerances: ToleranceStage | None = None
         self._scaling: Scaling | None = None
         self._test: SuccessTest | None = None
@@ -111,6 +112,8 @@ class StageQueue:
             self._test.finding = None
         elif isinstance(event, Measuring):
             self._measurement = Measurement.begin(self._problem, self._record, self.search, self._rng)
+        elif isinstance(event, Sampling) and self._problem.in_subspace:
+            self._posterior = EnsembleStage.begin(self._problem, self._record, self._rng)
         elif isinstance(event, Sampling):
             self._posterior = PosteriorStage.begin(self._problem, self._record, self.estimate(), self._rng)
         elif isinstance(event, ToleranceCheck):
@@ -131,7 +134,7 @@ class StageQueue:
             yield Measuring()
         if self._record.measuring and self._measurement and self._measurement.finished:
             yield self._measurement.differences.finding
-        if is_sampling_due(self._problem, self._record):
+        if (is_ensemble_due if self._problem.in_subspace else is_sampling_due)(self._problem, self._record):
             yield Sampling()
         if self._record.sampling and self._posterior and self._posterior.finished:
             yield self._posterior.finding

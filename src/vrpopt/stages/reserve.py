@@ -11,6 +11,7 @@ from vrpopt.problem.tolerances import ROBUST_ROUNDS, part_count
 from vrpopt.record import Record
 
 _POSTERIOR_COST = 40  # So many evaluations for each variable are enough for nearly every posterior.
+MEMBERS, _MEMBER_COST = 100, 5  # An ensemble has at most so many members, and each takes about so many.
 
 
 def is_at_reserve(problem: Problem, record: Record) -> bool:
@@ -34,6 +35,8 @@ def _reserve(problem: Problem, limits: StoppingCriteria, budget: int) -> int:
     parts = part_count(problem.space, limits) * (ROBUST_ROUNDS if limits.pass_rate else 1)
     if not (limits.measure_hess or limits.posterior):
         return min(parts, budget // 2)
+    if problem.in_subspace and limits.posterior:
+        return min(MEMBERS * _MEMBER_COST, budget // 2)
     n, line = len(problem.space.free) - len(problem.space.grids), len(LINE_NODES)
     least, ample = line + n * (n + 3), 4 * line + 2 * n * (n + 5)
     if problem.is_fit:
