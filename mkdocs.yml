@@ -20,6 +20,7 @@ nav:
   - Guides:
       - fitting.md
       - curvature.md
+      - posterior.md
       - variables.md
       - stopping.md
       - global-search.md
