@@ -103,7 +103,9 @@ class Display:
                 if names
                 else f"best {history[history.best].fun:.6g}"
             )
-        if (remaining := self._session.remaining) is not None and not history._front:
+        if self._session.record.sampling:
+            parts.append("now for the posterior")
+        elif (remaining := self._session.remaining) is not None and not history._front:
             parts.append(f"about {roughly(remaining)} to gain")
         elapsed = time.monotonic() - self._began
         limits = [] if self._max_time is None else [self._max_time - elapsed]
