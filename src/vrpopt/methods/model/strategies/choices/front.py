@@ -65,14 +65,13 @@ class ChoiceFront(ChoiceSearch):
             True,
             bool(free) or self._is_rival_due(self._racing),
         ]
-        kind = int(np.where(is_due, self._turns, np.inf).argmin())
-        self._turns = np.where(is_due, self._turns, np.maximum(self._turns, self._turns[kind]))
+        kind = self._whose_turn(is_due)
         shares = np.maximum(self._paces / (self._paces.max() + TINY), LEAST_SHARE)
         self._turns[kind] += 1 / (*shares, RIVAL_SHARE)[kind]
         if kind == MODEL:
-            return self._from_model(lambda choice: True)[0]
+            return Request(self._from_model(lambda choice: True)[0])
         if kind == RIVAL:
-            return self._from_slice(id, free[0]) if free else self._new_rival()
+            return self._from_slice(id, free[0]) if free else self._nominate()
         # Gains are rough, so they are blurred, and all holders get their turn.
         usual = self._paces[HOLDERS]
         hopes = {

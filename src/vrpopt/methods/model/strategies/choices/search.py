@@ -14,7 +14,7 @@ from vrpopt.core.state import pack, saved, unpack
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.kriging.stationary import StationaryKriging
 from vrpopt.methods.model.numerics import Rows
-from vrpopt.methods.model.strategies.choices.exploration import Aim, Exploration, Gain
+from vrpopt.methods.model.strategies.choices.exploration import Aim, Exploration, Gain, Reach
 from vrpopt.methods.model.strategies.choices.slices import Choice, Slice, Slicing
 from vrpopt.methods.model.strategies.choices.standings import Standings
 from vrpopt.methods.model.strategies.choices.surrogate import twins
@@ -22,7 +22,6 @@ from vrpopt.methods.model.strategies.discrete.lattice import is_on_grids
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 
 RIVALS = 3  # A search ends only after so many slices for each choice variable have lost in a row.
-RIVAL_CAUTION = 0.5  # A method should begin where the model expects a good point, more than a surprise.
 ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many rounds to show.
 NEAR = 1.5  # A method is given the known points within so many steps of its start.
 
@@ -69,7 +68,7 @@ class ChoiceSearch(abc.ABC):
         self._requests: dict[int, Request] = {}
         self._krigings: list[StationaryKriging] = []
         self._fresh: list[int] = []  # No method has gone on from these rows.
-        self._minima: list[LocalMinimum] = []  # These were found by methods that have been dropped.
+        self._minima: list[LocalMinimum] = []  # A global search has these from methods that have ended.
         self._turns = np.zeros(3)  # Each evaluation adds the inverse of a share, and the least goes next.
         self._asked = 0
         self.evaluations_left = np.inf
@@ -157,31 +156,43 @@ class ChoiceSearch(abc.ABC):
         slice.most_pending = max(slice.most_pending, slice.pending)
         return Request(self._slicing.point(slice.start, method.propose(id)), slice)
 
-    def _from_model(
-        self, wants: Callable[[Choice], bool], *, is_rival: bool = False
-    ) -> tuple[Request, float]:
+    def _from_model(self, wants: Callable[[Choice], bool], *reaches: Reach) -> tuple[Array, float]:
+        """Within the first of the reaches that has a wanted point, or else anywhere."""
         pending = np.array([each.z for each in self._requests.values()]).reshape(-1, self._task.n)
-        if not len(self._slicing.rest):  # A slice is one point, which is worth one evaluation.
-            known, wanted = set(map(self._slicing.choice, [*self._standings.points, *pending])), wants
-            wants = lambda choice: choice not in known and wanted(choice)  # noqa: E731
-        aim = Aim(*self._goal(), wants, RIVAL_CAUTION if is_rival and len(self._slicing.rest) else 1.0)
-        z, score = self._exploration.propose(self._standings, self._krigings, aim, pending)
-        return Request(z, is_rival=is_rival), score
+        for reach in (*reaches, Reach.ALL):
+            aim = Aim(*self._goal(), wants, reach)
+            z, score = self._exploration.propose(self._standings, self._krigings, aim, pending)
+            if score > -np.inf:
+                break
+        return z, score
 
-    def _new_rival(self) -> Request:
-        """The start of the most promising slice that has not had a method. Untried names come first."""
+    def _nominate(self) -> Request:
+        """The start of a rival. Every other is a leading point with the next row, as in a pattern search."""
+        is_next = self.trials.losses % 2 == 0 or self._untried_names(self._tried())
+        reach = Reach.SWAP if is_next else Reach.NEAR
+        return Request(self._from_model(self._rival_filter(), reach)[0], is_rival=True)
+
+    def _whose_turn(self, is_due: list[bool]) -> int:
+        kind = int(np.where(is_due, self._turns, np.inf).argmin())
+        # Whoever has had nothing to ask saves up no turns.
+        self._turns = np.where(is_due, self._turns, np.maximum(self._turns, self._turns[kind]))
+        return kind
+
+    def _rival_filter(self) -> Callable[[Choice], bool]:
+        """Which slices may become the next rival. Untried names come first."""
         tried = self._tried()
         if untried := self._untried_names(tried):
-            return self._from_model(
-                lambda choice: any(pair in untried for pair in enumerate(choice)), is_rival=True
-            )[0]
-        if len(tried) == self._slicing.count or self._task.is_global:
-            tried -= set(self.trials.judged)  # A slice can have more minima than the one that was found.
-        return self._from_model(lambda choice: choice not in tried, is_rival=True)[0]
+            return lambda choice: not untried.isdisjoint(enumerate(choice))
+        if self._task.is_global:  # A slice can have more minima than the one that was found.
+            tried = self._running()
+        return lambda choice: choice not in tried
+
+    def _running(self) -> set[Choice]:
+        coming = (self._slicing.choice(each.z) for each in self._requests.values() if each.is_rival)
+        return {*self._slices, *coming}
 
     def _tried(self) -> set[Choice]:
-        coming = (self._slicing.choice(each.z) for each in self._requests.values() if each.is_rival)
-        return {*self.trials.judged, *self._slices, *coming}
+        return self._running().union(self.trials.judged)
 
     def _untried_names(self, tried: Collection[Choice]) -> set[tuple[int, int]]:
         return set(self._unknowable).difference(*map(enumerate, tried))
@@ -190,7 +201,7 @@ class ChoiceSearch(abc.ABC):
         """With so many that have begun, and have neither won nor lost."""
         tried = self._tried()
         if self._task.is_global and len(self._slicing.rest):
-            return len(tried - set(self.trials.judged)) < self._slicing.count
+            return len(self._running()) < self._slicing.count
         is_early = self.trials.losses + racing < RIVALS * len(self._slicing.places)
         return (is_early and len(tried) < self._slicing.count) or bool(self._untried_names(tried))
 
@@ -219,13 +230,13 @@ class ChoiceSearch(abc.ABC):
             rows = rows[np.isin(rows, self._fresh)]
         return self._open_at(int(rows[0]) if len(rows) else row)
 
-    def _open_at(self, row: int) -> Slice:
+    def _open_at(self, row: int, *, is_global: bool = False) -> Slice:
         points = self._standings.points
-        slice = self._open(np.clip(points[row], self._task.lower, self._task.upper))
+        slice = self._open(np.clip(points[row], self._task.lower, self._task.upper), is_global=is_global)
         choice = self._slicing.choice(slice.start)
         rows = self._rows_on(choice)
         rows = rows[rows != row]
-        if self._task.objectives == 1:
+        if self._task.objectives == 1 and not is_global:
             # A better point would draw the method back to a minimum that is known.
             rows = rows[np.isin(rows, self._fresh)] if choice in self.trials.judged else rows
             rows = rows[abs(points[rows] - points[row]).max(axis=1) <= NEAR]
@@ -234,14 +245,16 @@ class ChoiceSearch(abc.ABC):
         slice.given, self._fresh = len(slice.rows), [each for each in self._fresh if each not in slice.rows]
         return slice
 
-    def _open(self, start: Array) -> Slice:
+    def _open(self, start: Array, *, is_global: bool = False) -> Slice:
         choice = self._slicing.choice(start)
-        slice = self._slices[choice] = Slice(start.copy())
+        slice = self._slices[choice] = Slice(
+            start.copy(), is_global or (self._task.is_global and self._task.objectives > 1)
+        )
         self._start_method(choice, slice)
         return slice
 
     def _start_method(self, choice: Choice, slice: Slice) -> None:
-        task = self._slicing.through(slice.start)
+        task = self._slicing.through(slice.start, is_global=slice.is_global)
         self._methods[choice] = self._begin(task) if task.n else _OnePoint()
 
     def _tell(self, slice: Slice, id: int | None, row: int) -> None:
@@ -253,7 +266,7 @@ class ChoiceSearch(abc.ABC):
     def _drop(self, slice: Slice) -> None:
         choice = self._slicing.choice(slice.start)
         method, _ = self._methods.pop(choice), self._slices.pop(choice)
-        if self._task.is_global:
+        if slice.is_global:
             self._minima += self._slicing.minima(slice.start, method.estimate())
 
     def _dismiss(self, slice: Slice) -> None:

@@ -21,6 +21,7 @@ class Slice:
     """The account of one run of a method. Rows are those of the archive that all slices share."""
 
     start: Array
+    is_global: bool = False  # Its method looks all over the slice.
     rows: list[int] = field(default_factory=list)  # The method has been told these.
     given: int = 0  # So many of them were known when it began.
     pending: int = 0
@@ -47,7 +48,7 @@ class Slicing:
         z[self.rest] = rest
         return z
 
-    def through(self, z: Array) -> Task:
+    def through(self, z: Array, *, is_global: bool) -> Task:
         """The task on the slice of this point, which is its start."""
         task, rest = self.task, self.rest
         formula, linear, prior = task.formula, task.linear, task.prior
@@ -62,6 +63,7 @@ class Slicing:
             formula=replace(formula, link=formula.link and _SliceLink(formula.link, self, z)),
             prior=prior and replace(prior, places=rest.searchsorted(prior.places)),
             choices={},
+            is_global=is_global,
         )
 
     def minima(self, base: Array, estimate: Estimate) -> list[LocalMinimum]:

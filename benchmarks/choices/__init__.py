@@ -1,0 +1,1 @@
+"""Variables that are choices: Cat-Suite, and three designs from catalogues."""
