@@ -10,16 +10,18 @@ EVALUATIONS, STRETCHES = 5000, ((100, 300), (900, 1100), (2400, 2600), (4800, 50
 
 
 def main() -> None:
-    options, rows = read_options(__doc__, samples=False), []
+    options, rows = read_options(__doc__), []
     for suite, problems in SUITES.items():
         times = []
         for problem in problems():
-            theirs = peers(problem)["GPSampler"][0].load("seconds")
+            if not (runs := peers(problem, options).get("GPSampler")):
+                continue
+            theirs = runs[0].load("seconds")
             # The first evaluation waits for imports.
             times.append([ours(problem, 0).load("seconds")[1 : len(theirs)].mean(), theirs[1:].mean()])
         own, other = 1000 * np.mean(times, axis=0)
         rows.append([suite, f"{own:.1f}", f"{other:.0f}", f"{max(a / b for a, b in times):.3f}"])
-    beside = table(["ms up to 20 n", "vrpopt", "GPSampler", "largest ratio on a problem"], rows)
+    beside = table(["ms", "vrpopt", "GPSampler", "largest ratio on a problem"], rows)
 
     problem = pair(2, 14, 5)
     seconds = ours(problem, 0, EVALUATIONS // problem.n, ftol=0).load("seconds")

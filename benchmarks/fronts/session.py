@@ -53,19 +53,21 @@ def ours(problem: Tradeoff, seed: int, multiple: int = MULTIPLE, workers: int = 
     return Run(label, partial(search, schedule=Schedule(workers), **options), problem, seed, multiple)
 
 
-def peers(problem: Tradeoff, *, complete: bool = False) -> dict[str, list[Run]]:
+def peers(problem: Tradeoff, options: argparse.Namespace) -> dict[str, list[Run]]:
     runs = {}
     for name, (distribution, seeds, multiple) in SAMPLE.items():
-        seeds, multiple = (SEEDS, MULTIPLE) if complete else (seeds, multiple)
+        seeds, multiple = (SEEDS, MULTIPLE) if options.complete else (seeds, multiple)
         label = f"{name}-{version(distribution)}"
-        runs[name] = [Run(label, PEERS[name], problem, seed, multiple) for seed in range(seeds)]
+        own = [Run(label, PEERS[name], problem, seed, multiple) for seed in range(seeds)]
+        if all(run.path.exists() for run in own) or not options.cached_peers:
+            runs[name] = own
     return runs
 
 
-def read_options(description: str, *, samples: bool = True) -> argparse.Namespace:
+def read_options(description: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    if samples:
-        parser.add_argument("--complete", action="store_true", help="make every run, not a sample")
+    parser.add_argument("--complete", action="store_true", help="make every run, not a sample")
+    parser.add_argument("--cached-peers", action="store_true", help="leave out the peers that have not run")
     parser.add_argument("--docs", action="store_true", help="also write the tables into benchmarks/results")
     return parser.parse_args()
 

@@ -17,7 +17,7 @@ def main() -> None:
     seeds = range(SEEDS if options.complete else 1)
     for suite, problems in SUITES.items():
         speedups = []
-        for problem in problems():
+        for problem in problems()[:: 1 if options.complete else 2]:
             alone = [ours(problem, seed) for seed in range(SEEDS)]
             together = [ours(problem, seed, MULTIPLE, WORKERS) for seed in seeds]
             known, own = Known(problem, alone + together), []
@@ -26,8 +26,8 @@ def main() -> None:
                 rounds = gmean([math.ceil(known.cost(run, target) / WORKERS) for run in together])
                 own.append(gmean([known.cost(run, target) for run in alone]) / rounds)
             speedups.append(own)
-        rows.append([suite, len(seeds), *(f"{each:.1f}" for each in gmean(speedups))])
-    report(options, "workers", table(["times sooner", "seeds", *(f"{mark} n" for mark in MARKS)], rows))
+        rows.append([suite, len(speedups), len(seeds), *(f"{each:.1f}" for each in gmean(speedups))])
+    report(options, "workers", table(["times sooner", "problems", "seeds", *(f"{mark} n" for mark in MARKS)], rows))
 
 
 if __name__ == "__main__":
