@@ -83,6 +83,7 @@ def test_a_large_catalogue_costs_far_fewer_evaluations_than_it_has_rows(seed):
     }
     result = minimize(shelf, x0, n_constraints=1, seed=seed)
     assert result.success and result.nfev < len(TUBES) * len(MATERIALS) / 6
+    assert "of the 1,200 combinations of choices were evaluated" in result.message
     assert result.fun < 1.005 * min(itertools.starmap(least_cost, itertools.product(MATERIALS, TUBES)))
 
 
@@ -189,6 +190,28 @@ def test_a_run_goes_on_exactly_from_a_checkpoint_or_a_copy(tmp_path, options):
     assert VRPOptimizer.load(path).history[-1].x in expected
 
 
+@pytest.mark.parametrize("x0", [WOOD, {"wood": WOOD["wood"], "tube": Variable("60x4", choices=TUBES)}])
+@pytest.mark.parametrize("options", [{}, {"search": "global"}, {"objectives": 2}])
+def test_any_order_with_failures_losses_and_strangers(x0, options):
+    rng = np.random.default_rng(0)
+    optimizer, pending, asked = VRPOptimizer(x0, seed=0, n_constraints=1, max_evals=999, **options), [], []
+    for _ in range(30):
+        while len(pending) < 4:
+            asked.append(optimizer.ask())
+            pending.append(asked[-1])
+        x, fate = pending.pop(rng.integers(4)), rng.random()
+        if fate < 0.2:
+            optimizer.abandon(x)
+            x = x | {"wood": rng.choice(list(BOWLS))} | ({"a": 5 * fate**-0.1} if "a" in x else {})
+        whole = {"a": TUBES[x["tube"]]["area"] * 1e3, "b": 0} | x if "tube" in x else x
+        value = [bowl(whole), whole["a"]] if "objectives" in options else bowl(whole)
+        if x not in pending:
+            optimizer.tell(x, None if fate > 0.85 else value, [whole["a"] - 2])
+    assert len({tuple(x.values()) for x in asked}) == len(asked)
+    assert all(abs(x.get("a", 0)) <= 4 for x in [*asked, optimizer.result.x])
+    assert np.min(optimizer.result.front.fun[:, 0] if "objectives" in options else optimizer.result.fun) < 3.2
+
+
 def test_a_longer_catalogue_takes_the_earlier_evaluations(tmp_path):
     short = WOOD | {"wood": Variable("oak", choices=["oak", "ash", "fir"])}
     first = minimize(bowl, short, seed=0, checkpoint=tmp_path / "run.jsonl")
@@ -205,6 +228,7 @@ def test_names_are_shown_and_stay_text():
     x0 = {"k": Variable("plain", choices=names), "one": Variable("only", choices=["only"]), "a": 1.0}
     result = minimize(lambda x: x["a"] ** 2 + names.index(x["k"]), x0, seed=0)
     assert "<b>&" in repr(result) and "2 choices" in repr(result) and "bound" not in repr(result)
+    assert "evaluated" not in result.message and "The other choices" in render(result, Subject("run"))
     for page in (result._repr_html_(), render(result, Subject("run"))):
         assert "&lt;b&gt;&amp;" in page and "<b>&" not in page
 

@@ -40,8 +40,8 @@ class Peer:
 
 PEERS = (
     Peer("CatCMAwM", "cmaes", peers.cat_cma, SEEDS),
-    Peer("TPE", "optuna", peers.tpe, 2),
-    Peer("NOMAD", "PyNomadBBO", peers.nomad, 1),
+    Peer("TPE", "optuna", peers.tpe, 1),
+    Peer("NOMAD", "PyNomadBBO", peers.nomad, 1, stride=3),
     Peer("GPSampler", "optuna", peers.gp_sampler, 1, stride=3, most=100),
 )
 
@@ -79,7 +79,10 @@ def compare(runs: dict[Mixed, dict[str, list[Run]]]) -> str:
     details = table(
         [f"evaluations to τ = {TOLERANCES[-1]:g}", "n", *fine.solvers, "over the best peer"], rows
     )
-    return f"{table(header, summary)}\n\n{details}"
+    shared = [problem for problem, row in runs.items() if all(row.values())]
+    ratios = " and ".join(f"{geometric_mean([s.ratio_on(LABEL, p) for p in shared]):.2f}" for s in scores)
+    remark = f"On the {len(shared)} problems that every peer ran, vrpopt over the best peer is {ratios}."
+    return "\n\n".join([table(header, summary), *[remark] * (len(shared) < len(runs)), details])
 
 
 def whole_runs(problems: Sequence[Mixed]) -> str:

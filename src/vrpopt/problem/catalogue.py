@@ -15,6 +15,8 @@ from vrpopt.core.protocol import Array
 Name: TypeAlias = str | int | float | bool | None
 Cell: TypeAlias = str | float | None
 
+MOST_GROUPS = 12  # Each is an input of the model, and a text with more values is rather a remark.
+
 
 class Catalogue(Mapping[Name, Mapping[str, Cell]]):
     """Rows by name, in the order given. A plain list of names has no columns. None is an empty cell."""
@@ -73,7 +75,9 @@ class Catalogue(Mapping[Name, Mapping[str, Cell]]):
             if all(isinstance(cell, float) for cell in cells):
                 values = np.array(cells)
                 found.append(np.log(values) if values.min() > 0 else values / 2)
-            elif all(isinstance(cell, str) for cell in cells) and 2 * len(kinds) <= len(cells):
+            elif all(isinstance(cell, str) for cell in cells) and len(kinds) <= min(
+                len(cells) / 2, MOST_GROUPS
+            ):
                 found += [np.array([cell == kind for cell in cells], dtype=float) for kind in kinds]
         spread = [(each - each.min()) / np.ptp(each) for each in found if np.ptp(each) > 0]
         return np.array(spread).reshape(-1, len(self)).T

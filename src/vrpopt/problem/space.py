@@ -156,6 +156,14 @@ class Space:
         start, rows = self._given[index].start, self.catalogues[index].describe()
         return {"start": start, "lower": None, "upper": None, "integer": False, "choices": rows}
 
+    def describe_coverage(self, keys: Sequence[bytes]) -> str:
+        """For a message, with a blank in front. Nothing unless these points leave some choices out."""
+        places = self.free[list(self.choices)].tolist()
+        count = math.prod(len(self.catalogues[i]) for i in places)
+        if not places or (tried := len(np.unique(rows_of(keys, self.n)[:, places], axis=0))) == count:
+            return ""
+        return f" {tried} of the {count:,} {'combinations of ' * (len(places) > 1)}choices were evaluated."
+
     def refuse_choices(self, indices: Iterable[int], what: str) -> None:
         if (
             self.catalogues

@@ -17,7 +17,7 @@ from vrpopt.methods.model.numerics import Rows
 from vrpopt.methods.model.strategies.choices.exploration import Aim, Exploration, Gain, Reach
 from vrpopt.methods.model.strategies.choices.slices import Choice, Slice, Slicing
 from vrpopt.methods.model.strategies.choices.standings import Standings
-from vrpopt.methods.model.strategies.choices.surrogate import twins
+from vrpopt.methods.model.strategies.choices.surrogate import lookalikes
 from vrpopt.methods.model.strategies.discrete.lattice import is_on_grids
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 
@@ -53,13 +53,11 @@ class ChoiceSearch(abc.ABC):
         self._task, self._rng, self._begin, self._slicing = task, rng, begin, Slicing(task)
         self._exploration = Exploration(self._slicing, rng)
         # Nothing can be inferred of a row that has the same properties as another.
-        self._unknowable = [
+        self._unknowable = {
             (place, row)
             for place, properties in enumerate(task.choices.values())
-            for twin in [properties[twins(properties) > 0]]
-            for row in range(len(properties))
-            if (twin == properties[row]).all(axis=1).any()
-        ]
+            for row in lookalikes(properties)
+        }
         self._methods: dict[Choice, Method] = {}
         self._fixed = set(vars(self)) | {"_fixed"}
 
@@ -97,7 +95,7 @@ class ChoiceSearch(abc.ABC):
             standings.strays.append(row)
         elif request is None or request.slice is None:
             self._fresh.append(row)
-        if self._first is self._slices.get(self._slicing.choice(self._task.start)) and not self._asked:
+        if not self._asked and self._first in self._slices.values() and len(standings.ranked()):
             self._drop(self._first)  # Where to begin is chosen once all earlier evaluations are in.
         with np.errstate(all="ignore"), one_blas_thread():
             if (slice := self._slices.get(choice)) is not None:
@@ -195,7 +193,7 @@ class ChoiceSearch(abc.ABC):
         return self._running().union(self.trials.judged)
 
     def _untried_names(self, tried: Collection[Choice]) -> set[tuple[int, int]]:
-        return set(self._unknowable).difference(*map(enumerate, tried))
+        return self._unknowable.difference(*map(enumerate, tried))
 
     def _is_rival_due(self, racing: int) -> bool:
         """With so many that have begun, and have neither won nor lost."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,19 +17,24 @@ MOST_AXES = 32  # More rows than this that look alike share their axes, which bo
 ERROR_DRAWS = 2  # The errors of outputs pass through the formula with so many random signs.
 
 
-def twins(properties: Array) -> Array:
+def lookalikes(properties: Array) -> list[int]:
+    """The rows that have the same properties as another."""
+    counts = Counter(row.tobytes() for row in properties)
+    return [index for index, row in enumerate(properties) if counts[row.tobytes()] > 1]
+
+
+def _twins(properties: Array) -> Array:
     """For each row, how many before it have the same properties."""
-    seen: dict[bytes, int] = {}
-    counts = []
+    seen, counts = Counter[bytes](), []
     for row in properties:
-        counts.append(seen.get(row.tobytes(), 0))
-        seen[row.tobytes()] = counts[-1] + 1
+        counts.append(seen[row.tobytes()])
+        seen[row.tobytes()] += 1
     return np.array(counts)
 
 
 def embedding(properties: Array) -> Array:
     """A place for each row. Those that their properties do not tell apart lie equally far from each other."""
-    counts = twins(properties)
+    counts = _twins(properties)
     size = int(counts.max()) + 1
     if size > MOST_AXES:  # Random signs are all but equally far apart. They are constants, not draws.
         codes = np.random.default_rng(0).choice((-0.5, 0.5), (size, MOST_AXES)) / (MOST_AXES / 2) ** 0.5
