@@ -18,7 +18,7 @@ def propagate(covariance, signs, double mean, double chance):
     The process has this prior mean, which the sites leave out. A negative sign is also seen by `chance`,
     whatever the process is. See Rasmussen and Williams, Gaussian Processes for Machine Learning, section 3.6.
     """
-    cdef int m = len(signs), i, j, sweep, changes
+    cdef int m = len(signs), i, j, changes
     posterior, precisions, shifts, scratch = covariance.copy(), np.zeros(m), np.zeros(m), np.zeros(3 * m)
     cdef const double* sign = doubles(signs, m)
     cdef double* sigma = doubles(posterior, m * m)
@@ -30,7 +30,7 @@ def propagate(covariance, signs, double mean, double chance):
     cdef double evidence = 0, own, variance, centre, z, mass, pull, new_mean, new_tau, new_nu, growth, weight
     cdef bint is_settled
     with nogil:
-        for sweep in range(MAX_SWEEPS):
+        for _ in range(MAX_SWEEPS):
             changes = 0
             for i in range(m):
                 own = sigma[i * m + i]

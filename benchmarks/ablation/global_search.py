@@ -18,11 +18,16 @@ MULTIPLES, MAX_N, SEEDS = (20, 100), 6, 6
 
 # What to replace, in the package of the global search.
 MECHANISMS: dict[str, dict[str, object]] = {
+    "the survey": {"budget.SURVEY": (0.0, 0)},
+    "putting off the polishing": {"budget.SHORT": 0},
+    "closing on the best basin": {"budget.Budget.is_closing": False},
+    "starts far from better points": {"exploration.SpaceFilling._most_isolated": lambda _: 0},
+    "telling a descent its neighbours": {"domain.NEIGHBOURS": 0},
     "the favoured shares": {"portfolio.FAVOURED_SHARE": 1.0},
     "the small share of runners-up": {"portfolio.RUNNER_UP_SHARE": 1.0},
     "stopping hopeless descents": {"basin.Basin.is_hopeless": lambda _: False},
     "the notice of ripples": {"basin.RIPPLE": math.inf},
-    "choosing remote samples": {"exploration.CANDIDATES": 1},
+    "choosing remote samples": {"domain.CANDIDATES": 1},
     "the trend's metric": {"trend.METRIC_RATE": 0.0},
     "its slower pace on the move": {"trend.SHRINK_ON_THE_MOVE": trend.SHRINK_AT_REST},
     "its slower pace when blind": {"trend.BLIND_PACE": 1.0},
@@ -31,14 +36,18 @@ MECHANISMS: dict[str, dict[str, object]] = {
 }
 
 
-def shares(case: Case, stand_ins: Mapping[str, object]) -> list[float]:
-    run = case.run(OursGlobal().solver, max(MULTIPLES))
+def share(case: Case, stand_ins: Mapping[str, object], multiple: int) -> float:
+    run = case.run(OursGlobal().solver, multiple)
     with replaced("vrpopt.methods.model.strategies.global_search", stand_ins):
         record = run.perform()
     if record.error:
         raise RuntimeError(f"{case.landscape.name}, seed {case.seed}: {record.error}")
-    counts = np.array([record.evaluations_to(target) for target in case.targets])
-    return [float(np.mean(counts <= multiple * case.landscape.n)) for multiple in MULTIPLES]
+    return float(np.mean(record.best <= case.targets))
+
+
+def shares(case: Case, stand_ins: Mapping[str, object]) -> list[float]:
+    """The search plans for its budget, so each takes a run of its own."""
+    return [share(case, stand_ins, multiple) for multiple in MULTIPLES]
 
 
 def per_cent(changes: np.ndarray) -> str:

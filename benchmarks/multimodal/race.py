@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..harness.ours import LABEL
 from ..harness.output import table
 from ..harness.trial import Run, Solver
 from .session import OursGlobal, global_options, report
-from .suites import MULTIPLES, OUR_SAMPLES, PEER_SAMPLES, SUITES, Case, Sample, planned
+from .suites import MULTIPLES, OUR_SAMPLES, PEER_SAMPLES, REPETITIONS, SUITES, Case, Sample, planned
 
 
 @dataclass
@@ -19,9 +19,12 @@ class Results:
     """The runs of each solver on one suite."""
 
     runs: Mapping[str, Mapping[Case, Run]]
+    by_budget: Mapping[int, Mapping[Case, Run]] = field(default_factory=dict)  # ours, as it plans for each
 
     def shares(self, label: str, multiple: int) -> dict[Case, float]:
-        runs = self.runs[label].items()
+        runs = (
+            self.by_budget.get(multiple, self.runs[label]) if label == LABEL else self.runs[label]
+        ).items()
         return {
             c: c.share(run, multiple) for c, run in runs if run.problem.budget >= multiple * run.problem.n
         }
@@ -62,11 +65,18 @@ def main() -> None:
     add = parser.add_argument
     add("--budget", type=int, choices=MULTIPLES, default=max(MULTIPLES), help="the largest, in units of n")
     add("--without", nargs="+", default=[], choices=[p.label for p in PEER_SAMPLES], help="these peers")
+    add("--repetitions", type=int, default=REPETITIONS, help="the most for any solver")
     options = parser.parse_args()
     multiples = [multiple for multiple in MULTIPLES if multiple <= options.budget]
+
+    def capped(sample: Sample) -> Sample:
+        repetitions = min(sample.repetitions, options.repetitions)
+        return replace(sample, multiple=min(sample.multiple, options.budget), repetitions=repetitions)
+
+    ours = OursGlobal().solver
     samples = {
-        solver: tuple(replace(each, multiple=min(each.multiple, options.budget)) for each in own)
-        for solver, own in {OursGlobal().solver: OUR_SAMPLES, **PEER_SAMPLES}.items()
+        solver: tuple(map(capped, own))
+        for solver, own in {ours: OUR_SAMPLES, **PEER_SAMPLES}.items()
         if solver.label not in options.without
     }
     if options.complete:
@@ -74,8 +84,13 @@ def main() -> None:
     results = {}
     for suite in SUITES:
         runs = {solver.label: planned(solver, own, suite) for solver, own in samples.items()}
-        perform((run for row in runs.values() for run in row.values()), options.processes)
-        results[suite] = Results(runs)
+        by_budget = {
+            m: planned(ours, tuple(replace(s, multiple=m) for s in samples[ours] if s.multiple >= m), suite)
+            for m in multiples
+        }
+        rows = [*runs.values(), *by_budget.values()]
+        perform(dict.fromkeys(run for row in rows for run in row.values()), options.processes)
+        results[suite] = Results(runs, by_budget)
     report(options, "race", *(each.duels(suite, multiples) for suite, each in results.items()))
     report(options, "samples", describe(samples, multiples))
     labels = [solver.label for solver in samples][:5]  # The other peers have too few runs for this table.

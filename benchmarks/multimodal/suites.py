@@ -58,7 +58,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Sample:
-    """The runs that a solver makes with one budget. Each also counts for the smaller budgets.
+    """The runs that a solver makes with one budget. A peer's also count for the smaller budgets.
 
     Repetition r has the seed r mod 5 and the instance 1 + r mod 3, so 15 of them make every pair.
     """
@@ -82,7 +82,7 @@ class Sample:
         return ", ".join(parts)
 
 
-# The samples go by CPU time alone. An evaluation takes the first three peers 0.1 ms, vrpopt 0.6 ms,
+# The samples go by CPU time alone. An evaluation takes the first three peers 0.1 ms, vrpopt 2 ms,
 # lq-CMA-ES 2 ms, NOMAD and PyBADS 10 ms, and GPSampler 50 ms or more.
 USUAL_SAMPLES = (Sample(500, 3), Sample(100))
 OUR_SAMPLES = (Sample(500, 2), Sample(100))

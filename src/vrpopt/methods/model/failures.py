@@ -76,12 +76,16 @@ class FailureModel:
     root: Array  # Its square is the inverse of the covariance of the sites.
 
     @classmethod
-    def fit(cls, points: Array, failed: NDArray[np.bool_], last: Hypothesis) -> FailureModel:
+    def fit(
+        cls, points: Array, failed: NDArray[np.bool_], last: Hypothesis, *, hopeful: bool = True
+    ) -> FailureModel:
         """Goes on from the `last` hypothesis while its rivals are likelier. The last point sets the scale."""
         distances, signs = cdist(points, points), np.where(failed, -1.0, 1.0)
         spacing = middle(distances[-1]) + TINY
-        # Far from all points a success is as likely as it has been, but never written off.
-        mean = max(float(ndtri((np.count_nonzero(~failed) + 1) / (len(failed) + 2))), 0.0)
+        # Far from all points a success is as likely as it has been. A descent's points crowd at an edge,
+        # and say little of that, so it is `hopeful` of at least an even chance.
+        mean = float(ndtri((np.count_nonzero(~failed) + 1) / (len(failed) + 2)))
+        mean = max(mean, 0.0) if hopeful else mean
 
         def sites_under(hypothesis: Hypothesis) -> _Sites:
             covariance = _matern(distances / (spacing * LENGTH_BASE**hypothesis.power))

@@ -3,10 +3,13 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.stats import norm
 
 from tests.support import noisy
 from vrpopt import Status, Variable, VRPOptimizer, minimize
+from vrpopt.methods.model.strategies.global_search.global_model import expected_improvement
 
 BOX = [(-2, 2)] * 2
 # Each variable has a well near -1 and a shallower one near 1, at the outer roots of the derivative.
@@ -234,3 +237,42 @@ def test_a_tiny_step_does_not_hold_it_back(step):
 def test_one_variable_that_mostly_fails():
     result = search(lambda x: np.sin(40 * x[0]) + x[0] if x[0] > 1.72 else None, [1.9], bounds=[(-2, 2)])
     assert result.x[0] == pytest.approx(23.5 * np.pi / 40, abs=2e-3)
+
+
+def test_a_short_budget_is_not_spent_on_the_basin_of_the_start():
+    gaps = [search(max_evals=50, seed=seed).fun - wells(WELLS[0]) for seed in range(9)]
+    assert np.median(gaps) < 1e-4
+
+
+def test_a_short_run_can_be_extended_and_resumes_exactly(tmp_path):
+    short = search(max_evals=30, checkpoint=(path := tmp_path / "run.jsonl"))
+    longer = search(max_evals=120, checkpoint=path)
+    assert (longer.history.x[:30] == short.history.x).all()
+    np.testing.assert_allclose(longer.x, WELLS[0], atol=1e-3)
+    (tmp_path / "run.jsonl.state").unlink()
+    replayed = VRPOptimizer.load(path).result
+    assert [each.fun for each in replayed.minima] == [each.fun for each in longer.minima] != []
+
+
+@pytest.mark.parametrize("as_flag", [False, True], ids=["failures", "a flag"])
+def test_explorers_keep_out_of_where_evaluations_fail(as_flag):
+    optimizer = VRPOptimizer(
+        [-1.5, 0.8], bounds=BOX, search="global", max_evals=200, n_constraints=int(as_flag), seed=0
+    )
+    while not optimizer.done:
+        beyond = (x := optimizer.ask())[0] > -0.6
+        if len(optimizer.history) == 60:
+            twin = pickle.loads(pickle.dumps(optimizer))
+            assert (copy.copy(optimizer).ask(6) == twin.ask(6)).all()
+        if as_flag:
+            optimizer.tell(x, wells(x), constraints=[float(beyond)])
+        else:
+            optimizer.tell(x, None if beyond else wells(x))
+    np.testing.assert_allclose(optimizer.result.x, WELLS[0], atol=1e-3)
+    assert np.mean(optimizer.history.x[:, 0] > 0) < 0.1  # That is half of the box.
+
+
+def test_the_expected_improvement_is_its_integral():
+    for z in (-3, 0, 2):
+        integral = quad(lambda t, z=z: t * norm.pdf(t - z), 0, np.inf)[0]
+        assert expected_improvement(np.array(z)) == pytest.approx(integral)

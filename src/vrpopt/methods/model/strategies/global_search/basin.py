@@ -23,6 +23,7 @@ CATCH_UP = 3.0  # The gains of a converging descent fall off, so all that remain
 ON_COURSE = 0.3  # A step that leaves this share of the way to a known minimum is headed there.
 RIPPLE = 1e-3  # Smaller misfits, as a share of the depth, also occur on the way down a single valley.
 WORTHWHILE_GAIN = 0.02  # Among ripples, less than this share of the depth is likelier to come from elsewhere.
+LEVELLING_GAIN = 0.01  # Basins seldom differ by less than this share of the depth.
 ROUNDS_PER_SPAN = 3  # With several points pending, a gain takes this many rounds to show.
 
 
@@ -117,6 +118,14 @@ class Basin:
         """On smooth ground any gain may lead down a long valley. Among ripples only a large one counts."""
         least = WORTHWHILE_GAIN * self.domain.depth() if self.is_rugged else 0.0
         return self._is_past_opening and self._gain_since(self.trail[0]) <= least
+
+    def is_levelling_off(self) -> bool:
+        """Whether its value is known well enough to compare it with another basin's."""
+        plan = self._working.plan
+        if plan is None or len(self.trail) <= self.span:
+            return False
+        gain = max(self._gain_since(self.trail[-1 - self.span]), plan.reduction)
+        return gain < LEVELLING_GAIN * self.domain.depth()
 
     def _gain_since(self, row: int) -> float:
         working = self._working

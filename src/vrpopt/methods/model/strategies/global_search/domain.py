@@ -11,14 +11,18 @@ from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.metric import Metric
-from vrpopt.methods.model.numerics import Rows, middle
+from vrpopt.methods.model.numerics import Rows, middle, row_squares
 from vrpopt.methods.model.strategies.discrete.lattice import is_on_grids
 from vrpopt.methods.model.strategies.starts import Starts
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 from vrpopt.methods.model.subproblem.merit import Merit
 
 LANDMARKS = 400  # So many evaluations stand for all of them, which keeps the time for an ask flat.
+CANDIDATES = 8  # The most remote of so many random points fills a gap, and is cheap to find.
 START_RADIUS = 0.15  # A first trust region is this share of the region in which its start was found.
+# A new descent is told up to so many evaluations for each variable, from within so many radii. They spare it
+# a part of its opening.
+NEIGHBOURS, NEIGHBOURHOOD = 3, 2.5
 
 
 @saved
@@ -41,6 +45,10 @@ class Domain:
     @property
     def size(self) -> int:
         return self.starts.feasible.size
+
+    @property
+    def middle(self) -> Array:
+        return self.starts.task.lower + self.widths / 2
 
     @property
     def points(self) -> Array:
@@ -93,6 +101,15 @@ class Domain:
         count = self.starts.scores.archive.count
         return np.arange(count) if count <= LANDMARKS else self.starts.rng.integers(count, size=LANDMARKS)
 
+    def remote(self, pending: list[Array]) -> Array:
+        """A point of the box that is far from those that are known or pending."""
+        task = self.starts.task
+        candidates = task.lower + self.widths * self.starts.rng.random((CANDIDATES, task.n))
+        known = np.vstack([self.points[self.landmarks()], task.start, *pending])
+        gaps = abs(candidates[:, None] - known) / self.widths
+        # Opposite faces count as joined, or else the most remote points would all lie in corners.
+        return np.asarray(candidates[np.square(np.minimum(gaps, 1 - gaps)).sum(axis=2).min(axis=1).argmax()])
+
     def allows(self, x: Array) -> bool:
         task = self.starts.task
         inside = (task.lower <= x).all() and (x <= task.upper).all() and meets_linear(task, x)
@@ -115,4 +132,11 @@ class Domain:
         descent = self.starts.begin(self.points[row])
         descent.metric = Metric.with_axes(START_RADIUS * region.axes)
         descent.observe(None, row)
+        rows = np.unique(self.landmarks())
+        moves = (self.points[rows] - self.points[row]) @ descent.feasible.basis
+        squares = row_squares(moves @ descent.metric.inverse.T)
+        for i in squares.argsort()[: NEIGHBOURS * self.size]:
+            # A better neighbour would draw the descent into a basin that is known.
+            if 0 < squares[i] < NEIGHBOURHOOD**2 and self.rank(rows[i]) > self.rank(row):
+                descent.observe(None, int(rows[i]))
         return descent

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.strategies.global_search.domain import LANDMARKS, Domain
 
-CANDIDATES = 8  # The most remote of so many random points fills a gap, and is cheap to find.
 SAMPLES_PER_START = 1.0  # So many new points for each variable cost a fraction of the descent that follows.
 
 SHORTEST_JUMP = 0.05  # A shorter move would mostly stay in the same basin.
@@ -36,7 +36,7 @@ class Explorer(Protocol):
 @saved
 @dataclass
 class SpaceFilling:
-    """Samples far from all that is known, and starts from the best sample that has not been a start."""
+    """Samples far from all that is known, and starts from a good sample with no better point near it."""
 
     domain: Domain
     pending: dict[int, Array] = field(default_factory=dict)
@@ -44,13 +44,7 @@ class SpaceFilling:
     landed: int = 0  # So many samples have been told since the last start.
 
     def propose(self, id: int) -> Array:
-        domain, starts = self.domain, self.domain.starts
-        candidates = starts.task.lower + domain.widths * starts.rng.random((CANDIDATES, starts.task.n))
-        known = np.vstack([domain.points[domain.landmarks()], starts.task.start, *self.pending.values()])
-        gaps = abs(candidates[:, None] - known) / domain.widths
-        # Opposite faces count as joined, or else the most remote points would all lie in corners.
-        remoteness = np.square(np.minimum(gaps, 1 - gaps)).sum(axis=2).min(axis=1)
-        x = self.pending[id] = domain.place(candidates[remoteness.argmax()])
+        x = self.pending[id] = self.domain.place(self.domain.remote(list(self.pending.values())))
         return x
 
     def observe(self, id: int | None, row: int) -> None:
@@ -72,7 +66,20 @@ class SpaceFilling:
         if not self.pool or not (is_due or self.pool[0] == domain.best):
             return None
         self.landed = 0
-        return domain.descend_from(self.pool.pop(0), domain.ball(1))
+        return domain.descend_from(self.pool.pop(self._most_isolated()), domain.ball(1))
+
+    def _most_isolated(self) -> int:
+        """The place in the pool's better half of the sample that is farthest from any better evaluation.
+
+        The best sample mostly lies on the slope of a basin that is known. This is nearest-better clustering.
+        """
+        domain, samples = self.domain, self.pool[: max(1, len(self.pool) // 2)]
+        if samples[0] == domain.best:
+            return 0
+        rows = sorted({*domain.landmarks().tolist(), *samples}, key=domain.rank)
+        places, own = domain.points[rows] / domain.widths, np.array([rows.index(row) for row in samples])
+        distances = np.where(np.arange(len(rows)) < own[:, None], cdist(places[own], places), np.inf)
+        return int(distances.min(axis=1).argmax())
 
 
 @saved

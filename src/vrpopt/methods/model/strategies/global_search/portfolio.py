@@ -14,8 +14,11 @@ from vrpopt.core.state import pack, saved, unpack
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.estimate import estimate_of
 from vrpopt.methods.model.strategies.global_search.basin import Basin, Progress
+from vrpopt.methods.model.strategies.global_search.budget import Budget
 from vrpopt.methods.model.strategies.global_search.domain import Domain
 from vrpopt.methods.model.strategies.global_search.exploration import AxisJumps, Explorer, SpaceFilling
+from vrpopt.methods.model.strategies.global_search.global_model import GlobalModel
+from vrpopt.methods.model.strategies.global_search.improvement import Improvement
 from vrpopt.methods.model.strategies.global_search.minima import KnownMinima
 from vrpopt.methods.model.strategies.global_search.trend import Trend
 from vrpopt.methods.model.strategies.starts import Starts
@@ -24,6 +27,7 @@ from vrpopt.methods.model.strategies.starts import Starts
 # basin. Finishing the others seldom improves the result.
 FAVOURED_SHARE, RUNNER_UP_SHARE = 5.0, 0.3
 LEADER_WORKERS = 2  # A descent gains little from more than so many workers for each variable.
+REDRAWS = 8  # An explorer draws again up to so many times, while the global model expects a failure.
 
 
 @saved
@@ -37,7 +41,7 @@ class Strategy:
 
 
 class Portfolio:
-    """A `Method` that never has a verdict. It does not know the budget, so a run can be extended."""
+    """A `Method` that never has a verdict. It plans for the present budget, so a run can be extended."""
 
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
         self._task, self._rng = task, rng
@@ -46,11 +50,15 @@ class Portfolio:
         self._minima = KnownMinima(domain)
         self._first = Basin(domain, starts.first())
         self._filling = SpaceFilling(domain)
+        self._model = GlobalModel(domain)
+        self._improvement = Improvement(domain, self._filling, self._model)
         self._strategies = [
             Strategy(self._filling, [self._first]),
             Strategy(Trend.of(domain)),
             Strategy(AxisJumps(domain)),
+            Strategy(self._improvement),
         ]
+        self._is_surveyed = False
         self._finishing_turn = 0.0
         self._leader: Basin | None = self._first  # It goes before all turns, as long as it makes progress.
         self._winner: Strategy | None = None
@@ -60,7 +68,13 @@ class Portfolio:
     def propose(self, id: int) -> Array:
         with np.errstate(all="ignore"), one_blas_thread():
             asker, _ = self._askers[id] = self._next_asker()
-            return asker.propose(id)
+            x = asker.propose(id)
+            for _ in range(REDRAWS if isinstance(asker, SpaceFilling | Trend | AxisJumps) else 0):
+                if self._model.expects_success(x):
+                    break
+                asker.abandon(id)
+                x = asker.propose(id)
+            return x
 
     def observe(self, id: int | None, observation: Observation) -> None:
         row = self._domain.starts.scores.add(observation)
@@ -86,8 +100,7 @@ class Portfolio:
         """A better minimum may always exist."""
 
     def estimate(self) -> Estimate:
-        racing = [basin for strategy in self._strategies for basin in strategy.racing]
-        basins = [basin for basin in self._minima.basins + racing if basin.descent]
+        basins = [basin for basin in self._minima.basins + self._racing if basin.descent]
         best = min(basins, key=lambda basin: basin.rank, default=None)
         estimate = Estimate(np.eye(self._task.n))
         if best is not None and best.descent is not None:
@@ -103,16 +116,50 @@ class Portfolio:
     def restore(self, state: State) -> None:
         vars(self).update(unpack(state["parts"], {"task": self._task, "rng": self._rng}))
 
+    @property
+    def _racing(self) -> list[Basin]:
+        return [basin for strategy in self._strategies for basin in strategy.racing]
+
+    @property
+    def _budget(self) -> Budget:
+        spent = self._domain.starts.scores.count + len(self._askers)
+        return Budget(self._domain.size, spent, self.evaluations_left)
+
     def _next_asker(self) -> tuple[Explorer | Basin | KnownMinima, Strategy | None]:
+        budget = self._budget
+        if budget.spent and not self._is_surveyed:  # The first descent asks for the start.
+            if budget.is_surveying:
+                return self._improvement, self._strategies[-1]
+            self._end_survey()
         if self._minima.untested():
             return self._minima, None
         leader = self._leader
+        if budget.is_closing:
+            going = self._racing + self._minima.unfinished()
+            leader = next((basin for basin in going if basin.row == self._domain.best), leader)
         if leader and leader.descent and leader.pending < LEADER_WORKERS * self._domain.size:
             return leader, self._strategy_of(leader)
+        return self._next_in_turn(budget)
+
+    def _end_survey(self) -> None:
+        """If it has beaten the start, the first descent sets out from its best point instead."""
+        self._is_surveyed = True
+        if (descent := self._improvement.start_from_best()) is None:
+            return
+        if (row := self._first.row) is not None:
+            self._strategies[0].racing.remove(self._first)
+            self._filling.observe(None, row)
+        self._first = self._leader = Basin(self._domain, descent, descent.row)
+        self._strategies[-1].racing.append(self._first)
+
+    def _next_in_turn(self, budget: Budget) -> tuple[Explorer | Basin, Strategy | None]:
+        """A short budget has room only for descents from the samples, one after another."""
         # Many narrow descents waste fewer evaluations, and a few wide ones end sooner. This balances the two.
         width = math.ceil(math.sqrt(len(self._askers) + 1) / 2)
-        strategy = min(self._strategies, key=lambda strategy: strategy.turn)
-        if self._finishing_turn <= strategy.turn:
+        strategy = (
+            self._strategies[0] if budget.is_short else min(self._strategies, key=lambda each: each.turn)
+        )
+        if self._finishing_turn <= strategy.turn and not budget.puts_off_polishing:
             self._finishing_turn = strategy.turn
             for basin in self._minima.unfinished():
                 if basin.pending < width:
@@ -131,7 +178,8 @@ class Portfolio:
     def _share(self, strategy: Strategy) -> float:
         """It suits the function if it found the best point, or if it is the trend and there are ripples."""
         sees_further = self._first.is_rugged and isinstance(strategy.explorer, Trend)
-        return FAVOURED_SHARE if strategy is self._winner or sees_further else 1.0
+        share = FAVOURED_SHARE if strategy is self._winner or sees_further else 1.0
+        return share * self._improvement.credit if strategy.explorer is self._improvement else share
 
     def _adopt(self, row: int) -> None:
         """The first descent sets out from the best of the earlier evaluations. Any other may be a start."""
@@ -153,6 +201,7 @@ class Portfolio:
         resting = (
             basin.ended or basin.is_idle() or (basin.progress is not Progress.OPEN and not goes_all_the_way)
         )
+        resting = resting or (self._budget.puts_off_polishing and basin.is_levelling_off())
         absorbed = self._minima.absorb(basin)
         if is_ahead and not resting and not absorbed:
             self._leader = basin

@@ -1,0 +1,1 @@
+"""Simulators that often fail: made-up ones, STYRENE and XFOIL."""
