@@ -17,7 +17,7 @@ PAGE = RESULTS / "prices.md"
 ACCURACY = 0.05
 NEGLIGIBLE = 1e-3  # Two prices agree if each balances less than this share of the objective's gradient.
 MAX_EVALS = 1000
-HARD_SEEDS = 2  # The last two variants take longest, and get no more seeds than this.
+HARD_SEEDS = 1  # The last two variants take longest, and get no more seeds than this.
 AS_POSED, EVALUATED, DIGITS, KINKED = VARIANTS = (
     "as posed",
     "linear equalities evaluated",

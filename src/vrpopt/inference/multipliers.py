@@ -16,6 +16,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import Rows
 from vrpopt.stages.local.neighbourhood import LocalModel, Neighbourhood
 from vrpopt.stages.local.pieces import PieceTable
+from vrpopt.stages.local.subproblem import best_shift
 
 NEAR = 1e-2  # In steps. A limit that is further from the design than this does not hold it.
 SIGMAS = 3.0  # A range covers so many standard errors of the gradients.
@@ -53,23 +54,29 @@ def multipliers(around: Neighbourhood, table: PieceTable, model: LocalModel) -> 
         len(problem.constraints.equalities) + (0 if linear is None else len(linear.matrix)) + problem.space.n
     )
     # From here on, gradients are by the problem's steps.
-    to_steps = np.linalg.inv(np.linalg.qr(around.moves, mode="r")).T
-    gradients, errors = model.gradients @ to_steps.T, [to_steps @ each for each in model.gradient_errors]
-    sides, tied = _sides(around, table, gradients, around.moves @ to_steps.T)
+    gradients, errors = model.gradients / around.unit, [each / around.unit for each in model.gradient_errors]
+    sides, tied = _sides(around, table, gradients)
     lengths, reach = np.linalg.norm(sides.normals, axis=1), np.zeros(count)
     np.maximum.at(reach, sides.owners[sides.owners >= 0], lengths[sides.owners >= 0])
     near = sides.gaps <= NEAR * lengths
     balance = _Balance(gradients[0], errors, sides.only(near))
     values, widths = np.zeros((2, count))
+    # A search ends a little short of the optimum, where the models' gradients balance better.
+    shift = best_shift(around, model, table.terms, NEAR)[0][around.places] @ around.moves / around.unit
+    gradients = model.gradients_at(shift / around.unit) / around.unit
+    binds = (sides.owners < 0) | (sides.gaps - sides.normals @ shift <= NEAR**2 * lengths)
+    closer = _Balance(gradients[0], errors, _sides(around, table, gradients)[0].only(near & binds))
     for owner in np.unique(sides.owners[near & (sides.owners >= 0)]).tolist():
-        values[owner], widths[owner] = balance.multiplier(owner)
+        value, width = balance.multiplier(owner), balance.width(owner)
+        correction = np.clip(closer.multiplier(owner) - value, -width, width) * (
+            closer.imbalance < balance.imbalance
+        )
+        values[owner], widths[owner] = value + correction, width + abs(correction)
     values[tied] = values[sides.owners[near & (lengths == 0) & (sides.owners >= 0)]] = np.nan
     return values, widths, reach
 
 
-def _sides(
-    around: Neighbourhood, table: PieceTable, gradients: Array, moves: Array
-) -> tuple[_Sides, list[int]]:
+def _sides(around: Neighbourhood, table: PieceTable, gradients: Array) -> tuple[_Sides, list[int]]:
     """Also returns the limits that bind, and that no move within the linear equalities changes."""
     problem, terms, pieces = around.problem, table.terms, table.values[0]
     space, equalities = problem.space, problem.constraints.equalities
@@ -94,7 +101,9 @@ def _sides(
         )
     whole = matrix[:, around.variables] * space.slopes(around.x)[around.places]
     tied = []
-    for i, (normal, value) in enumerate(zip(whole @ moves, matrix @ around.x, strict=True)):
+    for i, (normal, value) in enumerate(
+        zip(whole @ around.moves / around.unit, matrix @ around.x, strict=True)
+    ):
         length = np.linalg.norm(whole[i])
         for sign, gap in ((1, upper[i] - value), (-1, value - lower[i])):
             if np.linalg.norm(normal) > LEAST_ERROR * length:
@@ -127,6 +136,7 @@ class _Balance:
             floor = LEAST_ERROR + imbalance + self._gaps @ self._shares
             axes, widths, _ = np.linalg.svd(np.hstack([roots / size, floor * identity]), full_matrices=False)
             whitener = axes.T / widths[:, None]
+        self.imbalance = float(np.linalg.norm(gradient + normals @ self._shares))
         self._normals, self._gradient = whitener @ normals, whitener @ gradient
 
     def _solve(self, normals: Array, gradient: Array) -> Array:
@@ -136,17 +146,22 @@ class _Balance:
         goal = np.r_[-gradient / scale, 0 * self._gaps, np.full(len(self._ties), TIE)]
         return nnls(system, goal, maxiter=10 * sum(system.shape))[0]
 
-    def multiplier(self, owner: int) -> tuple[float, float]:
-        """With the distance to the far end of its range."""
-        weights = self._sides.signs * (self._sides.owners == owner) * self._units
+    def _weights(self, owner: int) -> Array:
+        return self._sides.signs * (self._sides.owners == owner) * self._units
+
+    def multiplier(self, owner: int) -> float:
+        return float(self._weights(owner) @ self._shares)
+
+    def width(self, owner: int) -> float:
+        """The distance from a multiplier to the far end of its range."""
         left, gap = self._gradient + self._normals @ self._shares, self._gaps @ self._shares
         # The unknowns are changes of the shares, each in a unit that uses up the room by itself.
         room, units = np.maximum(abs(left), 1), 1 / np.linalg.norm(self._normals, axis=0).clip(1)
         rows = np.vstack([self._normals, -self._normals, self._gaps / (gap + LEAST_ERROR)]) * units
         limits = np.r_[room - left, room + left, IMBALANCE_GAIN]
         ties, bounds = self._ties * units / units.max(), [(-each, None) for each in self._shares / units]
-        cost, ends = weights * units, []
+        cost, ends = self._weights(owner) * units, []
         for side in (1, -1):
             end = linprog(side * cost / abs(cost).max(), rows, limits, ties, np.zeros(len(ties)), bounds)
             ends.append(abs(cost @ end.x) if end.success else np.inf)
-        return float(weights @ self._shares), max(ends)
+        return float(max(ends))

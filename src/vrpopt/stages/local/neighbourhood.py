@@ -12,19 +12,22 @@ from scipy.linalg import null_space
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.events import Told
+from vrpopt.core.noise import VALUE_ROUNDING
 from vrpopt.core.penalties import PENALTY_GAP, penalty_thresholds
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.core.rounding import COMPUTED_ROUNDING
 from vrpopt.methods.model.kriging.outputs import DEGREES, OutputKriging, OutputModel
 from vrpopt.methods.model.kriging.window import Window, window_size
-from vrpopt.methods.model.numerics import Rows
+from vrpopt.methods.model.numerics import TINY, Rows
 from vrpopt.methods.model.subproblem.feasible_set import OFF_SUBSPACE
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.tolerances import MOST_VARIABLES
 from vrpopt.stages.moves import levels_of
 
-POINTS_PER_VARIABLE = 8
+POINTS_PER_VARIABLE = 8  # So many near points make the window, with as many again from further away.
+AXIS_POINTS = 2  # The test of success moves each variable both ways.
+_LEAST_MOVE = 100 * VALUE_ROUNDING  # A shorter one shows little but rounding.
 FITS = 16  # A descent learns its variances over many steps. So many fits in a row settle them from nothing.
 # Each column has a kernel of its own, up to so many kernels and entries in all, which take about a second.
 # Beyond that, neighbouring columns share one.
@@ -77,6 +80,9 @@ class LocalModel:
         """A row for each column, at the design."""
         return np.vstack([part.coefficients[1 : 1 + len(part.gradient_error)].T for part in self.parts])
 
+    def gradients_at(self, step: Array) -> Array:
+        return np.vstack([part.coefficients.T @ part.basis().gradients(step) for part in self.parts])
+
     @property
     def gradient_errors(self) -> list[Array]:
         """Each of these times its transpose is the covariance of a gradient."""
@@ -112,6 +118,7 @@ class Neighbourhood:
         self.variables = space.free[self.places]
         if len(self.places) > MOST_VARIABLES:
             raise Unknown(f"There are more than {MOST_VARIABLES} variables.")
+        self._size = 1 + float(abs(space.scaled(self.x)).max(initial=0))  # Rounding errors grow with this.
         equalities = self._equalities()
         told, shifts = self._comparable(evaluations, design, equalities)
         n = len(self.places) - (np.linalg.matrix_rank(equalities) if equalities.size else 0)
@@ -138,12 +145,16 @@ class Neighbourhood:
         """`table` has a row for each of `told`. The rows `without` are left out."""
         rows = np.delete(np.arange(len(table)), list(without))
         steps, parts = self.steps[rows], []
-        table, squares = _dithered(table[rows], steps @ self.moves.T), np.square(steps).sum(axis=1)
+        table, squares = (
+            _dithered(table[rows], steps @ self.moves.T, self._size),
+            np.square(steps).sum(axis=1),
+        )
         window = Window(steps, squares, rows, self.moves, table[0], steps[:0], lambda: (steps, rows))
         for columns in np.array_split(
             table, min(table.shape[1], KERNEL_ENTRIES // len(table) ** 2, MOST_KERNELS), axis=1
         ):
-            kriging, rises = OutputKriging(), columns - columns[0]
+            # Most points can lie along a constraint, and then the few that leave it are no outliers.
+            kriging, rises = OutputKriging(outlier_rate=np.inf), columns - columns[0]
             sizes = abs(rises).max(axis=0)
             weights = 1 / np.where(sizes > 0, sizes, abs(columns[0]) + (columns[0] == 0))
             for _ in range(FITS):
@@ -181,8 +192,9 @@ class Neighbourhood:
         points = rows_of([each.key for each in told], space.n)
         shifts = self._shifts(points)
         held = np.delete(points - self.x, self.variables, axis=1)
-        off_plane = abs(shifts @ equalities.T) > OFF_SUBSPACE * (1 + abs(space.scaled(self.x)).max(initial=0))
+        off_plane = abs(shifts @ equalities.T) > OFF_SUBSPACE * self._size
         kept = np.isfinite(shifts).all(axis=1) & ~held.any(axis=1) & ~off_plane.any(axis=1)
+        kept[1:] &= abs(shifts[1:]).max(axis=1, initial=0) > _LEAST_MOVE * self._size
         return [each for each, is_kept in zip(told, kept, strict=True) if is_kept], shifts[kept]
 
     def _choose(self, told: list[Told], steps: Array, size: int, is_wanted: NDArray[np.bool_]) -> Rows:
@@ -198,10 +210,16 @@ class Neighbourhood:
         order = order[~(is_high & (rises > PENALTY_GAP * usual * squares[:, None])).any(axis=1)]
         far = order[size:]
         picks = np.linspace(0, len(far), min(len(far), size), endpoint=False).astype(int)
+        # A search can end with many moves along one valley, and few that show a variable by itself.
+        alignments = np.round(
+            np.square(steps[order]) / (np.square(steps[order]).sum(axis=1, keepdims=True) + TINY), 2
+        )
+        is_wanted = is_wanted.copy()
+        is_wanted[order[np.argsort(-alignments, axis=0, kind="stable")[:AXIS_POINTS]]] = True
         return np.r_[order[:size], far[np.union1d(picks, np.flatnonzero(is_wanted[far]))]]
 
 
-def _dithered(table: Array, shifts: Array) -> Array:
+def _dithered(table: Array, shifts: Array, size: float) -> Array:
     """Close points that are rounded to one value would pass for an exact plateau. Noise of the size of the
     rounding shows them for what they are.
 
@@ -212,4 +230,7 @@ def _dithered(table: Array, shifts: Array) -> Array:
     is_rounded = (is_same * (includes.astype(float) @ ~is_same)).any(axis=0)
     gaps = np.diff(np.sort(table, axis=0), axis=0)
     digits = np.where(is_rounded, gaps.min(axis=0, where=gaps > 0, initial=np.inf), 0)
+    # A constraint near zero still has the rounding of the terms that cancel in it.
+    rates = abs(table[1:] - table[0]) / np.linalg.norm(shifts[1:], axis=1, keepdims=True)
+    digits += VALUE_ROUNDING * size * np.quantile(rates, 0.75, axis=0)
     return table + digits * np.random.default_rng(0).uniform(-0.5, 0.5, (len(table), 1))

@@ -6,24 +6,17 @@ That enough parts pass is then one more smooth constraint, which shares out the 
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from vrpopt.core.formula import Formula
 from vrpopt.core.protocol import Array
 from vrpopt.methods.model.numerics import TINY
-from vrpopt.methods.model.subproblem.feasible_set import FeasibleSet
-from vrpopt.methods.model.subproblem.merit import Merit
-from vrpopt.methods.model.subproblem.pieces import Pieces
-from vrpopt.methods.model.subproblem.sqp import Sqp
-from vrpopt.methods.model.subproblem.terms import Terms
 from vrpopt.problem.tolerances import half_widths
 from vrpopt.stages.local.parts import Parts
+from vrpopt.stages.local.subproblem import best_shift
 
 SOFTNESS = 0.05  # In standard deviations. Maxima and quantiles are rounded off over this, for Newton's sake.
 MARGIN_SCALE = 0.4  # A margin that lacks so many standard deviations lets through twice the rejects.
@@ -128,26 +121,13 @@ class RobustProblem:
         return shift, levels
 
     def _solve(self, radius: float, drift: Array) -> tuple[Array, Array]:
-        problem, around, terms = self._parts.problem, self._parts.around, self._parts.terms
-        space, equalities = problem.space, (*problem.constraints.equalities, False)
-        moves = np.zeros((len(space.free), around.moves.shape[1]))
-        moves[around.places] = around.moves * (stretch := radius / around.unit)
-        kinds, sizes = tuple(term for term, _ in terms.parts), (*np.diff(terms.edges).tolist(), 1)
-        task = replace(
-            problem.task(),
-            equalities=equalities,
-            formula=Formula(kinds, partial(self._link, drift), len(equalities)),
-        )
-        feasible = FeasibleSet.of(task, z := space.scaled(around.x), list(space.grids))
-        limits = feasible.limits(feasible.reduce(z), feasible.basis.T @ moves)
-        model = Pieces(task, self._parts.model.stretched(stretch).parts, 0 * z, moves)
-        merit = Merit(np.array(equalities, dtype=float))
-        s, pieces, _ = Sqp(model, Terms(kinds, sizes, equalities), merit, limits).solve()
-        return moves @ s, np.array([terms.levels(pieces[:-1])[0], pieces[-1]])
+        def shortfall(shift: Array, pieces: Array) -> float:
+            frozen = self._shortfall(self._excesses(shift, pieces)) if self._shortfall else -1.0
+            return frozen + float(drift @ shift)
 
-    def _link(self, drift: Array, shift: Array, pieces: Array) -> list[Array]:
-        shortfall = self._shortfall(self._excesses(shift, pieces)) if self._shortfall else -1.0
-        return [pieces, np.array([shortfall + drift @ shift])]
+        parts = self._parts
+        shift, pieces = best_shift(parts.around, parts.model, parts.terms, radius, shortfall)
+        return shift, np.array([parts.terms.levels(pieces[:-1])[0], pieces[-1]])
 
     def _excesses(self, shift: Array, pieces: Array) -> Array:
         """Of the limits that the tolerances move."""

@@ -81,6 +81,7 @@ class OutputKriging:
     unit: float = 1.0
     log_weights: Array | None = None
     noisy: bool = False
+    outlier_rate: float = OUTLIER_RATE
 
     def resize(self, factor: float) -> None:
         """Follows a trust region that has grown by this factor."""
@@ -104,7 +105,7 @@ class OutputKriging:
         rates = changes[1:] / (window.squares[1:] + TINY)
         typical = middle(rates[max(window.clustered - 1, 0) :]) or 1.0
         diagonals = np.array([window.squares**3, magnitudes, np.ones(k)])
-        diagonals[0, 1:] *= np.clip(rates / (OUTLIER_RATE * typical), 1, MAX_RATIO) ** 2
+        diagonals[0, 1:] *= np.clip(rates / (self.outlier_rate * typical), 1, MAX_RATIO) ** 2
 
         if self.variances is None:
             variances = FIRST_VARIANCES * typical
