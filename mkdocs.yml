@@ -22,6 +22,7 @@ nav:
       - curvature.md
       - posterior.md
       - variables.md
+      - choices.md
       - stopping.md
       - global-search.md
       - parallel.md

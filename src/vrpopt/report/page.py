@@ -13,6 +13,7 @@ from vrpopt.history import Evaluation, cause_of, number_of, problem_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
 from vrpopt.report import fit, forecasts, front
+from vrpopt.report.choices import choices_section
 from vrpopt.report.constraints import is_feasible, standings
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
@@ -70,6 +71,7 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
         intervals = Intervals(result, None if isinstance(bars, str) else bars)
         return [
             *_design(result, subject, "The fitted parameters", intervals.bars),
+            *choices_section(result),
             *forecasts.forecasts(subject, intervals),
             *fit.curves(subject, intervals),
             *forecasts.validation(subject, intervals),
@@ -83,6 +85,7 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
         return [*design, *limits_section(result, subject)]
     return [
         *design,
+        *choices_section(result),
         *limits_section(result, subject),
         *sensitivities_section(result, subject),
         *influence(result, is_held_back=is_held_back),

@@ -306,6 +306,8 @@ class Stopping:
             message += " No point so far meets the constraints."
         if record.best is not None and (agreement := record.agreement.describe(record.best)):
             message += f" {agreement}"
+        if status is not Status.RUNNING:
+            message += self._problem.space.describe_coverage([told.key for told in record.told])
         if record.no_effect:
             names = ", ".join(map(self._problem.space.label, record.no_effect))
             message += f" Moving {names} had no visible effect at the best point."
