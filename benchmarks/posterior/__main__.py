@@ -33,7 +33,7 @@ def peer_error(problem: Calibration, label: str, solver, mark: int, seed: int) -
 
 
 def our_errors(problem: Calibration, seed: int) -> list[tuple[float, bool, float]]:
-    """The error, the flag and the evaluations at each mark. A run that ended early is the same at the next."""
+    """The error, the flag and the evaluations at each mark. A run that ended early stands for the next."""
     found = []
     for mark in MARKS:
         if not found or found[-1][2] == MARKS[len(found) - 1]:
@@ -72,7 +72,7 @@ def _figures(errors) -> list[str]:
 
 
 def coverage(truths: int) -> str:
-    """Hill's curve and its value beyond the data, with the truth drawn from the prior and the level unknown."""
+    """Hill's curve and its value beyond the data. The truth is drawn from the prior."""
     doses, means, decades = (
         np.r_[np.geomspace(0.1, 6, 12), 30],
         np.array([10, 3, 1.3]),

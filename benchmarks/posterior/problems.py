@@ -153,7 +153,7 @@ def circuits() -> list[Calibration]:
 
 
 def petab(folder: Path) -> list[Calibration]:
-    """Two problems of the PEtab benchmark collection, with their data. The bounds are narrowed to 4 decades."""
+    """Two problems of the PEtab benchmark collection, with their data, in bounds of 4 decades."""
 
     def measurements(name: str) -> list[dict[str, str]]:
         with (folder / name / f"measurementData_{name}.tsv").open(encoding="utf-8") as file:

@@ -1,4 +1,4 @@
-"""vrpopt and its peers. Each takes a calibration, a budget and a seed, and gives draws in the user's units."""
+"""vrpopt and its peers. Each takes a calibration, a budget and a seed, and gives draws."""
 
 import contextlib
 import io
@@ -49,7 +49,7 @@ def linear(problem: Calibration, budget: int, seed: int) -> np.ndarray:
 
 
 def smoother(problem: Calibration, budget: int, seed: int) -> np.ndarray:
-    """ES-MDA (Emerick and Reynolds), in five updates from the prior. It is told the level of the residuals."""
+    """ES-MDA (Emerick and Reynolds), in five updates from the prior. It is told the residuals' level."""
     rng, size, level = np.random.default_rng(seed), budget // 5, _best_fit(problem)[2]
     members = rng.uniform(*problem.box, (size, problem.n))
     for inflation in 121 / 3.0 ** np.arange(5):

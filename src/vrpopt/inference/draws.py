@@ -116,7 +116,8 @@ class ModelDraws:
                 f"least {counted(lacking, 'more evaluation')}."
             )
         if loose := region.unbounded(self._coordinates, TAIL):
-            yield f"The data set no limit to {listing([space.label(i) for i in loose])}: give bounds or a prior."
+            subject = listing([space.label(i) for i in loose])
+            yield f"The data set no limit to {subject}: give bounds or a prior."
         if difference(*map(self._ends, np.split(self._walks, 2, axis=1))) > _UNSETTLED:
             yield "The draws have not settled, since the posterior is very thin or has far parts."
         assert history._problem.likelihood is not None

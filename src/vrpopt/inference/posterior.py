@@ -58,7 +58,7 @@ class Posterior:
 
     @cached_property
     def outputs(self) -> Array:
-        """The outputs that the models predict for each draw, along the first axis. Forecasts are among them."""
+        """The predicted outputs of each draw, along the first axis. Forecasts are among them."""
         return self._outputs(slice(None), slice(None)).reshape(-1, *self._shape)
 
     @cached_property
@@ -68,7 +68,7 @@ class Posterior:
 
     @property
     def reliable(self) -> bool:
-        """Whether fresh evaluations have shown the ends of the intervals to be right to 5% of their widths."""
+        """Whether fresh evaluations have shown the intervals' ends to be right to 5% of their widths."""
         return self._verdict[0]
 
     @property
@@ -85,7 +85,7 @@ class Posterior:
         return _ends(self.samples, probability)
 
     def output_interval(self, probability: float = 0.95) -> Array:
-        """The same for each output, along a last axis. It is the model's, without the scatter of a reading."""
+        """The same for each output, along a last axis. It leaves out the scatter of a new reading."""
         blocks = (slice(start, start + _BLOCK) for start in range(0, math.prod(self._shape), _BLOCK))
         ends = [_ends(self._outputs(slice(None), block), probability) for block in blocks]
         return np.concatenate(ends).reshape(*self._shape, 2)

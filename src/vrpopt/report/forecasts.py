@@ -41,8 +41,8 @@ def posterior(result: OptimizeResult, subject: Subject, intervals: Intervals) ->
     vague = sum(share > _LITTLE for share in narrowing.values())
     yield tag(
         "p",
-        "The longer a parameter's bar, the more the data have narrowed it. Without a prior its bounds count as "
-        "one.",
+        "The longer a parameter's bar, the more the data have narrowed it. Without a prior its bounds count "
+        "as one.",
         f" These are the first {MOST_LISTED} of {len(order)}." * (len(order) > MOST_LISTED),
         f" The data say little about {vague} of them." * bool(vague),
         class_="aside",

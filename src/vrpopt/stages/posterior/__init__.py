@@ -1,1 +1,1 @@
-"""The posterior of a fit: models of its outputs, walkers on those models, and the points that improve them."""
+"""The posterior of a fit: models of its outputs, walkers on those, and the points that improve them."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 
 from vrpopt.core.protocol import Array
-from vrpopt.methods.model.numerics import EPSILON, TINY
+from vrpopt.methods.model.numerics import EPSILON, TINY, Rows
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 Normal: TypeAlias = tuple[
@@ -75,7 +75,7 @@ def walk(
     """
     walkers, levels = walkers.copy(), log_density(walkers)
 
-    def move(own: Array, trials: Array, bias: Array | float = 0.0) -> None:
+    def move(own: Rows, trials: Array, bias: Array | float = 0.0) -> None:
         new = log_density(trials)
         accepted = new + bias + rng.exponential(size=len(own)) > levels[own]
         walkers[own[accepted]], levels[own[accepted]] = trials[accepted], new[accepted]
@@ -102,4 +102,4 @@ def _normal(points: Array) -> Normal:
     """Walkers can coincide, so the covariance gets a floor."""
     mean = points.mean(axis=0)
     floor = np.diag(np.sqrt(EPSILON) * points.std(axis=0) + EPSILON * abs(mean) + np.sqrt(TINY))
-    return mean, np.linalg.qr(np.vstack([(points - mean) / np.sqrt(len(points)), floor]), mode="r").T
+    return mean, np.linalg.qr(np.vstack([(points - mean) / np.sqrt(len(points)), floor])).R.T
