@@ -76,7 +76,6 @@ class Record:
         self.told_when_measured = 0
         self.sampling = False  # whether points are asked for the posterior
         self.sampled: Sampled | None = None
-        self.id_when_sampled = 0
         self.tolerance_check: ToleranceCheck | None = None
 
     @property
@@ -231,7 +230,7 @@ class Record:
         elif isinstance(event, Sampling):
             self.sampling, self.agreement.search_end = True, len(self.told)
         elif isinstance(event, Sampled):
-            self.sampling, self.sampled, self.id_when_sampled = False, event, self.next_id
+            self.sampling, self.sampled = False, event
         elif isinstance(event, Measuring):
             if not self.measuring:
                 self.measuring, self.first_measuring_id = True, self.next_id

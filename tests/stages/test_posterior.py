@@ -14,7 +14,7 @@ T = np.linspace(0.25, 3.5, 7)
 DATA = 20 * (1 - np.exp(-0.4 * T)) + np.array([0.3, -0.9, 0.6, 1.1, -0.5, -0.8, 0.4])
 BOUNDS = [(5, 60), (0.05, 2)]
 GRID = np.stack(np.meshgrid(*(np.linspace(*ends, 700) for ends in BOUNDS), indexing="ij"), -1).reshape(-1, 2)
-# Over 20 seeds, no case here had an error above half of this.
+# This is twice the error that a reliable posterior may have.
 TOLERANCE = 0.1
 
 
@@ -195,6 +195,16 @@ def test_it_can_be_switched_on_after_a_run_and_given_more():
     result = finish(run)
     assert result.status is searched.status and result.posterior.reliable
     assert error(result.posterior.interval(), exact(SQUARES)) < TOLERANCE
+
+
+def test_what_it_leaves_of_the_budget_goes_back_to_the_search():
+    result = fit(lambda x: np.array([x[0] - 20, x[1] - 1, 3]), method="fixed", ftol=0, max_evals=60)
+    assert result.posterior.reliable and result.nfev == 60 > result.history._sampled.nfev
+
+
+def test_outputs_that_say_nothing_leave_the_prior():
+    posterior = fit(lambda x: np.zeros(3), bounds=None, prior=(0, 1), max_evals=40).posterior
+    assert error(posterior.interval(), np.array([-1.96, 1.96])) < TOLERANCE
 
 
 def test_it_resumes_exactly_with_points_pending(tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,8 @@ class ErrorBars:
         return float(stdtrit(self._freedom, (1 + probability) / 2))
 
     def _ends(self, key: Any, probability: float) -> tuple[float, float]:
+        if not isinstance(self.x[key], Real):  # It is a choice.
+            return math.nan, math.nan
         x, error = float(self.x[key]), float(self.errors[key])
         lower, upper = self._ranges.get(key, (-math.inf, math.inf))
         below = above = self._reach(probability) * error
@@ -114,7 +117,7 @@ class ErrorBars:
         rows = [
             [
                 key if isinstance(key, str) else f"x[{key}]",
-                f"{self.x[key]:.8g}",
+                f"{x:.8g}" if isinstance(x := self.x[key], Real) else str(x),
                 self._error(key),
                 self._remark(key),
             ]

@@ -17,13 +17,12 @@ from vrpopt.stages.posterior.emulator import Emulator
 from vrpopt.stages.posterior.evidence import Evidence
 from vrpopt.stages.posterior.region import Region
 from vrpopt.stages.posterior.sampler import walk
-from vrpopt.stages.posterior.stage import GOOD_ENOUGH, RELIABLE, least_checks
+from vrpopt.stages.posterior.stage import GOOD_ENOUGH, RELIABLE, is_stale, least_checks
 from vrpopt.text.layout import counted, listing, roughly
 
 # The walkers cool for so many walks, and are then noted after each of so many. That pins an end to about 1%.
 _WALKERS, _COOLING, _NOTED, _SWEEPS = 1000, 4, 20, 5
 _UNSETTLED = 0.15  # If the earlier and later draws differ by this share of a width, the walkers are not done.
-_STALE = 2.0  # A later fit whose deviance is lower by this much may lie where the models know nothing.
 
 
 class ModelDraws:
@@ -124,20 +123,12 @@ class ModelDraws:
         if names := history._problem.likelihood.unlevelled(self._told.shape[1]):
             subject = listing([name or "the fit" for name in names])
             yield f"There are too few residuals to show their scatter in {subject}. Give a sigma."
-        if (history.best or 0) >= sampled.nfev and self._later_gain() > _STALE:
+        if is_stale(history._problem, sampled, history._entries(), history.best or 0):
             yield "A far better fit has turned up since. Raise max_evals to take it in."
 
-    def _later_gain(self) -> float:
-        history, sampled = self._history, self._sampled
-        lowest = np.nanmin(history.fun[: sampled.nfev])
-        gain = lowest - history.fun[history.best]
-        likelihood, count = history._problem.likelihood, self._told.shape[1]
-        is_relative = likelihood and likelihood.members(count) and not likelihood.weighs_levels
-        return float(count * gain / lowest if is_relative else gain)
-
     def _remarks(self) -> Iterator[str]:
-        space, evidence = self._history._space, self._emulator.evidence
-        if (self._emulator.margins(evidence.tried[evidence.barred]) < 0).any():
+        space, walkers = self._history._space, decode_array(self._sampled.arrays["walkers"])
+        if (self._emulator.margins(walkers) < 0).any():
             yield "They leave out where evaluations fail."
         if held := [space.label(space.free[j]) for j in space.grids]:
             yield f"They are for the best {'values' if held[1:] else 'value'} of {listing(held)}."

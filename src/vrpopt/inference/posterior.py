@@ -82,7 +82,10 @@ class Posterior:
         return ends if names is None else dict(zip(names, map(tuple, ends.tolist()), strict=True))
 
     def _ends(self, probability: float) -> Array:
-        return _ends(self.samples, probability)
+        """A choice is no number, and has NaN."""
+        ends = _ends(self.samples, probability)
+        ends[list(self._space.catalogues)] = math.nan
+        return ends
 
     def output_interval(self, probability: float = 0.95) -> Array:
         """The same for each output, along a last axis. It leaves out the scatter of a new reading."""
@@ -93,7 +96,7 @@ class Posterior:
     def chains(self) -> dict[str, Array]:
         """Each variable's draws as four chains, in the form that ArviZ takes."""
         rows = self.samples[: len(self.samples) // _CHAINS * _CHAINS].T.reshape(self._space.n, _CHAINS, -1)
-        return {self._space.label(i): rows[i] for i in self._space.free.tolist()}
+        return {self._space.label(i): rows[i] for i in self._sampled}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each draw, with its variables and its forecasts."""
@@ -107,7 +110,14 @@ class Posterior:
         with open(path, "w", encoding="utf-8-sig", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(map(as_text_cell, [*map(self._space.label, range(self._space.n)), *forecasts]))
-            writer.writerows(row.tolist() for row in np.column_stack([self.samples, *forecasts.values()]))
+            for row in map(np.ndarray.tolist, np.column_stack([self.samples, *forecasts.values()])):
+                for i in self._space.catalogues:
+                    row[i] = as_text_cell(self._space.show(i, row[i], 0))
+                writer.writerow(row)
+
+    @property
+    def _sampled(self) -> list[int]:
+        return np.delete(self._space.free, list(self._space.grids)).tolist()
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -125,7 +135,7 @@ class Posterior:
 
     def _table(self) -> Table:
         numbers = np.c_[np.median(self.samples, axis=0), self._ends(0.95)]
-        rows = [[self._space.label(i), *format_interval(*numbers[i])] for i in self._space.free.tolist()]
+        rows = [[self._space.label(i), *format_interval(*numbers[i])] for i in self._sampled]
         return Table(["variable", "median", "2.5%", "97.5%"], shortened(rows), numeric=(1, 2, 3))
 
 
@@ -139,6 +149,8 @@ def posterior_of(history: History) -> Posterior | None:
 
 def format_interval(*numbers: float) -> list[str]:
     """With the digits that tell them apart, and two more."""
+    if any(map(math.isnan, numbers)):
+        return [""] * len(numbers)
     size, width = max(map(abs, numbers)), max(numbers) - min(numbers)
     digits = 3 + int(min(math.log10(size / width), 12)) if 0 < width < size < math.inf else 3
     return [f"{float(f'{number:.{digits}g}'):.{max(digits, 6)}g}" for number in numbers]

@@ -34,7 +34,11 @@ def posterior(result: OptimizeResult, subject: Subject, intervals: Intervals) ->
         bar = None if share is None else tag("span", class_="bar", style=f"width:{1 - share:.1%}")
         kept = "" if share is None else f"{100 * share:.2g}%" if share < 0.1 else f"{share:.0%}"
         rows.append(
-            [tag("div", subject.with_unit(space.label(i)), bar), *_ends(*intervals.variables[i]), kept]
+            [
+                tag("div", subject.with_unit(space.label(i)), bar),
+                *format_interval(*intervals.variables[i]),
+                kept,
+            ]
         )
     header = ["Parameter", "2.5%", "97.5%", "Of the prior's width"]
     yield tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table ranked")
@@ -84,11 +88,11 @@ def validation(subject: Subject, intervals: Intervals) -> Iterator[Html | None]:
 
 def _forecast(curve: FittedCurve, intervals: Intervals) -> list[str]:
     value, ends = float(curve.fitted[0]), intervals.band(curve)[0].tolist()
-    return format_interval(value, *ends) if all(map(math.isfinite, ends)) else [f"{value:.6g}", *_ends(*ends)]
-
-
-def _ends(lower: float, upper: float) -> list[str]:
-    return ["", ""] if math.isnan(lower) else format_interval(lower, upper)
+    return (
+        format_interval(value, *ends)
+        if all(map(math.isfinite, ends))
+        else [f"{value:.6g}", *format_interval(*ends)]
+    )
 
 
 def _share(share: float | None) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from vrpopt.core.events import Told
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Estimate
 from vrpopt.core.tolerance import LARGE_TOLERANCE
@@ -50,7 +51,7 @@ def _upper_bound(problem: Problem, record: Record) -> float:
     if problem.ftol is not None:
         return problem.ftol
     if record.limits.posterior:
-        return SAMPLED_ERROR**2 * _variance(problem, record)
+        return SAMPLED_ERROR**2 * unit_rise(problem, record.best_told)
     return (FITTED_SHARE if _spare_residuals(problem, record) else NEGLIGIBLE_SHARE) * record.gained
 
 
@@ -73,9 +74,9 @@ def negligible_gain(problem: Problem, record: Record) -> float:
     return min(max(NEGLIGIBLE_ERROR**2 * variance, least), most)
 
 
-def _variance(problem: Problem, record: Record) -> float:
+def unit_rise(problem: Problem, best: Told) -> float:
     """At least so much, as a fit's value rises over one standard error."""
-    likelihood, best = problem.likelihood, record.best_told
+    likelihood = problem.likelihood
     if likelihood is None or likelihood.is_known or likelihood.weighs_levels or best.outputs is None:
         return 1.0
     return best.fun / best.outputs.size

@@ -82,7 +82,7 @@ class Assessment:
             coordinates[inside := np.isfinite(levels)]
         )
         variances, own = (
-            np.outer(np.minimum(variances, _WIDEST / (sizes[0] + TINY)), sizes),
+            np.outer(np.minimum(variances, _WIDEST / (sizes.max(initial=0) + TINY)), sizes),
             emulator.evidence.residuals,
         )
         pulls = columns[:, own] @ axes.T / (1 + variances)

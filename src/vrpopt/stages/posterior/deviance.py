@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrpopt.core.protocol import Array
-from vrpopt.methods.model.numerics import TINY, row_squares
+from vrpopt.methods.model.numerics import TINY
 from vrpopt.problem.likelihood import Likelihood
 from vrpopt.problem.losses import ONE_SIDED, Loss
 from vrpopt.problem.scatter import counted_in, strata_of
@@ -54,7 +54,7 @@ class Deviance:
         """Up to a constant. Further columns are ignored."""
         deviance = np.zeros(len(columns))
         for part in self._parts:
-            total = row_squares(part.loss.soften(part.level * columns[:, part.columns]))
+            total = np.square(part.loss.soften(part.level * columns[:, part.columns])).sum(axis=1)
             deviance += part.factor * (np.log(total + TINY) if part.is_estimated else total)
         return deviance
 

@@ -13,7 +13,6 @@ from scipy.linalg import solve_triangular
 from vrpopt.core.protocol import Array
 from vrpopt.methods.model.failures import FailureModel, Hypothesis
 from vrpopt.methods.model.kriging.smooth import Kernel, SmoothKriging
-from vrpopt.methods.model.numerics import row_squares
 from vrpopt.problem.definition import Problem
 from vrpopt.stages.posterior.evidence import Evidence
 from vrpopt.stages.posterior.region import Region
@@ -51,7 +50,9 @@ class Emulator:
     def failures(self) -> FailureModel | None:
         """Distances are in spreads."""
         evidence, hypothesis, model = self.evidence, Hypothesis(), None
-        order = np.argsort(-row_squares(points := evidence.tried / self.kernel.spread), kind="stable")
+        order = np.argsort(
+            -np.linalg.norm(points := evidence.tried / self.kernel.spread, axis=1), kind="stable"
+        )
         for _ in range(_FAILURE_FITS * bool(evidence.barred.any())):
             model = FailureModel.fit(points[order], evidence.barred[order], hypothesis)
             hypothesis = model.hypothesis
@@ -95,4 +96,4 @@ class Emulator:
 
 
 def spreads_of(normal: Normal) -> Array:
-    return np.sqrt(row_squares(np.ascontiguousarray(normal[1])))
+    return np.asarray(np.linalg.norm(normal[1], axis=1))

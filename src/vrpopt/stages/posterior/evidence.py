@@ -11,12 +11,12 @@ from vrpopt.core.events import Told
 from vrpopt.core.penalties import penalty_thresholds
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Array
-from vrpopt.methods.model.numerics import row_squares
 from vrpopt.problem.definition import Problem
 from vrpopt.stages.posterior.deviance import Deviance
 from vrpopt.stages.posterior.region import Region
 
 MOST_POINTS, MOST_POINTS_EACH = 700, 15  # Kriging takes the larger of these, in all and for each variable.
+_PLAUSIBLE = 100.0  # Up to this rise for each variable no value is a penalty, whatever gap lies below it.
 _WATCHED = 16  # So many forecasts are held to the accuracy of the parameters, which covers a smooth curve.
 
 # A point whose residuals differ by a squared length d from the best fit's has this much more noise, times
@@ -44,6 +44,9 @@ class Evidence:
         fitted = problem.likelihood.is_fitted(outputs.shape[1])
         levels = np.c_[np.square(outputs[:, fitted]).sum(axis=1), [told[i].constraints for i in succeeded]]
         thresholds = _thresholds(levels, coordinates[succeeded] - coordinates[fit])
+        lowest = float(levels[succeeded == fit][0, 0])
+        variance = 1.0 if problem.likelihood.is_known else lowest / fitted.sum()
+        thresholds[0] = max(thresholds[0], lowest + _PLAUSIBLE * region.dimension * variance)
         is_valid = (levels <= thresholds).all(axis=1) | (succeeded == fit)
 
         self.indices = succeeded[is_valid]
@@ -63,7 +66,7 @@ class Evidence:
 
     @property
     def slack(self) -> Array:
-        distances = row_squares(self.deviance.columns - self.deviance.columns[self.fit])
+        distances = np.square(self.deviance.columns - self.deviance.columns[self.fit]).sum(axis=1)
         return _SLACK * np.square(1 + np.minimum(distances / (_NEAR * self.coordinates.shape[1]), 1 / _SLACK))
 
 
@@ -77,7 +80,7 @@ def _thinned(indices: NDArray[np.intp], told: Sequence[Told], n: int) -> NDArray
 
 
 def _thresholds(levels: Array, offsets: Array) -> Array:
-    order = np.argsort(squares := row_squares(offsets), kind="stable")
+    order = np.argsort(squares := np.square(offsets).sum(axis=1), kind="stable")
     equalities = [False] * (levels.shape[1] - 1)
     return penalty_thresholds(
         levels[order], squares[order], levels[order[0]], equalities, offsets.shape[1], len(order)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,6 +22,7 @@ from vrpopt.stages.posterior.evidence import Evidence
 from vrpopt.stages.posterior.region import Region
 from vrpopt.stages.posterior.sampler import Normal, walk
 from vrpopt.stages.reserve import is_at_reserve
+from vrpopt.stages.tolerance import unit_rise
 
 # Shares of the intervals' widths. The stage ends with their ends right to the first, if the fit before had
 # them right to the second, which is what counts as reliable.
@@ -30,6 +32,7 @@ _WALKERS, _WALKERS_EACH = 500, 12  # The larger of these, in all and for each va
 # After each fit the walkers make walks of so many sweeps, until their tails move by less than this share.
 _MOST_WALKS, _SWEEPS, _SETTLED = 8, 8, 0.1
 _EXACT = 1e-7  # An estimated level that pins the fit to this share of its size is the search's own error.
+_STALE = 2.0  # So much lower a deviance is no longer a better point in the same minimum.
 _WEIGHTLESS = 30.0  # A minimum whose deviance is higher by this has no weight that its width could make up.
 # Once it has had so many evaluations for each variable, doubling them must cut the error to this share.
 _PATIENCE, _PROGRESS = 40, 0.7
@@ -197,7 +200,7 @@ def _minima(emulator: Emulator, estimate: Estimate) -> Array:
 
 
 def is_sampling_due(problem: Problem, record: Record) -> bool:
-    """Only more budget, or a best point from elsewhere, calls for another round."""
+    """Only more budget, or a much better fit, calls for another round."""
     if not (record.limits.posterior and record.feasible) or record.sampling or record.measuring:
         return False
     if record.flat or record.best_told.outputs is None or record.successes <= len(problem.space.free):
@@ -207,6 +210,20 @@ def is_sampling_due(problem: Problem, record: Record) -> bool:
     if (sampled := record.sampled) is None:
         return True
     has_room = len(record.told) + record.out < (record.limits.max_evals or math.inf)
-    is_own = record.best_told.id is not None and record.best_told.id < record.id_when_sampled
-    is_new = (record.best or 0) >= sampled.nfev and not is_own
-    return has_room and (sampled.outcome == "spent" or is_new)
+    return has_room and (
+        sampled.outcome == "spent" or is_stale(problem, sampled, record.told, record.best or 0)
+    )
+
+
+def is_stale(problem: Problem, sampled: Sampled, told: Sequence[Told], best: int) -> bool:
+    """Whether a later fit is so much better, or so different, that the models may know nothing of it."""
+    if best < sampled.nfev or problem.likelihood is None:
+        return False
+    stepped = problem.space.free[list(problem.space.grids)]
+    if (np.frombuffer(told[best].key) != np.frombuffer(told[sampled.fit].key))[stepped].any():
+        return True
+    ranked = (
+        each for each in told[: sampled.nfev] if not each.failed and max(each.constraints, default=0) <= 0
+    )
+    lowest = min([told[sampled.fit].fun, *(each.fun for each in ranked)])
+    return lowest - told[best].fun > _STALE * unit_rise(problem, told[best])

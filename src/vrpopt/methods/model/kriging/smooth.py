@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 
 from vrpopt.core.protocol import Array
 from vrpopt.core.state import saved
-from vrpopt.methods.model.numerics import TINY, row_squares
+from vrpopt.methods.model.numerics import TINY, require_finite
 
 # The logarithm of a length, in spreads of the region of interest, has a normal prior of this mean and width.
 LENGTH_PRIOR = 1.8, 1.5
@@ -59,11 +59,12 @@ class Kernel:
         return matrix
 
     def diagonal(self, points: Array) -> Array:
-        return 1 + row_squares(self._trend(self._warped(points)))
+        return 1 + np.square(self._trend(self._warped(points))).sum(axis=1)
 
     def factor(self, points: Array, slack: Array) -> Array:
         """The Cholesky factor for these points, each of which has its `slack` as further noise."""
         matrix = self(points, points)
+        require_finite(matrix, slack)
         floor = LEAST_NOISE * matrix.diagonal()
         while True:
             factor, failed = lapack.dpotrf(matrix + np.diag(self.noise + slack + floor), lower=True)
@@ -126,8 +127,8 @@ class Kernel:
     def _bell(self, warped: Array, others: Array) -> Array:
         left, right = warped / self.lengths, others / self.lengths
         exponents = left @ right.T
-        exponents -= row_squares(left)[:, None] / 2
-        exponents -= row_squares(right) / 2
+        exponents -= np.square(left).sum(axis=1, keepdims=True) / 2
+        exponents -= np.square(right).sum(axis=1) / 2
         return np.exp(np.minimum(exponents, 0, out=exponents), out=exponents)
 
     def _trend(self, warped: Array) -> Array:
