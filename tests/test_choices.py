@@ -139,7 +139,9 @@ def test_a_fit_chooses_its_model_and_gives_error_bars_for_the_numbers():
     assert [result.x["a"], result.x["k"]] == pytest.approx([2, 1.3], rel=0.02)
     assert np.isnan(result.jac[:, 0]).all() and np.isfinite(result.jac[:, 1:]).all()
     bars = error_bars(result)
-    assert 0 < bars.errors["k"] < 0.02
+    assert (
+        0 < bars.errors["k"] < 0.02 and np.isnan(bars.interval()["law"]).all() and "exponential" in repr(bars)
+    )
     assert "exponential" in render(result, Subject("fit"))
 
 

@@ -38,7 +38,8 @@ def choices_section(result: OptimizeResult) -> Iterator[Html]:
     yield tag(
         "p",
         "Each row has the best feasible evaluation with those choices. The search leaves a choice once it is "
-        "unlikely to win, so with more evaluations any but the first may come closer.",
+        "unlikely to win. So this is no ranking of the runners-up: these may come closer with more "
+        "evaluations, and so may choices that are not listed.",
     )
     header = [*map(space.label, places), "Objective", "Evaluations"]
     yield tag("div", Table(header, rows, numeric=(len(places), len(places) + 1)).html(), class_="table")

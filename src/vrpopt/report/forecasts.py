@@ -27,7 +27,10 @@ def posterior(result: OptimizeResult, subject: Subject, intervals: Intervals) ->
         yield tag("p", tag("strong", intervals.caveat))
     if not intervals.is_linear:
         yield tag("p", result.posterior.message, class_="aside")
-    order = [*narrowing, *(i for i in space.free.tolist() if i not in narrowing)]
+    order = [
+        *narrowing,
+        *(i for i in space.free.tolist() if i not in narrowing and i not in space.catalogues),
+    ]
     rows = []
     for i in order[:MOST_LISTED]:
         share = narrowing.get(i)

@@ -9,6 +9,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from vrpopt.history import problem_of
 from vrpopt.inference.posterior import format_interval
 from vrpopt.report import Subject
 from vrpopt.report.intervals import Intervals
@@ -34,7 +35,11 @@ def summarize_intervals(subject: Subject, intervals: Intervals) -> dict[str, Any
         for curve in subject.validation
     }
     return {
-        "intervals": dict(zip(result.history.names, map(_finite, intervals.variables.tolist()), strict=True)),
+        "intervals": {
+            name: _finite(intervals.variables[i].tolist())
+            for i, name in enumerate(result.history.names)
+            if i not in problem_of(result).space.catalogues
+        },
         "posterior": posterior and {"reliable": posterior.reliable, "message": posterior.message},
         "forecasts": forecasts,
         "validation": validation,
