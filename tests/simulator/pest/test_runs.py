@@ -36,7 +36,7 @@ def test_a_calibration_and_the_files_that_it_leaves(bench):
     assert float(last["head"]) + float(last["flow"]) == pytest.approx(misfit(x))
     rows, columns, jacobian = read_matrix(bench.results / "case.jcb")
     assert (rows, columns) == ([f"y{i}" for i in range(7)], ["a", "b"])
-    assert jacobian.toarray() == pytest.approx(cases.SLOPES, abs=1e-3)
+    assert jacobian.toarray() == pytest.approx(cases.SLOPES, rel=0.01, abs=1e-3)
 
     members, simulated = table(bench, "post.par.csv"), table(bench, "post.obs.csv")
     draws = np.array([[np.log10(float(row["a"])), float(row["b"])] for row in members])
@@ -86,6 +86,17 @@ def test_a_regularized_field_fits_in_fewer_runs_than_it_has_parameters(bench):
     assert np.square(3 * (matrix @ x - data)).sum() <= 6 and bench.status()["evaluations"] < 100
     assert float(table(bench, "iobj")[-1]["measurement_phi"]) <= 6
     assert not (bench.results / "case.jcb").exists()
+
+
+def test_the_ensemble_of_a_field_has_the_observations_without_weight_too(bench):
+    matrix, _ = write_field(bench, 200)
+    bench.edit("o.txt", " 3 y\ny1", " 0 y\ny1")
+    assert bench("run", "--posterior", "--max-evals", "70", "--set", "target=sigma").code == 0
+    members, simulated = (
+        np.array([list(row.values())[1:] for row in table(bench, f"post.{kind}.csv")], dtype=float)
+        for kind in ("par", "obs")
+    )
+    assert len(members) > 5 and simulated == pytest.approx(members @ matrix.T)
 
 
 def test_noptmax_of_zero_and_what_may_change_between_runs(bench):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ def write_pest_files(study: PestStudy, results: Results) -> list[Path]:
         contents["iobj"] = _progress(fit, result.history, best)
         contents["jcb"] = _jacobian(study, fit, result) if _is_measured(results.session, result) else None
         if result.posterior is not None:
-            contents |= zip(_ENSEMBLES, _ensembles(study, fit, result), strict=True)
+            contents |= zip(_ENSEMBLES, _ensembles(study, fit, result, results.facts), strict=True)
     written = []
     for suffix, content in contents.items():
         path = Workspace(study.path).root / f"{study.path.stem}.{suffix}"
@@ -130,8 +130,10 @@ def _jacobian(study: PestStudy, fit: Fit, result: OptimizeResult) -> bytes | Non
     return file.getvalue()
 
 
-def _ensembles(study: PestStudy, fit: Fit, result: OptimizeResult) -> tuple[bytes, bytes]:
-    """Of the parameters and of the modelled observations. The best fit is the realization `base`."""
+def _ensembles(
+    study: PestStudy, fit: Fit, result: OptimizeResult, facts: Mapping[int, Fact]
+) -> tuple[bytes, bytes]:
+    """Of the parameters and of the observations, which are only the modelled ones unless each was run."""
     control, samples = study.control, result.posterior.samples
     count = next(
         (control.number(name, 0) for name in REALIZATIONS if name in control.settings), _REALIZATIONS
@@ -139,9 +141,19 @@ def _ensembles(study: PestStudy, fit: Fit, result: OptimizeResult) -> tuple[byte
     count = min(max(int(count) - 1, 1), len(samples))
     chosen = slice(0, len(samples) // count * count, len(samples) // count)
     points = [*(dict(zip(study.variables, row, strict=True)) for row in samples[chosen].tolist()), result.x]
-    outputs = np.vstack([result.posterior._outputs(chosen, slice(None)), result.outputs])
-    simulated = np.hstack([curve.fitted(own) for curve, own in fit.parts(outputs)])
-    columns = {name: i for i, name in enumerate(study.residuals) if name in control.observations}
+    history = result.history
+    places = {x.tobytes(): i for i, x in enumerate(history.x)}
+    runs = [*(places.get(x.tobytes()) for x in samples[chosen]), history.best]
+    if None not in (numbers := [None if i is None else number_of(history[i]) for i in runs]):
+        observations = Simulated("", list(control.observations.values()), places_in(study.outputs))
+        simulated = np.array(
+            [observations.entries(facts[n].outputs(study)) for n in numbers if n is not None]
+        )
+        columns = {name: i for i, name in enumerate(control.observations)}
+    else:
+        outputs = np.vstack([result.posterior._outputs(chosen, slice(None)), result.outputs])
+        simulated = np.hstack([curve.fitted(own) for curve, own in fit.parts(outputs)])
+        columns = {name: i for i, name in enumerate(study.residuals) if name in control.observations}
 
     def table(names: Iterable[str], rows: Iterable[Iterable[float]]) -> bytes:
         labelled = ((label, *row) for label, row in zip([*range(count), "base"], rows, strict=True))

@@ -6,6 +6,7 @@ import contextlib
 import filecmp
 import json
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping
@@ -174,7 +175,7 @@ class FactLog:
         record = {
             "evaluation": fact.number,
             "x": fact.x,
-            "asked": fact.asked,
+            "asked": fact.asked == fact.x or fact.asked,
             "outputs": [entry._replace(value=stored(entry.value))._asdict() for entry in fact.entries],
             "folder": folder and folder.relative_to(self.root).as_posix(),
             "failure": fact.failure,
@@ -194,11 +195,12 @@ class FactLog:
         if "x" not in record:
             self.loans[number] = Loan(record["asked"], record["other_readers"])
         else:
+            x, asked = _lean(record["x"]), record.get("asked")
             self.facts[number] = Fact(
                 number,
-                record["x"],
+                x,
                 tuple(Entry(each["name"], each["reader"], read(each["value"])) for each in record["outputs"]),
-                record.get("asked"),
+                x if asked is True else asked and _lean(asked),
                 folder and (home_of(self.root) if folder.startswith(ARCHIVE) else self.root) / folder,
                 failure and tuple(failure),
                 record.get("may_mend", False),
@@ -209,6 +211,11 @@ class FactLog:
             )
             self.loans.pop(number, None)
         self.next_number = max(self.next_number, number + 1)
+
+
+def _lean(point: Point) -> Point:
+    """With thousands of variables, a copy of their names for each point would take most of the memory."""
+    return dict(zip(map(sys.intern, point), point.values(), strict=True))
 
 
 def fallbacks_used(facts: Mapping[int, Fact]) -> set[int]:
