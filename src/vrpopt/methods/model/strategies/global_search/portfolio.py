@@ -48,7 +48,7 @@ class Portfolio:
         starts = Starts.of(Scores(task), rng, window)
         self._domain = domain = Domain.of(starts)
         self._minima = KnownMinima(domain)
-        self._first = Basin(domain, starts.first())
+        self._first = self._from_start = Basin(domain, starts.first())
         self._filling = SpaceFilling(domain)
         self._model = GlobalModel(domain)
         self._improvement = Improvement(domain, self._filling, self._model)
@@ -133,7 +133,9 @@ class Portfolio:
             self._end_survey()
         if self._minima.untested():
             return self._minima, None
-        leader = self._leader
+        leader, own = self._leader, self._from_start
+        if leader is None and own.row is not None and self._strategy_of(own):
+            leader = own
         if budget.is_closing:
             going = self._racing + self._minima.unfinished()
             leader = next((basin for basin in going if basin.row == self._domain.best), leader)
@@ -142,11 +144,14 @@ class Portfolio:
         return self._next_in_turn(budget)
 
     def _end_survey(self) -> None:
-        """If it has beaten the start, the first descent sets out from its best point instead."""
-        self._is_surveyed = True
+        """If it has beaten the start, the first descent sets out from its best point instead.
+
+        The start's own goes second. On a short budget, the start competes with the other samples for that.
+        """
+        self._is_surveyed, self._winner = True, None  # The survey has had no rival.
         if (descent := self._improvement.start_from_best()) is None:
             return
-        if (row := self._first.row) is not None:
+        if (row := self._first.row) is not None and self._budget.is_short:
             self._strategies[0].racing.remove(self._first)
             self._filling.observe(None, row)
         self._first = self._leader = Basin(self._domain, descent, descent.row)
@@ -207,7 +212,9 @@ class Portfolio:
             self._leader = basin
         elif self._leader is basin and (resting or absorbed or basin.row is not None):
             self._leader = None
-        if absorbed or strategy is None or resting or basin.is_hopeless():
+        # The minimum that a local search would have found is worth knowing, even if it is not the best.
+        may_give_up = basin is not self._from_start
+        if absorbed or strategy is None or resting or (may_give_up and basin.is_hopeless()):
             if strategy is not None:
                 strategy.racing.remove(basin)
             if not absorbed:
