@@ -22,6 +22,7 @@ def prior_term(prior, x=X, x0=None):
         (1, COVARIANCE),
         (1, COVARIANCE.tolist()),
         (1, sparse.coo_matrix(COVARIANCE)),
+        {"mean": 1, "root": np.linalg.cholesky(COVARIANCE)},
         {"mean": 1, "root": np.linalg.cholesky(COVARIANCE)[:, ::-1]},
     ],
 )

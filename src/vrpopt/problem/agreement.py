@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -32,6 +33,17 @@ def read_target(given: Any, problem: Problem) -> dict[str, Any]:
     return {
         "misfit": given if isinstance(given, str) else as_positive("the target's misfit", given["misfit"])
     }
+
+
+def warn_of_opening(problem: Problem) -> None:
+    """A user with so many variables and a prior expects the subspace, and must learn what rules it out."""
+    if problem.prior is None or len(problem.prior.indices) <= MAX_GROWN or problem.in_subspace:
+        return
+    warnings.warn(
+        f"this fit opens with {len(problem.space.free) + 1} evaluations, and keeps n x n matrices. To do "
+        "without them it needs a number for every sigma, a local search, and no constraints or grids",
+        stacklevel=3,
+    )
 
 
 class Agreement:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import bandwidth
 from scipy.sparse.csgraph import connected_components
 
 from vrpopt.core.events import decode_array, encode_array
@@ -64,9 +65,12 @@ def read_root(given: Any, space: Space) -> tuple[Array, Root]:
     root = as_array(name, given.toarray() if sparse.issparse(given) else given)
     if root.ndim != 2 or len(root) != space.n or not np.isfinite(root).all():
         raise ValueError(f"{name} must be a finite matrix with {space.n} rows, one for each variable")
+    deviations = _checked(np.sqrt(np.einsum("ij,ij->i", root, root))[space.free], name, space)
+    if root.shape == (len(space.free),) * 2 and root.diagonal().all() and not bandwidth(root)[1]:
+        root /= deviations[:, None]
+        return deviations, BlockRoot(((np.arange(space.n), np.ascontiguousarray(root)),))
     if root.shape[1] >= len(space.free):
         return read_covariance(root @ root.T, space)
-    deviations = _checked(np.linalg.norm(root[space.free], axis=1), name, space)
     return deviations, FactorRoot.of(root[space.free].T / deviations, LEAST_OWN_VARIANCE)
 
 

@@ -49,7 +49,8 @@ def order_matrix(argument: str, given: Any, names: Sequence[str] | None) -> Any:
         return given
     for labels in (rows, columns):
         _check_complete(argument, labels, names)
-    return np.asarray(given)[np.ix_(*([labels.index(name) for name in names] for labels in (rows, columns)))]
+    places = ({label: i for i, label in enumerate(labels)} for labels in (rows, columns))
+    return np.asarray(given)[np.ix_(*([place[name] for name in names] for place in places))]
 
 
 def order_rows(argument: str, given: Any, points: Any) -> Any:
@@ -77,7 +78,8 @@ def as_named(given: Any, names: Sequence[str] | None) -> Any:
 
 
 def _check_complete(argument: str, labels: Sequence[Any], names: Sequence[str]) -> None:
-    missing = [name for name in names if name not in labels]
+    present = set(labels)
+    missing = [name for name in names if name not in present]
     if missing or len(labels) != len(names):
         unknown = [label for label in labels if label not in names]
         raise ValueError(f"{argument} must name the variables of x0; missing: {missing}, unknown: {unknown}")

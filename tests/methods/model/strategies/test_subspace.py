@@ -181,3 +181,28 @@ def test_a_run_resumes_exactly(prior, tmp_path):
 def test_a_wrong_target_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         VRPOptimizer(np.zeros(60), **Column(60).options(**changes))
+
+
+def test_a_large_fit_that_needs_an_opening_says_why():
+    with pytest.warns(UserWarning, match="opens with 601 evaluations.*every sigma"):
+        VRPOptimizer(np.zeros(600), combine="squares", prior=(0, 1))
+
+
+def test_a_simulator_that_breaks_ends_the_run():
+    column, calls = Column(600), iter(range(10**6))
+    result = column.fit(lambda x: column(x) if next(calls) < 5 else None, prior=(0, 1), max_evals=1000)
+    assert result.status is Status.ALL_FAILED and result.nfev == 105
+
+
+def test_variables_that_the_data_do_not_inform_return_to_their_prior():
+    column = Column(1000)
+    column.heads = lambda x: (np.cumsum(x) / 1000)[np.linspace(66, 800, 12, dtype=int)]
+    column.data = column.heads(column.truth)
+    result = column.fit(prior=(0, 1), max_evals=80)
+    informed, idle = np.split(result.x, [801])
+    assert result.misfit <= 21.03
+    assert np.mean(informed**2) > 0.1 and np.mean(idle**2) < 0.01
+
+
+def test_a_shift_of_all_cells_is_fitted_although_the_prior_takes_them_for_independent():
+    assert Column(400, 1).fit(prior=(0, 0.5), target="sigma", max_evals=100).success

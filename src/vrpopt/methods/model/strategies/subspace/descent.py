@@ -36,6 +36,7 @@ LAST_MISSES = 3  # With no direction left, so many misses show that the slopes n
 # This multiple of it halves the roughness of the first field that fits, for a tenth more evaluations.
 LEAST_WEIGHT = 2.0
 AIMED_MISFIT = 0.8  # This share of the expected misfit leaves a step room to fall short and still fit.
+MAX_ROUGHNESS = 2.0  # Beyond this multiple of a prior draw's, random directions cost the prior too much.
 
 
 @saved
@@ -170,7 +171,8 @@ class SubspaceDescent:
         except np.linalg.LinAlgError:
             return  # Probes go on, and the next fit has more to work with.
         self._weight = self._subproblem.weight(least, AIMED_MISFIT * self.expected_misfit)
-        if evidence.misfits.min() <= self.expected_misfit:
+        is_rough = evidence.roughness[self.centre] > MAX_ROUGHNESS * self._task.n
+        if is_rough or evidence.misfits.min() <= self.expected_misfit:
             self._begin_zones()
         if zones := self._directions.zones:
             zones.learn(evidence.points.basis, self._subproblem, self._weight)

@@ -14,11 +14,6 @@ from vrpopt.methods.model.strategies.local import LocalSearch
 from vrpopt.methods.model.strategies.subspace.descent import SubspaceDescent
 
 
-def data_residuals(task: Task, observation: Observation) -> Array:
-    assert task.prior is not None
-    return task.formula.pieces(observation.z, observation.outputs, 0)[0][: -len(task.prior.places)]
-
-
 @saved
 class SubspaceSearch(LocalSearch):
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
@@ -45,10 +40,10 @@ class SubspaceSearch(LocalSearch):
             self._take(None if is_inherited else id, row)
             return
         with np.errstate(all="ignore"), one_blas_thread():
-            failed = math.isnan(observation.value)
-            self.subspace.observe(
-                id, observation.z, None if failed else data_residuals(self._task, observation)
-            )
+            soften = self._task.formula.residuals
+            assert soften is not None
+            residuals = None if math.isnan(observation.value) else soften(observation.outputs)
+            self.subspace.observe(id, observation.z, residuals)
 
     def abandon(self, id: int) -> None:
         self._inherited = [each for each in self._inherited if each != id]
