@@ -14,6 +14,7 @@ nav:
       - tutorial.md
       - simulator.md
       - calibration.md
+      - many-parameters.md
       - editing.md
       - migrating.md
       - pest.md

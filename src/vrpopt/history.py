@@ -158,6 +158,17 @@ class History(Sequence[Evaluation]):
         """
         return [(spectrum.nfev, np.array(spectrum.eigenvalues)) for spectrum in self._spectra]
 
+    @cached_property
+    def _misfits(self) -> Array:
+        """Of a fit; NaN where there are no outputs."""
+        return np.array([self._misfit(index) for index in range(self._length)])
+
+    def _misfit(self, index: int) -> float:
+        told, likelihood = self._told[index], self._problem.likelihood
+        if likelihood is None or told.outputs is None or told.failed:
+            return np.nan
+        return likelihood.misfit(told.outputs.ravel())
+
     def _rank(self, told: Told) -> tuple[float, float, float]:
         return self._problem.rank(told, self._tolerances)
 

@@ -22,7 +22,7 @@ from vrpopt.history import Evaluation, History
 from vrpopt.inference.summary import as_html, as_text
 from vrpopt.methods import DEFAULT_METHOD, read_method, rebuild_method
 from vrpopt.methods.model import ModelPursuit
-from vrpopt.problem.agreement import read_target
+from vrpopt.problem.agreement import read_target, warn_of_opening
 from vrpopt.problem.arguments import (
     as_column,
     as_count,
@@ -194,6 +194,7 @@ class VRPOptimizer:
             **read_target(target, problem),
         )
         check_posterior(problem, limits)
+        warn_of_opening(problem)
         evaluations = read_earlier(earlier)
         self._adopt(_start(problem, as_generator(seed), limits, checkpoint))
         try:

@@ -49,13 +49,16 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
 
     The axis is logarithmic for positive values that span two decades. Values far worse than the rest lie
     outside the plot. With constraints, the line follows the best feasible value. With several objectives, it
-    is the share of the last front's hypervolume.
+    is the share of the last front's hypervolume. For a fit in a subspace it is the misfit.
     """
     problem, history, ax = problem_of(run), run.history, _axes(ax)
     if problem.signs:
         return _hypervolume(history, ax)
     counts, values, failed = np.arange(1, len(history) + 1), history.fun, history.failed
     leaders, feasible = _leaders(history)
+    if problem.in_subspace:
+        values = history._misfits
+        leaders = np.maximum.accumulate(np.where(values == np.fmin.accumulate(values), counts - 1, -1))
     infeasible = ~feasible & ~failed
     _dots(ax, counts[feasible], values[feasible], _TRIED, "evaluation")
     _dots(ax, counts[infeasible], values[infeasible], _INFEASIBLE, "breaks a constraint")
@@ -68,7 +71,7 @@ def progress(run: OptimizeResult | VRPOptimizer, ax: Axes | None = None) -> Axes
     if not failed.all():
         _frame_values(ax, values[~failed], best[np.isfinite(best)], problem.sign)
     _count_axis(ax, len(history))
-    ax.set_ylabel("objective")
+    ax.set_ylabel("misfit" if problem.in_subspace else "objective")
     if len(history):
         # It goes above the axes, since any corner within them may hold data, and above a factor such as 1e-9.
         lift = transforms.ScaledTranslation(

@@ -10,6 +10,7 @@ import numpy as np
 
 from vrpopt.core.protocol import Array
 from vrpopt.history import History
+from vrpopt.inference.departures import as_lines, departures_of, tables
 from vrpopt.inference.front import format_values
 from vrpopt.inference.posterior import format_interval
 from vrpopt.problem.space import Space
@@ -22,7 +23,8 @@ def as_text(result: Mapping[str, Any]) -> str:
     facts = _facts(result)
     width = max(map(len, facts))
     lines = [wrap(value, f"{name:>{width}}: ") for name, value in facts.items()]
-    return "\n".join([*lines, "", _variables(result).text()])
+    departures = departures_of(result)
+    return "\n".join([*lines, "", *(as_lines(departures) if departures else [_variables(result).text()])])
 
 
 def as_html(result: Mapping[str, Any], title: str | None = None) -> Html:
@@ -32,7 +34,8 @@ def as_html(result: Mapping[str, Any], title: str | None = None) -> Html:
         for name, value in _facts(result).items()
     ]
     heading = title and tag("p", tag("strong", title))
-    return tag("div", heading, tag("table", tag("tbody", *rows)), _variables(result).html())
+    parts = tables(departures) if (departures := departures_of(result)) else [_variables(result)]
+    return tag("div", heading, tag("table", tag("tbody", *rows)), *(part.html() for part in parts))
 
 
 def describe_range(space: Space, index: int) -> str:

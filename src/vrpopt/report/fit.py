@@ -24,6 +24,9 @@ _CORRELATED = 0.3  # Below this correlation of neighbouring residuals, errors ar
 
 def errors_of(result: OptimizeResult, subject: Subject) -> ErrorBars | str:
     """The error bars, or why there are none."""
+    if problem_of(result).in_subspace and not result.history._measured:
+        advice = "" if result.history._limits.posterior else " `posterior = true` gives an ensemble."
+        return f"With so many parameters there are no standard errors.{advice}"
     try:
         return error_bars(result)
     except ValueError as error:

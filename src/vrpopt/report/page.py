@@ -10,11 +10,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from vrpopt.history import Evaluation, cause_of, number_of, problem_of
+from vrpopt.inference.departures import departures_of
 from vrpopt.inference.summary import describe_bounds, describe_range
 from vrpopt.inference.uncertainty import ErrorBars
 from vrpopt.report import fit, forecasts, front
 from vrpopt.report.choices import choices_section
 from vrpopt.report.constraints import is_feasible, standings
+from vrpopt.report.departures import departures_section
 from vrpopt.report.figures import can_draw, figure
 from vrpopt.report.influence import influence
 from vrpopt.report.intervals import Intervals
@@ -69,14 +71,19 @@ def _findings(result: OptimizeResult, subject: Subject) -> list[Html | None]:
     if problem_of(result).is_fit or subject.remark:
         bars = subject.remark or fit.errors_of(result, subject)
         intervals = Intervals(result, None if isinstance(bars, str) else bars)
+        departures = departures_of(result, subject.groups)
         return [
-            *_design(result, subject, "The fitted parameters", intervals.bars),
+            *(
+                departures_section(result, departures)
+                if departures
+                else _design(result, subject, "The fitted parameters", intervals.bars)
+            ),
             *choices_section(result),
             *forecasts.forecasts(subject, intervals),
             *fit.curves(subject, intervals),
             *forecasts.validation(subject, intervals),
-            *forecasts.posterior(result, subject, intervals),
-            *fit.uncertainty(result, subject, bars),
+            *(() if departures else forecasts.posterior(result, subject, intervals)),
+            *(() if departures else fit.uncertainty(result, subject, bars)),
             *limits_section(result, subject),
         ]
     is_held_back = any(each.is_active or not each.is_met for each in limits)
@@ -122,6 +129,8 @@ def _outcome(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     figures = {}
     if problem.signs:
         figures["Designs on the front"] = str(len(result.front))
+    elif history.best is not None and problem.in_subspace and result.misfit is not None:
+        figures = {"Misfit": f"{result.misfit:.5g}", "With the prior": f"{result.fun:.5g}"}
     elif history.best is not None:
         figures["Best objective" if is_feasible(result) else "Objective, not feasible"] = f"{result.fun:.7g}"
         feasible = (
@@ -217,6 +226,10 @@ def _course(result: OptimizeResult) -> Iterator[Html | None]:
         yield tag("p", "The plots are left out, since Matplotlib was not installed.")
     if problem_of(result).signs:
         yield from front.course(result)
+        return
+    if problem_of(result).in_subspace:
+        caption = "The data's part of the objective. An ensemble's draws begin far from the fit."
+        yield figure("progress", result, "Progress", caption)
         return
     yield figure(
         "progress",

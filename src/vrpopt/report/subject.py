@@ -69,6 +69,7 @@ class Subject:
     objectives: Sequence[str] = ()  # their names, where there are several
     validation: Sequence[FittedCurve] = ()
     forecasts: Sequence[FittedCurve] = ()
+    groups: Mapping[str, str] = field(default_factory=dict)  # of the variables that have one
 
     def with_unit(self, name: str) -> str:
         return f"{name} ({self.units[name]})" if name in self.units else name

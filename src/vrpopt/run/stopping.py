@@ -164,7 +164,10 @@ class Stopping:
             if self._has_diverged(record.best):
                 return Status.DIVERGED
         failures = len(record.told) - max(record.last_success, self.forgiven)
-        if failures >= _failure_patience(n, record.successes > 0) or (failures > 2 * n and self._gaps()):
+        patience = _failure_patience(
+            0 if record.agreement.is_early and record.successes else n, record.successes > 0
+        )
+        if failures >= patience or (failures > 2 * n and self._gaps()):
             return Status.ALL_FAILED
 
         if record.unused is not None and not record.unused and not record.waiting:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from vrpopt.history import NUMBER_NAME, History, cause_of, number_of
+from vrpopt.inference.departures import Departures
 from vrpopt.simulator.formats.tables import as_text_cell
 from vrpopt.simulator.store.constants import constants_at
 from vrpopt.simulator.store.facts import Fact
@@ -24,8 +25,12 @@ def write_csv(
     facts: Mapping[int, Fact],
     description: Mapping[str, Any],
     name_folder: Callable[[Path | None], str],
+    groups: Mapping[str, str],
 ) -> None:
-    """A row for each fact. With vectors, a last column says where they can be found."""
+    """A row for each fact. With vectors, a last column says where they can be found.
+
+    A fit with many variables has those last, after its misfit and the shift of each of their `groups`.
+    """
     vectors, constants = description.get("vectors", {}), description.get("constants", {})
     outputs = {name: each for name, each in description["outputs"].items() if name not in vectors}
     unnumbered = (number for number, fact in facts.items() if fact.asked is None)
@@ -44,7 +49,15 @@ def write_csv(
         *[FOLDER] * bool(vectors),
     ]
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(map(as_text_cell, [NUMBER_NAME, *names, *(spare(name, names) for name in extras)]))
+    departures = Departures(history, groups) if history._problem.in_subspace else None
+    moved = len(history.names or ()) if departures else 0
+    indices = {number: index for index, number in enumerate(scored)}
+    extras += ["misfit", *(f"RMS shift of {group}" for group in departures.members)] if departures else []
+
+    def write(row: list[Any]) -> None:
+        writer.writerow([row[0], *row[1 + moved :], *row[1 : 1 + moved]])
+
+    write(list(map(as_text_cell, [NUMBER_NAME, *names, *(spare(name, names) for name in extras)])))
     for number, fact in facts.items():
         evaluation, cause = scored.get(number), SET_ASIDE
         notes = evaluation.notes if evaluation else {}
@@ -70,7 +83,13 @@ def write_csv(
             as_text_cell(" | ".join(notes.get("message", "").splitlines())),
             *[fact.fallback or None] * has_fallbacks,
         ]
-        writer.writerow(row + [as_text_cell(name_folder(fact.folder))] * bool(vectors))
+        row += [as_text_cell(name_folder(fact.folder))] * bool(vectors)
+        if departures and fun is not None:
+            row += [
+                history._misfit(indices[number]),
+                *departures.rms_shifts(history.x[indices[number]]).values(),
+            ]
+        write(row + [None] * (1 + len(names) + len(extras) - len(row)))
 
 
 def spare(heading: str, taken: Collection[str]) -> str:

@@ -139,7 +139,8 @@ class Workspace:
             return os.path.relpath(folder, start) if is_relative else str(folder)
 
         results = self.read()
-        write_csv(file, history_of(results.session), results.facts, results.session.fingerprint, name_folder)
+        session, groups = results.session, results.study.groups if results.study else {}
+        write_csv(file, history_of(session), results.facts, session.fingerprint, name_folder, groups)
 
     def next_archive(self) -> Path:
         return next(p for n in itertools.count(1) if not (p := self.root / ARCHIVE / str(n)).exists())

@@ -96,6 +96,8 @@ class Display:
         ]
         if history._front:
             parts.append(describe_growth(history, self._session.remaining))
+        elif history.best is not None and history._problem.in_subspace:
+            parts.append(f"best misfit {history._misfit(history.best):.6g}")
         elif history.best is not None:
             names = broken(history, history.best, self._session.fingerprint)
             parts.append(

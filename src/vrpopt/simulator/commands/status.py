@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from vrpopt import Status
 from vrpopt.history import cause_of, number_of
+from vrpopt.inference.departures import as_lines, departures_of
 from vrpopt.inference.front import describe_front
 from vrpopt.inference.summary import describe_bounds
 from vrpopt.optimizer import result_of
@@ -39,6 +40,8 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
     message = result.message
     if active:
         message = "A run is under way."
+        if history.best is not None:
+            message = f"{message} {session.record.agreement.describe(history.best)}".strip()
         message += f" {describe_front(result.front, result.remaining)}" if result.front else ""
     elif history.best is None and result.status is Status.RUNNING:
         message = "No evaluation has given a value."
@@ -66,6 +69,7 @@ def summarize(workspace: Workspace, results: Results, *, active: bool) -> dict[s
             for each in result.minima
         ],
         "fit": _summarize_fit(result, subject),
+        "departures": departures_of(result, subject.groups),
         "front": summarize_front(result, subject),
         **summarize_prices(result, subject),
         "tolerances": summarize_tolerances(result, subject),
@@ -155,7 +159,11 @@ def format_summary(summary: Mapping[str, Any]) -> str:
         )
         lines += [
             f"{heading}: {best['objective']!r} ({source})",
-            format_values(best["variables"], remarks),
+            *(
+                as_lines(shifts)
+                if (shifts := summary["departures"])
+                else [format_values(best["variables"], remarks)]
+            ),
         ]
         if outputs := best["outputs"] | best["defined"]:
             lines += ["Its outputs:", format_values(outputs, remarks)]
@@ -170,7 +178,7 @@ def format_summary(summary: Mapping[str, Any]) -> str:
     lines += format_prices(summary) + format_tolerances(summary["tolerances"])
     if summary["fit"]:
         lines.append(wrap(summary["fit"]["message"], "Errors: "))
-        lines += format_intervals(summary["fit"])
+        lines += format_intervals(summary["fit"] | ({"intervals": {}} if summary["departures"] else {}))
         lines += [
             wrap(text, "Warning: ") for key in ("outlier", "dependence") if (text := summary["fit"][key])
         ]

@@ -47,6 +47,7 @@ def describe(workspace: Workspace, results: Results, *, running: bool) -> Subjec
         objectives=[source.replace("`", "") for source in description.get("objectives", ())],
         validation=validation,
         forecasts=forecasts,
+        groups=study.groups if study else {},
     )
 
 
