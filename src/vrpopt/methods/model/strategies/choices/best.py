@@ -182,6 +182,8 @@ class BestChoice(ChoiceSearch):
             return True
         span = self._span(slice)
         merits = self._merits(slice.rows[:span])[0]
+        if not self._task.is_global:  # It has no second chance, and gains along a kink come in bursts.
+            span = max(span, (len(slice.rows) - slice.given) // 2)
         now, then = (merits[rows].min(axis=0) for rows in (slice.rows[-span:], slice.rows[-2 * span : -span]))
         deficits = now - merits[self._best]
         is_stuck = deficits >= CATCH_UP * np.where(then > now, then - now, 0.0)
