@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 from vrpopt import Variable, VRPOptimizer, minimize
+from vrpopt.inference.prices import Prices
 
 
 def can(x):
@@ -98,6 +99,14 @@ def test_rounded_values_are_no_plateau(seed):
 
     price = minimize(printed, CAN, n_constraints=1, seed=seed).prices[0]
     assert abs(price.price - 0.36906) <= price.error < 0.2
+
+
+def test_a_limit_that_a_search_stopped_short_of_is_not_called_free():
+    optimizer = VRPOptimizer([1.0, 1.0], step=1, n_constraints=1)
+    for x in [[1.1, 0], *np.random.default_rng(0).uniform([1.1, -1], [2, 1], (20, 2))]:
+        optimizer.tell(x, 3 * x[0] + x[1] ** 2, [1 - x[0]])
+    (price,) = Prices(optimizer.history, is_optimum=True)
+    assert price.price == pytest.approx(3, rel=0.01) and not price.reliable
 
 
 def test_a_run_that_has_not_converged_trusts_no_price():

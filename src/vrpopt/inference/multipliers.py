@@ -18,7 +18,9 @@ from vrpopt.stages.local.neighbourhood import LocalModel, Neighbourhood
 from vrpopt.stages.local.pieces import PieceTable
 from vrpopt.stages.local.subproblem import best_shift
 
-NEAR = 1e-2  # In steps. A limit that is further from the design than this does not hold it.
+# In steps. A limit within the first distance may hold the design, and one within the second is suspected if
+# the nearer ones leave an imbalance.
+NEAR, FAR = 1e-2, 0.5
 SIGMAS = 3.0  # A range covers so many standard errors of the gradients.
 # What is left of the balance shows that the design is not quite the optimum. On the way there the gradients
 # can change by this many times as much.
@@ -63,15 +65,20 @@ def multipliers(around: Neighbourhood, table: PieceTable, model: LocalModel) -> 
     values, widths = np.zeros((2, count))
     # A search ends a little short of the optimum, where the models' gradients balance better.
     shift = best_shift(around, model, table.terms, NEAR)[0][around.places] @ around.moves / around.unit
-    gradients = model.gradients_at(shift / around.unit) / around.unit
+    there = model.gradients_at(shift / around.unit) / around.unit
     binds = (sides.owners < 0) | (sides.gaps - sides.normals @ shift <= NEAR**2 * lengths)
-    closer = _Balance(gradients[0], errors, _sides(around, table, gradients)[0].only(near & binds))
+    closer = _Balance(there[0], errors, _sides(around, table, there)[0].only(near & binds))
     for owner in np.unique(sides.owners[near & (sides.owners >= 0)]).tolist():
         value, width = balance.multiplier(owner), balance.width(owner)
         correction = np.clip(closer.multiplier(owner) - value, -width, width) * (
             closer.imbalance < balance.imbalance
         )
         values[owner], widths[owner] = value + correction, width + abs(correction)
+    # Noise or a loose tolerance can end a search well short of a limit that holds it.
+    wide = _Balance(gradients[0], errors, sides.only(sides.gaps <= FAR * lengths))
+    for owner in np.setdiff1d(sides.owners[sides.owners >= 0], sides.owners[near]).tolist():
+        if IMBALANCE_GAIN * wide.imbalance < balance.imbalance:
+            values[owner], widths[owner] = wide.multiplier(owner), abs(wide.multiplier(owner))
     values[tied] = values[sides.owners[near & (lengths == 0) & (sides.owners >= 0)]] = np.nan
     return values, widths, reach
 

@@ -9,9 +9,11 @@ from typing import overload
 
 import numpy as np
 
+from vrpopt.core.protocol import Array
 from vrpopt.history import History
-from vrpopt.inference.multipliers import multipliers
+from vrpopt.inference.multipliers import FAR, multipliers
 from vrpopt.inference.sensitivities import ACCURACY, NEGLIGIBLE, typical_slopes
+from vrpopt.problem.space import Space
 from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown, modelling
 from vrpopt.stages.local.pieces import PieceTable
 from vrpopt.text.layout import Table, shortened, wrap
@@ -22,6 +24,11 @@ _UNCONVERGED = "The run has not converged, so the prices are rough."
 _NOMINAL = "They are those of the optimum without tolerances, and so are rough."
 _ROUGH = "A rough price is blurred by noise or a kink, or shared between limits that do the same job."
 _UNTRIED = "A price is unknown for a flag, and for a linear equality, which no evaluation may leave."
+
+
+def _is_near_a_bound(space: Space, x: Array) -> bool:
+    z = space.scaled(x)
+    return bool((np.delete(np.minimum(z - space.z_lower, space.z_upper - z), list(space.grids)) <= FAR).any())
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,8 @@ class Prices(Sequence[Price]):
             raise Unknown("With several objectives, the front shows what one costs in another.")
         if history._rank(best)[:2] != (0, 0):
             raise Unknown("No design so far meets the constraints.")
+        if not problem.constraints and not _is_near_a_bound(problem.space, np.frombuffer(best.key)):
+            return [replace(each, price=0.0, error=0.0, reliable=is_optimum) for each in self]
         around = Neighbourhood(problem, history._entries(), best)
         table = PieceTable.of(around)
         values, errors, lengths = multipliers(around, table, around.fit(table.values))

@@ -18,6 +18,8 @@ from vrpopt.text.markup import Html, tag
 
 ACCURACY = 0.05  # A reliable figure is known to this share of itself,
 NEGLIGIBLE = 1e-3  # or cannot be told from zero, and is less than this share of what is typical.
+# Without the short moves of a test of success, a kink nearby can make an error this many times too small.
+UNTESTED_MARGIN = 10.0
 
 _MEANING = "Each figure is the change in an output for one unit of a variable, with the others held."
 _ROUGH = "A rough one is blurred by noise, by a kink or by too few evaluations nearby."
@@ -45,8 +47,9 @@ class Sensitivities:
         message: What the figures mean, and why some cannot be trusted.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, *, is_optimum: bool = False) -> None:
         self._space = history._space
+        self._margin = 1.0 if is_optimum and history.best == history._optimum else UNTESTED_MARGIN
         best = None if history.best is None else history._told[history.best]
         numbers = _numbers(history, best) if best else {}
         self.outputs, self.values = list(numbers), np.array(list(numbers.values()))
@@ -76,8 +79,8 @@ class Sensitivities:
         )
         errors += LEAST_ERROR * np.linalg.norm(slopes, axis=1, keepdims=True)
         negligible = NEGLIGIBLE * typical_slopes(around, table[:, rows])[:, None]
-        is_nothing = (abs(slopes) <= errors) & (abs(slopes) + errors <= negligible)
-        reliable = is_nothing | (errors <= ACCURACY * abs(slopes))
+        is_nothing = (abs(slopes) <= errors) & (abs(slopes) + self._margin * errors <= negligible)
+        reliable = is_nothing | (self._margin * errors <= ACCURACY * abs(slopes))
         slopes, errors = np.where(is_nothing, 0, slopes), errors + is_nothing * abs(slopes)
         alone = np.isclose(np.diag(around.moves @ to_steps), 1)
         cells, units = np.ix_(rows, around.variables[alone]), self._space.slopes(around.x)[around.places]

@@ -22,7 +22,7 @@ _STRONG_CORRELATION = 0.8
 def influence(result: OptimizeResult, *, is_held_back: bool) -> Iterator[Html | None]:
     """Only a measured curvature gives figures that a rerun confirms, and only where there is no slope."""
     yield tag("h2", "Which variables matter")
-    if is_held_back:
+    if is_held_back or result.history.best != result.history._optimum:
         yield tag(
             "p",
             "Constraints hold this design back, so a move of one variable mostly breaks one of them or "

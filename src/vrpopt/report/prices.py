@@ -62,8 +62,8 @@ class Response:
 
 
 def limits_of(result: OptimizeResult, subject: Subject) -> list[Limit]:
-    """The constraints, and then the bounds."""
-    prices, found = result.prices, []
+    """The constraints, and then the bounds. Where nothing has a price, the bounds add nothing."""
+    prices, found = result.prices, list[Limit]()
     constraints = standings(result, subject.constraints, subject.linear_constraints)
     for i, (standing, price) in enumerate(zip(constraints, prices, strict=False)):
         value = None if standing.condition else price.value
@@ -72,6 +72,8 @@ def limits_of(result: OptimizeResult, subject: Subject) -> list[Limit]:
             value = limit + side * (price.value if i < len(result.constraints) else standing.excess)
         found.append(Limit(standing, price, value))
     space = problem_of(result).space
+    if all(math.isnan(each.price) for each in prices):
+        return found
     for i, price in zip(prices._bounded, prices[len(found) :], strict=True):
         name, is_lower = space.label(i), price.name.startswith("lower")
         condition = f"{space.lower[i]:.7g} <= {name}" if is_lower else f"{name} <= {space.upper[i]:.7g}"
@@ -159,4 +161,5 @@ def _state(limit: Standing) -> str:
         return tag("strong", f"broken by {limit.excess:.3g}")
     if limit.is_active:
         return tag("strong", "active")
-    return "met" if limit.is_flag else f"met, with {-limit.excess:.3g} to spare"
+    spare = tag("span", f"{-limit.excess:.3g}", class_="word")  # A browser would break 1e-06 at its sign.
+    return "met" if limit.is_flag else tag("span", "met, with ", spare, " to spare")

@@ -193,7 +193,7 @@ class Neighbourhood:
         shifts = self._shifts(points)
         held = np.delete(points - self.x, self.variables, axis=1)
         off_plane = abs(shifts @ equalities.T) > OFF_SUBSPACE * self._size
-        kept = np.isfinite(shifts).all(axis=1) & ~held.any(axis=1) & ~off_plane.any(axis=1)
+        kept = np.array(np.isfinite(shifts).all(axis=1) & ~held.any(axis=1) & ~off_plane.any(axis=1))
         kept[1:] &= abs(shifts[1:]).max(axis=1, initial=0) > _LEAST_MOVE * self._size
         return [each for each, is_kept in zip(told, kept, strict=True) if is_kept], shifts[kept]
 
