@@ -24,6 +24,7 @@ nav:
       - posterior.md
       - variables.md
       - choices.md
+      - prices.md
       - stopping.md
       - global-search.md
       - parallel.md

@@ -36,7 +36,11 @@ class Result(OptimizeResult):
 
     @cached_property
     def prices(self) -> Prices:
-        return Prices(self.history, is_optimum=self.success and self.status is not Status.TARGET)
+        return Prices(self.history, is_optimum=self._is_optimum)
+
+    @property
+    def _is_optimum(self) -> bool:
+        return bool(self.success and self.status is not Status.TARGET)
 
     @property
     def multipliers(self) -> Array:
@@ -45,7 +49,7 @@ class Result(OptimizeResult):
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        return Sensitivities(self.history)
+        return Sensitivities(self.history, is_optimum=self._is_optimum)
 
     @cached_property
     def tolerances(self) -> Tolerances | None:

@@ -295,8 +295,8 @@ class Stopping:
             message = f"{lack} without tolerances. {advice if status is Status.INFEASIBLE else message}"
         elif record.chosen != record.best:
             message += (
-                " This is the best design found whose parts pass as often as pass_rate asks. Without "
-                f"tolerances the best is {record.best_told.fun:.7g}."
+                " This is the best design found whose parts, by the models, pass as often as pass_rate "
+                f"asks. Without tolerances the best is {record.best_told.fun:.7g}."
             )
         elif self._is_measurement_too_late():
             message += " No evaluation is left for measure_hess."

@@ -166,6 +166,8 @@ class _Folders:
         self._spared.append(history[-1])
         if history.best is None:  # the folders are needed to find out what is wrong
             return
+        if history._limits.pass_rate and (check := history._tolerance_check) and not check.finished:
+            return  # Any of its designs can become the result.
         best = [history[i] for i in history._front.rows.tolist() or [history.best]]
         numbers = set(map(number_of, best))
         for evaluation in self._spared:
