@@ -171,7 +171,8 @@ class SubspaceDescent:
         except np.linalg.LinAlgError:
             return  # Probes go on, and the next fit has more to work with.
         self._weight = self._subproblem.weight(least, AIMED_MISFIT * self.expected_misfit)
-        is_rough = evidence.roughness[self.centre] > MAX_ROUGHNESS * self._task.n
+        roughness, misfit = evidence.roughness[self.centre], evidence.misfits[self.centre]
+        is_rough = roughness > MAX_ROUGHNESS * self._task.n and self._weight * roughness > misfit
         if is_rough or evidence.misfits.min() <= self.expected_misfit:
             self._begin_zones()
         if zones := self._directions.zones:
