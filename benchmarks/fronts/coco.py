@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cocoex
 import numpy as np
+from scipy.stats import sem
 
 from ..harness.ours import source_hash
 from ..harness.output import table
@@ -16,7 +17,6 @@ from .session import SEEDS, read_options, report, search
 
 N, FUNCTIONS, MARKS = 10, range(1, 56), (20, 100)
 TARGETS = np.r_[-np.logspace(-4, -5, 6), 0, np.logspace(-5, 0, 51)]  # distances from the best hypervolume
-STRIDE = 4  # In a sample, only every fourth function runs to the last mark.
 
 
 def distances(function: int, instance: int, multiple: int) -> np.ndarray:
@@ -44,21 +44,17 @@ def share(rows: np.ndarray, mark: int) -> float:
 def main() -> None:
     options = read_options(__doc__)
     cocoex.log_level("warning")
-    shares = []
-    for function in FUNCTIONS:
-        for instance in range(1, SEEDS + 1) if options.complete else [1 + function % SEEDS]:
-            is_long = options.complete or function % STRIDE == 1
-            log = distances(function, instance, MARKS[is_long])
-            shares.append([share(log, MARKS[0]), share(log, MARKS[1]) if is_long else np.nan])
-    shares = np.array(shares)
+    marks = MARKS if options.complete else MARKS[:1]
+    logs = [
+        distances(function, instance, marks[-1])
+        for function in FUNCTIONS
+        for instance in (range(1, SEEDS + 1) if options.complete else [1 + function % SEEDS])
+    ]
     rows = []
-    for name, own in {"all": shares, "the long ones": shares[~np.isnan(shares[:, 1])]}.items():
-        errors = own.std(axis=0, ddof=1) / len(own) ** 0.5
-        pairs = zip(own.mean(axis=0), errors, strict=True)
-        rows.append(
-            [name, len(own), *("" if np.isnan(mean) else f"{mean:.3f} ± {e:.3f}" for mean, e in pairs)]
-        )
-    report(options, "coco", table(["runs", "count", *(f"{mark} n" for mark in MARKS)], rows))
+    for mark in marks:
+        shares = [share(log, mark) for log in logs]
+        rows.append([f"{mark} n", len(logs), f"{np.mean(shares):.3f} ± {sem(shares):.3f}"])
+    report(options, "coco", table(["evaluations", "runs", "share of the targets"], rows))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from vrpopt.methods.model.strategies.front.progress import Progress
 from ..harness.ours import LABEL
 from ..harness.output import table
 from .runs import Known, Run
-from .session import SEEDS, SUITES, ours, peers, read_options, report
+from .session import SEEDS, SUITES, all_seeds, peers, read_options, report
 
 MARKS, MATCHED = (10, 20, 50), 20  # evaluations over n
 HEADER = [*(f"{mark} n" for mark in MARKS), "to match"]
@@ -21,7 +21,7 @@ def scores(known: Known, runs: dict[str, list[Run]], n: int) -> tuple[dict[str, 
     """For each solver its shares at the marks and its relative cost of matching; and the best peer."""
 
     def share(own: list[Run], mark: int) -> float:
-        return np.mean([known.share(run, mark * n) for run in own]) if own[0].multiple >= mark else np.nan
+        return np.mean([known.share(run, mark * n) for run in own if run.multiple >= mark] or np.nan)
 
     best = max((name for name in runs if name != LABEL), key=lambda name: share(runs[name], MATCHED))
     target, found = (1 - SLACK) * share(runs[best], MATCHED), {}
@@ -62,7 +62,7 @@ def main() -> None:
     for suite, problems in SUITES.items():
         found, rows, seeds, ratios = [], [], {}, []
         for problem in problems():
-            runs = {LABEL: [ours(problem, seed) for seed in range(SEEDS)]} | peers(problem, options)
+            runs = {LABEL: all_seeds(problem, options)} | peers(problem, options)
             known = Known(problem, [run for each in runs.values() for run in each])
             own, best = scores(known, runs, problem.n)
             found.append(own)

@@ -20,9 +20,10 @@ from .runs import CTOL, Run
 PAGE = RESULTS / "fronts.md"
 SUITES = {"pairs": pairs, "designs": designs}
 SEEDS, MULTIPLE = 5, 50
+LONG_SEEDS, SHORT_MULTIPLE = 2, 20  # In a sample, vrpopt's other seeds stop early.
 # The distribution, the seeds and the budget over n of each peer, unless every run is asked for.
 SAMPLE = {
-    "GPSampler": ("optuna", 1, 20),
+    "GPSampler": ("optuna", 1, SHORT_MULTIPLE),
     "TPE": ("optuna", 1, MULTIPLE),
     "NOMAD": ("PyNomadBBO", 1, MULTIPLE),
     "NSGA-II": ("pymoo", SEEDS, MULTIPLE),
@@ -51,6 +52,11 @@ def search(f: Function, problem: Tradeoff, budget: int, seed: int, schedule: Sch
 def ours(problem: Tradeoff, seed: int, multiple: int = MULTIPLE, workers: int = 1, **options) -> Run:
     label = "-".join(map(str, ["vrpopt", source_hash(), workers, *options.values()]))
     return Run(label, partial(search, schedule=Schedule(workers), **options), problem, seed, multiple)
+
+
+def all_seeds(problem: Tradeoff, options: argparse.Namespace) -> list[Run]:
+    long = SEEDS if options.complete else LONG_SEEDS
+    return [ours(problem, seed, MULTIPLE if seed < long else SHORT_MULTIPLE) for seed in range(SEEDS)]
 
 
 def peers(problem: Tradeoff, options: argparse.Namespace) -> dict[str, list[Run]]:
