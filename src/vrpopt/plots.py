@@ -23,7 +23,7 @@ except ModuleNotFoundError as error:
 
 from vrpopt.core.protocol import Array
 from vrpopt.history import History, problem_of
-from vrpopt.inference.front import minimized_values, objective_labels
+from vrpopt.inference.front import minimized_values, objective_labels, spans_decades
 from vrpopt.inference.summary import describe_range
 from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.methods.model.strategies.front.progress import shares_reached
@@ -108,7 +108,7 @@ def front(
 ) -> Axes:
     """The front among the other evaluations, with a ring around the compromise.
 
-    Axes are chosen as in `progress`.
+    An objective that spans decades has a log scale. Values far worse than the rest lie outside the plot.
 
     Args:
         objectives: The indices of two objectives for the axes, and perhaps of a third for the front's colour.
@@ -136,7 +136,9 @@ def front(
         ring = {"s": 90, "facecolors": "none", "edgecolors": _FAILED, "zorder": 4}
         ax.scatter(*values[history.best, :2], label="compromise", **ring)
         for axis, column, k in zip("xy", values.T, chosen, strict=False):
-            _frame_values(ax, column[~history.failed], column[rows], signs[k], axis)
+            _frame_values(
+                ax, column[~history.failed], column[rows], signs[k], axis, spans_decades(column[rows])
+            )
     ax.set(xlabel=labels[chosen[0]], ylabel=labels[chosen[1]])
     if not history.failed.all():
         ax.legend(fontsize="small")
@@ -278,14 +280,16 @@ def _dots(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None, size:
         ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, label=label, rasterized=many)
 
 
-def _frame_values(ax: Axes, values: Array, best: Array, sign: float, axis: str = "y") -> None:
+def _frame_values(
+    ax: Axes, values: Array, best: Array, sign: float, axis: str = "y", may_log: bool = True
+) -> None:
     """Choose the scale and limits so that a few very bad values do not flatten the rest."""
     typical = np.quantile(sign * values, 0.9, method="higher" if len(values) < 10 else "lower")
     good = float((sign * (best if len(best) else values)).min())
     bad = float(max(typical, (sign * best).max(initial=-math.inf)))
     low, high = sorted((sign * good, sign * bad))
     smallest = float(values[values > 0].min(initial=math.inf))
-    if low >= 0 and high > LOG_SPAN * max(low, smallest):
+    if may_log and low >= 0 and high > LOG_SPAN * max(low, smallest):
         ax.set(**{f"{axis}scale": "log"})
         ax.set(**{f"{axis}lim": (max(low, smallest) / 3, high * (high / max(low, smallest)) ** 0.1 * 3)})
     elif high > low:

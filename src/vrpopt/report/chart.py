@@ -12,7 +12,6 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.text.markup import Html, tag
 
-_LOG_SPAN = 100  # Positive values that differ by this factor are drawn on a log scale.
 _PADDING = 0.04  # This share of an axis stays free at each end, so that no dot lies on the frame.
 
 
@@ -28,7 +27,7 @@ class Scale:
     @classmethod
     def around(cls, values: Array, others: Array, reach: float, *, log: bool = False) -> Self:
         """It holds all `values`, and the `others` that lie within `reach` times their range of them."""
-        log = bool(values.min() > 0 and (log or values.max() > _LOG_SPAN * values.min()))
+        log = log and bool(values.min() > 0)
         values, others = (np.log10(each[each > 0]) if log else each / 2 for each in (values, others))
         low, high = float(values.min()), float(values.max())
         margin = reach * (high - low) if high > low else math.inf

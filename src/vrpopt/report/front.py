@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 from vrpopt._kernels.model_front import far_apart
 from vrpopt.core.protocol import Array
 from vrpopt.history import Evaluation, number_of, problem_of
-from vrpopt.inference.front import minimized_values, objective_labels
+from vrpopt.inference.front import minimized_values, objective_labels, spans_decades
 from vrpopt.report.chart import Scale, chart, dots, percent
 from vrpopt.report.figures import figure
 from vrpopt.report.subject import Subject
@@ -59,7 +59,10 @@ def sections(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
     picks, is_feasible = _picks(result), ~np.isnan(minimized_values(history)[:, 0])
     rest = np.setdiff1d(front.indices, picks).astype(int)
     others = np.setdiff1d(np.flatnonzero(~history.failed), front.indices)
-    scales = [Scale.around(values[front.indices], values[others], _REACH) for values in history.fun.T]
+    scales = [
+        Scale.around(own, beside, _REACH, log=spans_decades(own))
+        for own, beside in zip(front.fun.T, history.fun[others].T, strict=True)
+    ]
     across, labels = scales[0].shares(history.fun[:, 0]), [_label(history[i]) for i in picks]
 
     def draw(title: str, scale: Scale, values: Array, *, is_low: bool) -> Html:
