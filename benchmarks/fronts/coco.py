@@ -47,7 +47,7 @@ def main() -> None:
     marks = MARKS if options.complete else MARKS[:1]
     logs = [
         distances(function, instance, marks[-1])
-        for function in FUNCTIONS
+        for function in FUNCTIONS[:: 1 if options.complete else 2]
         for instance in (range(1, SEEDS + 1) if options.complete else [1 + function % SEEDS])
     ]
     rows = []

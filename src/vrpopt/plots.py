@@ -23,13 +23,14 @@ except ModuleNotFoundError as error:
 
 from vrpopt.core.protocol import Array
 from vrpopt.history import History, problem_of
-from vrpopt.inference.front import minimized_values, objective_labels, spans_decades
+from vrpopt.inference.front import minimized_values, objective_labels
 from vrpopt.inference.summary import describe_range
 from vrpopt.inference.uncertainty import correlation_of
 from vrpopt.methods.model.strategies.front.progress import shares_reached
 from vrpopt.optimizer import VRPOptimizer
 from vrpopt.problem.space import Space
 from vrpopt.text.markup import printable
+from vrpopt.text.scales import spans_decades
 
 __all__ = ["correlations", "front", "paths", "progress", "spectrum"]
 

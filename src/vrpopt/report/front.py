@@ -14,12 +14,13 @@ from scipy.optimize import OptimizeResult
 from vrpopt._kernels.model_front import far_apart
 from vrpopt.core.protocol import Array
 from vrpopt.history import Evaluation, number_of, problem_of
-from vrpopt.inference.front import minimized_values, objective_labels, spans_decades
+from vrpopt.inference.front import minimized_values, objective_labels
 from vrpopt.report.chart import Scale, chart, dots, percent
 from vrpopt.report.figures import figure
 from vrpopt.report.subject import Subject
 from vrpopt.text.layout import MOST_LISTED, Table, counted, listing
 from vrpopt.text.markup import Html, tag
+from vrpopt.text.scales import spans_decades
 
 MOST_PICKS = 200  # Each has a table of its own, and more would lie too close for a pointer.
 _REACH = 1.0  # Other evaluations are drawn up to this multiple of the front's range away from it.
