@@ -27,6 +27,7 @@ nav:
       - prices.md
       - stopping.md
       - global-search.md
+      - fronts.md
       - parallel.md
       - failures.md
       - resuming.md
