@@ -66,7 +66,7 @@ class GlobalModel:
         ]
         self.hazards = [self._hazard(-1, known, failed, passes)] if failed.any() else []
         for part in groups(len(flags)):
-            tripped = (measured[:, flags[part]] > 0).any(axis=1)
+            tripped = measured[:, flags[part]].max(axis=1) > 0
             self.hazards.append(self._hazard(flags[part][0], known[~failed], tripped, passes))
         warps = [warp for surface in surfaces for warp in surface.warps]
         limits = np.array([warps[0].limit(levels[0, 0]), *(warp.limit(0.0) for warp in warps[1:])])
@@ -83,7 +83,7 @@ class GlobalModel:
             scores += FAILURE_AVERSION * self._log_success(places)
             return places - known[0], np.where(cdist(places, taken).min(axis=1) > SAME_POINT, scores, -np.inf)
 
-        order = sorted(np.flatnonzero(~failed), key=lambda i: domain.rank(rows[i]))
+        order = sorted(np.flatnonzero(~failed), key=lambda i: domain.rank(int(rows[i])))
         move, score = evolve(self._candidates(known[order[:ELITE]]) - known[0], judge, starts.rng)
         return self._allowed(known[:1] + move, best)[0] if score > -math.inf else None
 
@@ -126,7 +126,7 @@ class GlobalModel:
         limits = penalty_thresholds(levels, squares, levels[0], task.equalities, task.n, len(levels))
         flags = [i for i in range(1, len(limits)) if limits[i] == 0 and (levels[:, i] > 0).any()]
         limits[flags] = np.inf
-        failed = ~(levels <= limits).all(axis=1)
+        failed = np.asarray(~(levels <= limits).all(axis=1))
         return failed, [i for i in flags if (levels[~failed, i] > 0).any()]
 
     def _fit(self, key: int, places: Array, columns: Array, waiting: Array, passes: int) -> Surface:
