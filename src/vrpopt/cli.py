@@ -282,8 +282,10 @@ def _sigterm_as_interrupt() -> Iterator[Callable[[], int]]:
         received = signal.SIGTERM
         raise KeyboardInterrupt
 
-    previous = signal.signal(signal.SIGTERM, interrupt)
+    # On Windows, Ctrl-Break and the closing of the console take the place of SIGTERM.
+    number = getattr(signal, "SIGBREAK", signal.SIGTERM)
+    previous = signal.signal(number, interrupt)
     try:
         yield lambda: received
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(number, previous)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ from vrpopt import VRPOptimizer
 from vrpopt.cli import main
 
 PATIENCE = 120  # seconds; only a broken test waits this long
+UNIX_PROGRAM = re.compile(r"""(?m)(?:^|["'\[])(sh|awk|cat|echo|false|sleep|ngspice|ccx|\./[\w.]+)[ "']""")
 
 
 @dataclass
@@ -61,12 +63,19 @@ class Bench:
             """,
         )
 
+    def skip_if_it_needs_unix(self):
+        if sys.platform == "win32" and self.study.is_file():
+            for name in UNIX_PROGRAM.findall(self.study.read_text("utf-8", "replace")):
+                pytest.skip(f"the simulator is {name}")
+
     def __call__(self, command, *arguments):
+        self.skip_if_it_needs_unix()
         code = main([command, str(self.study), *arguments])
         return Reply(code, *self._capsys.readouterr())
 
     def start(self, command, *arguments, **options):
         """The command as a process of its own, which leads a process group."""
+        self.skip_if_it_needs_unix()
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
         line = [sys.executable, "-m", "vrpopt", command, self.study, *arguments]
         self.started.append(subprocess.Popen(line, start_new_session=True, **options))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -24,7 +25,11 @@ class SignalGate:
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in (
+                signal.SIGINT,
+                signal.SIGTERM,
+                *([signal.SIGBREAK] if sys.platform == "win32" else []),
+            ):
                 if callable(handler := signal.getsignal(number)):
                     self._handlers[number] = handler
                     signal.signal(number, self._receive)

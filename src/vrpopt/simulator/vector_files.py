@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from vrpopt.core.pauses import patiently
 from vrpopt.simulator.dates import Kind
 from vrpopt.simulator.vectors import ENTRY, Array, Vector, chunks
 
@@ -40,7 +41,8 @@ class VectorFile:
                     return written
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(written.path)
+            # Another worker may have written the same vector meanwhile, and Windows replaces no open file.
+            patiently(lambda: written.exists() or draft.replace(written.path))
         finally:
             draft.unlink(missing_ok=True)
         return written

@@ -14,6 +14,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -55,10 +56,16 @@ class SlurmJobs:
             raise StudyError(
                 'run.slurm: there is no sbatch here. To try the study out, set cluster = "local".'
             )
+        if settings.local and sys.platform == "win32" and (settings.setup or settings.teardown):
+            raise StudyError(
+                "run.slurm: `setup` and `teardown` are lines for bash, and cannot be tried on Windows."
+            )
         self._settings, self._jobs, self._say = settings, jobs, say
         self._folder = jobs.root / "slurm"
         self._folder.mkdir(exist_ok=True)
-        self._queue = _LocalQueue(say) if settings.local else Queue(say, settings.clusters())
+        self._queue = (
+            _LocalQueue(say, self._local_command) if settings.local else Queue(say, settings.clusters())
+        )
         self._digest = hashlib.sha256(repr(settings).encode()).hexdigest()[:8]
         self._knows_all_jobs = False
         self._wanted: dict[str, int] = {}  # with how often each has been requeued
@@ -125,7 +132,7 @@ class SlurmJobs:
 
     def _submit(self, number: int) -> str:
         settings, script = self._settings, self._script(number)
-        command = serving(batch.__name__, str(self._jobs.call_file(number)))
+        command = self._command(number)
         if settings.srun_args:
             command = ["srun", "--nodes=1", "--ntasks=1", "--overlap", *settings.srun_args, *command]
         content = _SCRIPT.format(
@@ -137,6 +144,14 @@ class SlurmJobs:
         script.write_bytes(os.fsencode(content))
         output = ["--open-mode=append", "--output=" + str(self._log(number)).replace("%", "%%")]
         return self._queue.submit(str(script), [*output, *settings.arguments()])
+
+    def _command(self, number: int) -> list[str]:
+        return serving(batch.__name__, str(self._jobs.call_file(number)))
+
+    def _local_command(self, script: str) -> list[str]:
+        """Windows has no bash, and runs the script's one command by itself."""
+        number = int(Path(script).name.partition("-")[0])
+        return self._command(number) if sys.platform == "win32" else ["bash", script]
 
     def _cancel_needless(self) -> None:
         """A job that is not wanted may finish what it is doing, but it is not to start."""
@@ -180,15 +195,20 @@ class _SlurmJob:
 class _LocalQueue(Queue):
     """Runs the jobs' scripts on this machine at once, to try a study out."""
 
-    def __init__(self, say: Callable[[str], object]) -> None:
+    def __init__(self, say: Callable[[str], object], command_of: Callable[[str], list[str]]) -> None:
         super().__init__(say, [""])
+        self._command_of = command_of
         self._started: dict[str, tuple[subprocess.Popen[bytes], str]] = {}
 
     def submit(self, script: str, options: Sequence[str]) -> str:
         log = Path(script.rpartition("-")[0] + ".log")
         with log.open("ab") as output:
             process = subprocess.Popen(
-                ["bash", script], stdin=subprocess.DEVNULL, stdout=output, stderr=output, **processes.DETACHED
+                self._command_of(script),
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                **processes.DETACHED,
             )
         job = str(len(self._started) + 1)
         self._started[job] = process, script
@@ -197,7 +217,11 @@ class _LocalQueue(Queue):
 
     def cancel(self, jobs: Collection[str]) -> None:
         for job in jobs:
-            if (process := self._started[job][0]).poll() is None:
+            if (process := self._started[job][0]).poll() is not None:
+                continue
+            if sys.platform == "win32":
+                process.terminate()
+            else:
                 os.killpg(process.pid, signal.SIGTERM)
 
     def _fetch(self, cluster: str) -> dict[str, QueueEntry]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import shlex
 import shutil
 import signal
@@ -19,6 +20,7 @@ from vrpopt.simulator.errors import EvaluationFailed, Stopped, excerpt
 from vrpopt.simulator.formats import text
 from vrpopt.simulator.formats.parameters import STDERR, STDOUT
 from vrpopt.simulator.program import processes
+from vrpopt.simulator.program.batch_files import batch_line, is_batch_file
 
 MESSAGE_LINES = 10  # of the simulator's error output, kept with a failure
 # A shutdown or a scheduler signals all processes in turn. If the simulator's turn came first, ours comes in
@@ -71,6 +73,9 @@ def _execute(
 ) -> int | None:
     if isinstance(command, list):
         command = [_find_program(command[0], folder, environment), *command[1:]]
+        if sys.platform == "win32" and is_batch_file(command[0]):
+            command, variables = batch_line(command)
+            environment = {**environment, **variables}
     with (folder / STDOUT).open("ab") as stdout, (folder / STDERR).open("ab") as stderr:
         try:
             with (folder / stdin).open("rb") if stdin else nullcontext() as source:
@@ -82,12 +87,19 @@ def _execute(
 
 def _find_program(name: str, folder: Path, environment: Mapping[str, str]) -> str:
     """Windows would look from our folder and on our PATH, not the simulator's, and only for an `.exe`."""
-    if (folder / name).is_file():
-        return str(folder / name)
+    if found := program_at(folder / name):
+        return str(found)
     if sys.platform == "win32":
         path = {key.upper(): value for key, value in environment.items()}.get("PATH")
-        return shutil.which(str(folder / name)) or shutil.which(name, path=path) or name
+        return shutil.which(name, path=path) or name
     return name
+
+
+def program_at(path: Path) -> Path | None:
+    """On Windows a program's name may lack its suffix, which `shutil.which` adds only from Python 3.12."""
+    known = os.environ.get("PATHEXT", "").lower().split(os.pathsep) if sys.platform == "win32" else []
+    suffixes = [""] if path.suffix.lower() in known else [*known, ""]
+    return next(filter(os.path.isfile, (Path(f"{path}{suffix}") for suffix in suffixes)), None)
 
 
 def show_command(command: str | list[str]) -> str:

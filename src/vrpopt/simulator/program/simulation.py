@@ -19,6 +19,7 @@ from vrpopt.simulator.formats.outputs import Output, Reading, VectorReading
 from vrpopt.simulator.formats.parameters import CONVENTIONS, STDERR, STDOUT, Convention, Request
 from vrpopt.simulator.formats.templates import Field, Point, Template, round_to_fields
 from vrpopt.simulator.program import processes
+from vrpopt.simulator.program.folders import remove_folder
 from vrpopt.simulator.program.launch import error_output, run_commands
 from vrpopt.simulator.program.model_folder import ModelFolder
 
@@ -133,7 +134,7 @@ class Simulation:
     def _prepare(self, folder: Path, point: Point, number: int) -> None:
         if folder.exists():
             processes.end_all_attempts(folder)
-            shutil.rmtree(folder)
+            remove_folder(folder)
         folder.mkdir(parents=True)
         if self.model:
             self.model.copy_to(folder)
@@ -148,7 +149,9 @@ class Simulation:
             except OSError:  # Windows allows links only to some users, and some file systems to none
                 _copy(source, folder / name)
         for name, file in self.templates.items():
-            (folder / name).unlink(missing_ok=True)  # a copy of the template itself may be read-only
+            if (folder / name).is_file() and not (folder / name).is_symlink():
+                (folder / name).chmod(file.mode)  # A copy of the template itself may be read-only.
+            (folder / name).unlink(missing_ok=True)
             (folder / name).write_bytes(text.encode_verbatim(file.template.render(point), file.encoding))
             (folder / name).chmod(file.mode)
         if self.convention:

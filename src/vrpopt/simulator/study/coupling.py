@@ -28,6 +28,7 @@ from vrpopt.simulator.formats.pest.templates import (
 )
 from vrpopt.simulator.formats.templates import PLACEHOLDER, Template
 from vrpopt.simulator.names import fold, local_path, suggest
+from vrpopt.simulator.program.launch import program_at
 from vrpopt.simulator.program.simulation import Command, Simulation, TemplateFile
 from vrpopt.simulator.study.document import Section
 from vrpopt.simulator.study.plain_names import refuse_unsafe_names
@@ -269,6 +270,4 @@ def _find_program(word: str, home: Path, placed: list[str]) -> Path | None:
         return None
     if os.path.basename(word) == word and shutil.which(word):
         return None
-    path = local_path(home, word)
-    found = shutil.which(path) or (path if os.path.isfile(path) else None)
-    return Path(found) if found else None
+    return program_at(local_path(home, word))
