@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -15,7 +16,7 @@ from typing import IO, Any
 
 from vrpopt import CheckpointError
 from vrpopt.core import locks
-from vrpopt.core.pauses import MOMENT_SECONDS
+from vrpopt.core.pauses import MOMENT_SECONDS, patiently
 from vrpopt.optimizer import history_of
 from vrpopt.run.checkpoint.files import replacing
 from vrpopt.run.checkpoint.journal import FORMAT, Contents, Journal, read_checkpoint, read_header
@@ -162,8 +163,8 @@ class Workspace:
         if self._moving.exists():
             for path in self.root.iterdir():
                 if path not in (self._moving.parent, self._run_lock):
-                    path.rename(self._moving / path.name)
-            self._moving.rename(self.next_archive())
+                    patiently(functools.partial(path.rename, self._moving / path.name))
+            patiently(lambda: self._moving.rename(self.next_archive()))
 
     def _adopt(self, study: Study, stored: Contents, log: FactLog) -> bool:
         """Add to the facts what only the checkpoint has, as all in an older format. Returns whether any."""

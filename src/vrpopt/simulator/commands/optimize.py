@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -24,6 +23,7 @@ from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.execution.slurm_jobs import SlurmJobs
 from vrpopt.simulator.execution.slurm_settings import read_slurm_settings
 from vrpopt.simulator.execution.supervisor import Supervisor
+from vrpopt.simulator.program.folders import remove_folder
 from vrpopt.simulator.program.simulation import Simulation
 from vrpopt.simulator.store.session import StudySession
 from vrpopt.simulator.study.definition import KEEP_ALL, KEEP_NONE, Study
@@ -174,5 +174,6 @@ class _Folders:
             number = number_of(evaluation)
             wanted = self._keep != KEEP_NONE and (evaluation.failed or number in numbers)
             if number is not None and not wanted:
-                shutil.rmtree(self._jobs.folder(number), ignore_errors=True)
+                with contextlib.suppress(OSError):
+                    remove_folder(self._jobs.folder(number), waits=False)
         self._spared = best
