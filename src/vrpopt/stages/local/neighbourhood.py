@@ -17,9 +17,9 @@ from vrpopt.core.penalties import PENALTY_GAP, penalty_thresholds
 from vrpopt.core.points import rows_of
 from vrpopt.core.protocol import Array
 from vrpopt.core.rounding import COMPUTED_ROUNDING
-from vrpopt.methods.model.kriging.outputs import DEGREES, OutputKriging, OutputModel
+from vrpopt.methods.model.kriging.outputs import DEGREES, OUTLIER_RATE, OutputKriging, OutputModel
 from vrpopt.methods.model.kriging.window import Window, window_size
-from vrpopt.methods.model.numerics import TINY, Rows
+from vrpopt.methods.model.numerics import TINY, Rows, middle
 from vrpopt.methods.model.subproblem.feasible_set import OFF_SUBSPACE
 from vrpopt.problem.definition import Problem
 from vrpopt.problem.tolerances import MOST_VARIABLES
@@ -28,6 +28,7 @@ from vrpopt.stages.moves import levels_of
 POINTS_PER_VARIABLE = 8  # So many near points make the window, with as many again from further away.
 AXIS_POINTS = 2  # The test of success moves each variable both ways.
 _LEAST_MOVE = 100 * VALUE_ROUNDING  # A shorter one shows little but rounding.
+_NEAR = 0.1  # In steps. No point within this lies on another part of the function.
 FITS = 16  # A descent learns its variances over many steps. So many fits in a row settle them from nothing.
 # Each column has a kernel of its own, up to so many kernels and entries in all, which take about a second.
 # Beyond that, neighbouring columns share one.
@@ -153,10 +154,14 @@ class Neighbourhood:
         for columns in np.array_split(
             table, min(table.shape[1], KERNEL_ENTRIES // len(table) ** 2, MOST_KERNELS), axis=1
         ):
-            # Most points can lie along a constraint, and then the few that leave it are no outliers.
-            kriging, rises = OutputKriging(outlier_rate=np.inf), columns - columns[0]
+            rises = columns - columns[0]
             sizes = abs(rises).max(axis=0)
             weights = 1 / np.where(sizes > 0, sizes, abs(columns[0]) + (columns[0] == 0))
+            # Most points can lie along a constraint. So an outlier must be steeper than all near ones.
+            rates = np.square(rises * weights).sum(axis=1)[1:] / squares[1:]
+            typical = middle(rates)
+            steepest = rates[squares[1:] * self.unit**2 <= _NEAR**2].max(initial=typical)
+            kriging = OutputKriging(outlier_rate=OUTLIER_RATE * steepest / typical if typical else np.inf)
             for _ in range(FITS):
                 part = kriging.fit(window, self._plane, rises, columns[0].copy(), weights, learn=True)
             parts.append(part)
