@@ -74,7 +74,7 @@ def test_a_stepped_variable_begins_and_ends_on_its_grid():
         ({"x0": []}, "x0 must have at least one"),
         ({"x0": [[1, 2], [3, 4]]}, r"x0 must be one-dimensional.*\(2, 2\)"),
         ({"x0": [1, math.nan]}, r"x0\[1\]: start must be finite"),
-        ({"x0": {"a": "1"}}, r"x0\['a'\]: start must be made of real numbers"),
+        ({"x0": {"a": "1"}}, r"x0\['a'\]: start must be a number"),
         ({"x0": [1j]}, "real numbers"),
         ({"x0": {1: 1.0}}, "names in x0 must be strings"),
         ({"x0": [1, 2], "step": [1, 2, 3]}, "step must be one number or one for each of 2"),

@@ -138,7 +138,7 @@ def test_the_progress_line_and_the_status_say_what_is_left_to_gain(bench):
 def test_the_summary_names_the_bound_that_holds_a_variable(bench):
     run(bench, more=100)
     assert bench.status()["best"]["at_bounds"] == {"a": "at upper bound"}
-    assert "a = 1.5 (at upper bound)" in bench("status").out
+    assert re.search(r"a = 1\.5 95% above 1\.4\d* \(at upper bound\)", bench("status").out)
 
 
 def test_a_run_says_what_it_leaves_out_of_the_measurements(bench):

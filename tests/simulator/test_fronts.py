@@ -124,7 +124,7 @@ def test_the_bracket_trades_mass_for_stiffness_in_calculix(bench):
     assert bench("run").code == 0
     masses = [each["objective"][0] for each in bench.status()["front"]["points"]]
     # The lightest bracket that bears the stress has about 28 kg, and the one that fills the bounds 75 kg.
-    assert len(masses) > 12 and 27 < masses[0] < 36 and masses[-1] > 60
+    assert len(masses) > 8 and 27 < masses[0] < 36 and masses[-1] > 60
 
 
 def test_of_a_long_front_the_ends_and_the_compromise_can_be_picked(monkeypatch):

@@ -20,8 +20,9 @@ _LEAST_HIDDEN_ERROR = 0.3
 _LEAST_HIDDEN_RATIO = 30.0
 
 # A fit without any scatter has no errors, and yet its parameters can be undetermined. So they are judged
-# at no less scatter than gives the best determined combination this relative error.
-_LEAST_SCATTER = 1e-6
+# at no less scatter than gives the best determined combination this relative error, unless every response
+# is so many times its threshold.
+_LEAST_SCATTER, _CLEAR = 1e-6, 100.0
 
 # A parameter takes part in an undetermined move if that would multiply its error by the first factor, and
 # if it moves by the second share of the one that moves most, each relative to its size.
@@ -50,7 +51,8 @@ class Covariance:
         idle = np.linalg.qr(roots[~seen].T)[0]
         roots[seen] -= roots[seen] @ idle @ idle.T
         _, lengths, axes = np.linalg.svd(roots[seen], full_matrices=False)
-        boundless = scatter * lengths > BOUNDLESS
+        is_clear = (responses > _CLEAR * thresholds).all()
+        boundless = (deviation if is_clear else scatter) * lengths > BOUNDLESS
         principal = lengths[:, None] * axes
         determined = principal[~boundless] if boundless.any() else roots[seen]
         loose = np.vstack([roots[~seen], principal[boundless]])

@@ -182,8 +182,10 @@ def _refuse_too_many(section: Section, key: str, count: int) -> None:
 def _refuse_strays(section: Section, kind: str, allowed: Collection[str]) -> None:
     for key in section.content:
         if key not in ("file", "unit", kind, *allowed):
-            needed = next(each for each in ("after", "column", "instructions") if key in _READER_KEYS[each])
-            raise section.error(key, f"does not go with `{kind}`" if kind else f"needs `{needed}`")
+            if kind:
+                raise section.error(key, f"does not go with `{kind}`")
+            needed = next((each for each in ("after", "instructions") if key in _READER_KEYS[each]), "column")
+            raise section.error(key, f"needs `{needed}`")
 
 
 def _read_range(section: Section, key: str) -> tuple[int, int]:
