@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import cholesky, solveh_banded
+from scipy.linalg.blas import dtrmv
 from scipy.spatial.distance import cdist
 
 CORRELATION_LENGTH = 0.3  # of the square's side
@@ -50,7 +51,7 @@ class Aquifer:
         return self._drawn[1]
 
     def field(self, u: np.ndarray) -> np.ndarray:
-        return self.spread * (u @ root(self.side).T)
+        return self.spread * (dtrmv(root(self.side), u, lower=True) if u.ndim == 1 else u @ root(self.side).T)
 
     def heads(self, field: np.ndarray, recharge: np.ndarray | float = 1.0) -> np.ndarray:
         side = self.side

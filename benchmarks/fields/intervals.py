@@ -9,7 +9,7 @@ from vrpopt import minimize
 
 from ..harness.output import publish, table
 from .aquifer import FORECASTS, Aquifer, correlations, root
-from .race import FIT, PAGE, cached
+from .race import FIT, FORMS, PAGE, cached
 from .smoother import smoother
 
 MAX_ITERATIONS = 15  # of a smoother
@@ -66,16 +66,14 @@ def ours(aquifer: Aquifer, budget: int, *, knows_covariance: bool) -> list:
     return [budget, len(posterior.samples), posterior.output_interval()[aquifer.wells :].tolist()]
 
 
-def compare(fields: list[Aquifer], budgets: list[int], *, whitened: bool = True) -> str:
+def compare(fields: list[Aquifer], budget: int, form: str) -> str:
     peers = {"linearized at the minimum": linearized}
-    peers |= {f"smoother of {size}": partial(smoothed, size=size) for size in (50, 100, 200)}
+    peers |= {f"smoother of {size}": partial(smoothed, size=size) for size in (50, 100)}
     runs = {
         name: [cached(f"{name}-{f.wells}-{f.spread}-{f.seed}", partial(peer, f)) for f in fields]
         for name, peer in peers.items()
     }
-    for knows, how in [(True, "told the covariance"), (False, "on whitened variables")][: 1 + whitened]:
-        for budget in budgets:
-            runs[f"vrpopt, {how}, {budget}"] = [ours(f, budget, knows_covariance=knows) for f in fields]
+    runs[FORMS[form]] = [ours(f, budget, knows_covariance=form == "covariance") for f in fields]
     truths = np.array([f.outputs(f.field(f.truth))[f.wells :] for f in fields])
     least, rows = np.ptp([run[2] for run in next(iter(runs.values()))], axis=-1), []
     for name, own in runs.items():
@@ -93,11 +91,12 @@ def main() -> None:
     parser.add_argument("--first-field", type=int, default=1000, help="the seed of the first truth")
     parser.add_argument("--wells", type=int, default=20)
     parser.add_argument("--spread", type=float, default=1.0)
-    parser.add_argument("--budgets", type=int, nargs="+", default=[250])
+    parser.add_argument("--budget", type=int, default=250)
+    parser.add_argument("--form", choices=FORMS, default="covariance")
     parser.add_argument("--docs", action="store_true")
     given = parser.parse_args()
     fields = [Aquifer(20, given.wells, given.spread, given.first_field + i) for i in range(given.truths)]
-    publish(f"intervals {given.wells} {given.spread}", compare(fields, given.budgets), given.docs, PAGE)
+    publish(f"intervals {given.form}", compare(fields, given.budget, given.form), given.docs, PAGE)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -97,6 +98,7 @@ def compare(side: int, seeds: int, first_field: int, workers: int, forms: list[s
         for solver in solvers:
             runs = [solver(field, seed) for seed in range(seeds)]
             rows[-1].append([geometric_mean(column) for column in zip(*runs, strict=True)])
+        print(field, rows[-1], file=sys.stderr, flush=True)
     ratios = np.exp(np.nanmean(np.log(np.array(rows) / np.array(rows)[:, :1]), axis=0))
     lines = [
         [
