@@ -28,13 +28,15 @@ class Peer:
     package: str
     solver: Callable[..., None]
     seeds: int
-    stride: int = 1
+    stride: int | None = 1  # None leaves Cat-Suite out.
     most: float = math.inf
 
-    def runs(self, problem: Mixed, index: int, *, complete: bool) -> list[Run]:
+    def runs(self, problem: Mixed, index: int | None, *, complete: bool) -> list[Run]:
+        """`index` is the problem's place in Cat-Suite, if it has one."""
+        is_in = index is None or (self.stride is not None and index % self.stride == 0)
         most = math.inf if complete else self.most
         key = f"{self.label}-{version(self.package)}-{most}"
-        seeds = SEEDS if complete else self.seeds * (index % self.stride == 0)
+        seeds = SEEDS if complete else self.seeds * is_in
         return [Run(key, self.solver, problem, seed, most) for seed in range(seeds)]
 
 
@@ -42,7 +44,7 @@ PEERS = (
     Peer("CatCMAwM", "cmaes", peers.cat_cma, SEEDS),
     Peer("TPE", "optuna", peers.tpe, 1),
     Peer("NOMAD", "PyNomadBBO", peers.nomad, 1, stride=3),
-    Peer("GPSampler", "optuna", peers.gp_sampler, 1, stride=3, most=100),
+    Peer("GPSampler", "optuna", peers.gp_sampler, 1, stride=None, most=100),
 )
 
 
@@ -79,9 +81,9 @@ def compare(runs: dict[Mixed, dict[str, list[Run]]]) -> str:
     details = table(
         [f"evaluations to τ = {TOLERANCES[-1]:g}", "n", *fine.solvers, "over the best peer"], rows
     )
-    shared = [problem for problem, row in runs.items() if all(row.values())]
+    shared = [problem for problem, row in runs.items() if all(row[solver] for solver in fine.solvers)]
     ratios = " and ".join(f"{geometric_mean([s.ratio_on(LABEL, p) for p in shared]):.2f}" for s in scores)
-    remark = f"On the {len(shared)} problems that every peer ran, vrpopt over the best peer is {ratios}."
+    remark = f"On the {len(shared)} problems that all of these ran, vrpopt over the best peer is {ratios}."
     return "\n\n".join([table(header, summary), *[remark] * (len(shared) < len(runs)), details])
 
 
@@ -109,7 +111,7 @@ def main() -> None:
         runs = {
             problem: {LABEL: own_runs(problem, search, to_end=search == "local")}
             | {
-                peer.label: peer.runs(problem, i * (search == "global"), complete=options.complete)
+                peer.label: peer.runs(problem, i if search == "global" else None, complete=options.complete)
                 for peer in PEERS
             }
             for i, problem in enumerate(problems)
