@@ -46,7 +46,7 @@ def main() -> None:
         records = [
             Run(solver, problem, EXACT, seed, -math.inf).record() for seed in seeds_for(solver, options)
         ]
-        for budget in BUDGETS:
+        for budget in BUDGETS if records else ():
             values = np.sort([best_within(record, budget) / UNIT for record in records])
             rows.append(
                 [budget, solver.label, f"{np.median(values):.3f}", " ".join(f"{v:.2f}" for v in values)]
