@@ -130,7 +130,7 @@ def reactor(x: np.ndarray) -> list[float]:
 
 
 def coating(x: np.ndarray) -> list[float]:
-    """Mean reflectance and thickness of four layers on germanium. Interference breaks the front apart."""
+    """Mean reflectance and thickness of four layers on germanium. Interference makes many local fronts."""
     waves, admittance = np.linspace(3.0, 5.0, 21), 4.0
     for index, thickness in zip((2.2, 4.0, 2.2, 1.38), x, strict=True):
         turn = 1j * np.tan(2 * math.pi * index * thickness / waves)
@@ -160,7 +160,7 @@ def inductor(x: np.ndarray) -> list[float]:
 
 
 def mast(x: np.ndarray) -> list[float]:
-    """Mass and sway of a tower of two tubes. It must not resonate with its rotor, which cuts the front."""
+    """Mass and sway of a tower of two tubes. It must not resonate with its rotor."""
     diameters, walls = x[:2], x[2:]
     inertias, masses = math.pi / 8 * diameters**3 * walls, 7850 * math.pi * 20 * diameters * walls
     compliance = 20**3 / (3 * 210e9) * (7 / inertias[0] + 1 / inertias[1])
