@@ -127,15 +127,16 @@ def front(
     ax, rows, labels = _axes(ax), history._front.rows, objective_labels(history)
     values, feasible = history.fun[:, chosen], _leaders(history)[1]
     infeasible = ~feasible & ~history.failed
-    _dots(ax, *values[infeasible, :2].T, _INFEASIBLE, "breaks a constraint")
-    _dots(ax, *np.delete(values, rows, axis=0)[np.delete(feasible, rows), :2].T, _TRIED, "dominated")
+    first, second, dominated = values[:, 0], values[:, 1], feasible & ~np.isin(range(len(values)), rows)
+    _dots(ax, first[infeasible], second[infeasible], _INFEASIBLE, "breaks a constraint")
+    _dots(ax, first[dominated], second[dominated], _TRIED, "dominated")
     if len(rows):
-        colours = {"c": values[rows, 2]} if chosen[2:] else {"color": BEST}
-        dots = ax.scatter(*values[rows, :2].T, s=18, linewidths=0, zorder=3, label="front", **colours)
+        colours: dict[str, Any] = {"c": values[rows, 2]} if chosen[2:] else {"color": BEST}
+        dots = ax.scatter(first[rows], second[rows], s=18, linewidths=0, zorder=3, label="front", **colours)
         if chosen[2:]:
             ax.figure.colorbar(dots, ax=ax, label=labels[chosen[2]])
-        ring = {"s": 90, "facecolors": "none", "edgecolors": _FAILED, "zorder": 4}
-        ax.scatter(*values[history.best, :2], label="compromise", **ring)
+        ring: dict[str, Any] = {"s": 90, "facecolors": "none", "edgecolors": _FAILED, "zorder": 4}
+        ax.scatter(first[history.best], second[history.best], label="compromise", **ring)
         for axis, column, k in zip("xy", values.T, chosen, strict=False):
             _frame_values(
                 ax, column[~history.failed], column[rows], signs[k], axis, spans_decades(column[rows])

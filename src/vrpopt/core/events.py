@@ -130,7 +130,7 @@ class Sampling:
 
 @dataclass(slots=True)
 class Sampled:
-    """The models of a posterior after `nfev` evaluations, in coordinates around the one at the index `fit`."""
+    """The models of a posterior after `nfev` evaluations, around the one at the index `fit`."""
 
     outcome: str
     fit: int

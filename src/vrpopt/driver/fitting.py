@@ -95,7 +95,7 @@ def least_squares(
         checkpoint: A file that keeps every evaluation, and from which the fit resumes.
         seed: An integer or a `numpy.random.Generator`. With None, each fit takes another path.
         **options: Others of `minimize`, such as `step`, `executor` and `on_error`. `measure_hess=False` saves
-            a few evaluations, and can leave `jac` a rough estimate. `posterior=True` adds the key `posterior`.
+            a few evaluations, and can leave `jac` rough. `posterior=True` adds the key `posterior`.
 
     Returns:
         SciPy's keys `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`, `nfev`, `njev`, `status`,

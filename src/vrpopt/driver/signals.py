@@ -28,7 +28,7 @@ class SignalGate:
             for number in (
                 signal.SIGINT,
                 signal.SIGTERM,
-                *([signal.SIGBREAK] if sys.platform == "win32" else []),
+                *([signal.Signals["SIGBREAK"]] if sys.platform == "win32" else []),
             ):
                 if callable(handler := signal.getsignal(number)):
                     self._handlers[number] = handler

@@ -43,7 +43,7 @@ def read_covariance(given: Any, space: Space) -> tuple[Array, Root]:
     deviations = _checked(np.sqrt(np.maximum(matrix.diagonal(), 0)), name, space)
     blocks = []
     for places in _correlated_sets(matrix):
-        block = matrix if len(places) == len(deviations) else matrix[places][:, places]
+        block: Any = matrix if len(places) == len(deviations) else matrix[places][:, places]
         block = block.toarray() if is_sparse else block
         block /= deviations[places]
         block /= deviations[places, None]

@@ -57,7 +57,7 @@ def goodness(result: OptimizeResult, subject: Subject, bars: ErrorBars) -> str:
 
 def dependence(subject: Subject) -> str:
     """A warning, if neighbouring residuals follow each other too closely to be independent."""
-    found = {}
+    found: dict[str, float] = {}
     for curve in subject.curves:
         residuals = curve.residuals[np.argsort(curve.places, kind="stable")]
         if total := float(np.square(residuals := residuals - residuals.mean()).sum()):

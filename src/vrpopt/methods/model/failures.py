@@ -122,7 +122,7 @@ class FailureModel:
         moves = point - self.points
         distances = np.sqrt(row_squares(moves)) / self.length
         seen = self.root @ (near := _matern(distances))
-        variance = max(1 - seen @ seen, 0) + NUGGET
+        variance = max(1 - float(seen @ seen), 0.0) + NUGGET
         pulls = self.weights + (self.mean + near @ self.weights) / variance * (seen @ self.root)
         return np.asarray(-(pulls * np.exp(-distances)) @ moves)
 

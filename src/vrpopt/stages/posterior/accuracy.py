@@ -138,7 +138,8 @@ class Assessment:
         taken = np.vstack([pending, evidence.tried[evidence.barred]])
         covariance = kriging.covariance(points := np.vstack([taken, walkers]))
         noise, margins = kriging.kernel.noise + kriging.slack.min(), self.emulator.margins(points)
-        is_free, chosen = np.arange(len(points)) >= len(taken), []
+        is_free = np.arange(len(points)) >= len(taken)
+        chosen: list[int] = []
         for turn in range(len(taken) + min(count, len(walkers))):
             index, variances = turn, np.maximum(covariance.diagonal(), 0) + noise
             if turn >= len(taken):

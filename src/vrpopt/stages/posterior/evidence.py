@@ -37,7 +37,8 @@ class Evidence:
         assert problem.likelihood is not None
         self._problem, self._told = problem, told
         coordinates = region.coordinates(rows_of([each.key for each in told], problem.space.n))
-        is_known = np.isfinite(coordinates).all(axis=1) & [e.failed or e.outputs is not None for e in told]
+        is_known = np.array([each.failed or each.outputs is not None for each in told])
+        is_known &= np.isfinite(coordinates).all(axis=1)
         known = np.union1d(_thinned(np.flatnonzero(is_known), told, region.dimension), [fit])
         succeeded = np.array([i for i in known.tolist() if not told[i].failed])
         outputs = np.array([problem.modelled(told[i]) for i in succeeded])

@@ -175,7 +175,7 @@ def _has_covariance(row: Row) -> bool:
 
 
 def _read_settings(sections: Sections) -> dict[str, Line]:
-    settings = {}
+    settings: dict[str, Line] = {}
     for section, positions in _POSITIONS.items():
         lines = sections.lines(section)
         if section in sections.headings and len(lines) <= max(positions):
@@ -274,7 +274,10 @@ def _read_terms(line: Line, left: str) -> Iterator[Term]:
 
 def _read_files(sections: Sections, settings: dict[str, Line]) -> tuple[list[FilePair], list[FilePair]]:
     def pairs(section: str) -> list[FilePair]:
-        return [FilePair(*map(row.text, _FILES), row.line) for row in sections.rows(section, _FILES)]  # type: ignore[call-arg]
+        first, second = _FILES
+        return [
+            FilePair(row.text(first), row.text(second), row.line) for row in sections.rows(section, _FILES)
+        ]
 
     both, count = pairs("model input/output"), 0
     if both and "ntplfle" in settings:

@@ -82,9 +82,10 @@ def refuse_unsupported(control: Control) -> None:
             raise each.line.error(f"DERCOM is refused: all commands are run in turn, for {each.name} too.")
     for line in control.covariances:
         raise line.error(f"COVFLE is refused: {_CORRELATED}.")
-    for kind, rows in [("parameter", control.parameters), ("observation", control.observations)]:
+    for kind in ("parameter", "observation"):
         if "cycle" in control.columns[kind]:
-            raise next(iter(rows.values())).line.error("the cycles of PESTPP-DA are not supported")
+            rows = control.parameters if kind == "parameter" else control.observations
+            raise rows[next(iter(rows))].line.error("the cycles of PESTPP-DA are not supported")
 
 
 def without_effect(control: Control) -> list[str]:

@@ -113,7 +113,9 @@ class SubspaceDescent:
         else:
             centre, size = evidence.point(self.centre), self._probe_share * probe_size(evidence)
         pending = [each for each in self._pending.values() if isinstance(each, np.ndarray)]
-        direction = self._pending[id] = self._directions.draw(evidence and evidence.points, centre, pending)
+        direction = self._pending[id] = self._directions.draw(
+            evidence.points if evidence else None, centre, pending
+        )
         self._probes += 1
         origin, changes = whitening.unbounded(centre), whitening.changes(direction)
         move = whitening.units * changes * (PEAK * size / abs(changes).max())

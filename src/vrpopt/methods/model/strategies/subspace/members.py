@@ -70,7 +70,7 @@ class Member:
             replace(model.slopes, matrix=self._slopes),
         )
         subproblem = Subproblem.of(slopes, residuals + self._noise, offset, model.metric, len(self._u))
-        misfit = self.misfit if self.misfit < math.inf else residuals @ residuals
+        misfit = self.misfit if self.misfit < math.inf else float(residuals @ residuals)
         as_measured = replace(
             subproblem, misfit_gradient=self._slopes @ residuals @ subproblem.axes, misfit=misfit
         )

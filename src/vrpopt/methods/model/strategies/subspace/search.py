@@ -47,7 +47,10 @@ class SubspaceSearch(LocalSearch):
 
     def abandon(self, id: int) -> None:
         self._inherited = [each for each in self._inherited if each != id]
-        (self.subspace or super()).abandon(id)
+        if self.subspace:
+            self.subspace.abandon(id)
+        else:
+            super().abandon(id)
 
     def remaining(self) -> float | None:
         return None if self.subspace else super().remaining()

@@ -48,7 +48,9 @@ class Subproblem:
         gradients = slopes.matrix @ residuals @ axes, offset @ axes
         unknown = slopes.variance * max(1 - np.trace(metric), 1 / n) / max(n - len(metric), 1)
         metric = axes.T @ metric @ axes
-        return cls(axes, np.maximum(curvatures, 0), *gradients, metric, residuals @ residuals, float(unknown))
+        return cls(
+            axes, np.maximum(curvatures, 0), *gradients, metric, float(residuals @ residuals), float(unknown)
+        )
 
     def weight(self, least: float, aim: float, judge: Subproblem | None = None) -> float:
         """The largest up to 1 at which the misfit, or the `judge`'s, meets the aim: Occam's inversion."""
