@@ -103,7 +103,7 @@ def compare(side: int, seeds: int, first_field: int, workers: int, forms: list[s
     lines = [
         [
             f"{field.wells} wells, spread {field.spread}",
-            *(f"{count:.0f} ({rough:.2f})" for count, rough in row),
+            *(f"{count:.0f} ({rough:.2f})".replace("nan", "no fit") for count, rough in row),
         ]
         for field, row in zip(fields, rows, strict=True)
     ]
