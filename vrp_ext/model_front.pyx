@@ -53,7 +53,7 @@ def added_volumes(rooms, inverse, covered):
     size must be a multiple of 4.
     """
     cdef int m = len(inverse), rays = inverse.shape[1], draws = rooms.shape[1], block = rays // draws
-    cdef int d, r, k, lane
+    cdef int d, r, _, lane
     cdef Py_ssize_t count = len(rooms), i
     if block * draws != rays or block % LANES:
         raise ValueError(f"{rays} rays cannot be divided among {draws} draws")
@@ -81,7 +81,7 @@ def added_volumes(rooms, inverse, covered):
                 for r in range(rays):
                     if reach[r] > longest[r]:
                         new, old = reach[r], longest[r]
-                        for k in range(1, m):
+                        for _ in range(1, m):
                             new *= reach[r]
                             old *= longest[r]
                         total += new - old

@@ -133,7 +133,7 @@ def test_a_robust_loss_keeps_an_outlier_out():
     t = np.linspace(0, 1, 60)
     data = 1 + 2 * t + np.random.default_rng(1).normal(0, 0.1, 60) + 30 * (np.arange(60) == 50)
     result = least_squares(
-        lambda x: x[0] + x[1] * t - data, [1, 1], loss="huber", f_scale=0.15, posterior=True
+        lambda x: x[0] + x[1] * t - data, [1, 1], loss="huber", f_scale=0.15, posterior=True, seed=0
     )
     assert result.posterior.reliable
     assert error(result.posterior.interval(), error_bars(result).interval()) < 0.2

@@ -27,7 +27,7 @@ def draw_corner(canvas: Figure, space: Space, samples: Array, shown: Sequence[in
             axes.remove()
             continue
         if row == column:
-            axes.hist(columns[row], 30, tuple(limits[row]), color=BEST, histtype="stepfilled")
+            axes.hist(columns[row], 30, range=tuple(limits[row]), color=BEST, histtype="stepfilled")
             axes.set_yticks([])
         else:
             dots = columns[column, ::stride], columns[row, ::stride]
