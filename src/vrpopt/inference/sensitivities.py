@@ -13,6 +13,7 @@ from vrpopt.core.protocol import Array
 from vrpopt.history import History
 from vrpopt.inference.multipliers import LEAST_ERROR, SIGMAS
 from vrpopt.stages.local.neighbourhood import Neighbourhood, Unknown, modelling
+from vrpopt.stages.local.pieces import is_on_kink
 from vrpopt.text.layout import MOST_LISTED, Table, shortened, wrap
 from vrpopt.text.markup import Html, tag
 
@@ -86,6 +87,8 @@ class Sensitivities:
         cells, units = np.ix_(rows, around.variables[alone]), self._space.slopes(around.x)[around.places]
         self.slopes[cells], self.errors[cells] = (slopes / units)[:, alone], (errors / units)[:, alone]
         self.reliable[cells] = reliable[:, alone]
+        if not history._problem.signs and is_on_kink(around):
+            self.reliable[0] = False
 
     def _describe(self, row: int, column: int, sign: float = 1.0) -> str:
         slope, error = 0 + sign * self.slopes[row, column], self.errors[row, column]
