@@ -27,7 +27,7 @@ _LEAST_SCATTER, _CLEAR = 1e-6, 100.0
 # A parameter takes part in an undetermined move if that would multiply its error by the first factor, and
 # if it moves by the second share of the one that moves most, each relative to its size.
 _DOMINANT = 3.0
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
