@@ -84,6 +84,11 @@ class Record:
         return len(self.pending) - len(self.waiting)
 
     @property
+    def budget_left(self) -> float:
+        """Pending points count as spent. It is infinite without `max_evals`."""
+        return (self.limits.max_evals or math.inf) - len(self.told) - self.out
+
+    @property
     def gained(self) -> float:
         """How far the value has come. From an infeasible start it can have risen."""
         return 0.0 if self.first is None else abs(self._problem.sign * self.first.fun - self._best_rank[2])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import os
 from collections.abc import Sequence
 from typing import Any, overload
@@ -12,7 +11,7 @@ import numpy as np
 from vrpopt.core.protocol import Array
 from vrpopt.history import NUMBER_NAME, Evaluation, History, number_of
 from vrpopt.methods.model.strategies.front.progress import growth
-from vrpopt.text.cells import as_text_cell
+from vrpopt.text.cells import write_rows
 from vrpopt.text.layout import MOST_LISTED, Table, counted, roughly, shown
 from vrpopt.text.markup import Html
 
@@ -61,11 +60,7 @@ class Front(Sequence[Evaluation]):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each point: its evaluation's number, its objectives and its variables."""
-        with open(path, "w", encoding="utf-8-sig", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(as_text_cell, self._header()))
-            for row in self._rows():
-                writer.writerow(as_text_cell(cell) if isinstance(cell, str) else cell for cell in row)
+        write_rows(path, self._header(), self._rows())
 
     def __repr__(self) -> str:
         return self._table().text()

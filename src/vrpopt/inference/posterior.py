@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import math
 import os
 from functools import cached_property
@@ -16,7 +15,7 @@ from vrpopt.history import History
 from vrpopt.inference.draws import ModelDraws
 from vrpopt.inference.ensemble import EnsembleDraws
 from vrpopt.problem.arguments import as_probability
-from vrpopt.text.cells import as_text_cell
+from vrpopt.text.cells import write_rows
 from vrpopt.text.layout import Table, shortened, wrap
 from vrpopt.text.markup import Html, tag
 
@@ -107,13 +106,12 @@ class Posterior:
         self._write(path, {f"outputs[{i}]": columns[:, i - places[0]] for i in places})
 
     def _write(self, path: str | os.PathLike[str], forecasts: dict[str, Array]) -> None:
-        with open(path, "w", encoding="utf-8-sig", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(as_text_cell, [*map(self._space.label, range(self._space.n)), *forecasts]))
-            for row in map(np.ndarray.tolist, np.column_stack([self.samples, *forecasts.values()])):
-                for i in self._space.catalogues:
-                    row[i] = as_text_cell(self._space.show(i, row[i], 0))
-                writer.writerow(row)
+        space = self._space
+        rows = (
+            [space.show(i, cell, 0) if i in space.catalogues else cell for i, cell in enumerate(row.tolist())]
+            for row in np.column_stack([self.samples, *forecasts.values()])
+        )
+        write_rows(path, [*map(space.label, range(space.n)), *forecasts], rows)
 
     @property
     def _sampled(self) -> list[int]:

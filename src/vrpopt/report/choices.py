@@ -42,4 +42,4 @@ def choices_section(result: OptimizeResult) -> Iterator[Html]:
         "evaluations, and so may choices that are not listed.",
     )
     header = [*map(space.label, places), "Objective", "Evaluations"]
-    yield tag("div", Table(header, rows, numeric=(len(places), len(places) + 1)).html(), class_="table")
+    yield Table(header, rows, numeric=(len(places), len(places) + 1)).scrolling()

@@ -23,9 +23,9 @@ def departures_section(result: OptimizeResult, summary: Mapping[str, Any]) -> It
         "prior has an RMS shift of about 1.",
         " The spread kept is the ensemble's, over the prior's." * bool(result.posterior),
     )
-    yield tag("div", groups.html(), class_="table")
+    yield groups.scrolling()
     yield tag("h3", "The largest shifts")
-    yield tag("div", singles.html(), class_="table")
+    yield singles.scrolling()
     if posterior := result.posterior:
         yield tag("h2", "What the data leave open")
         yield tag("p", None if posterior.reliable else tag("strong", "Not reliable. "), posterior.message)

@@ -129,7 +129,7 @@ def curves(subject: Subject, intervals: Intervals) -> Iterator[Html | None]:
 
 
 def _table(header: list[str], rows: list[list[str]]) -> Html:
-    return tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table")
+    return Table(header, rows, numeric=(1, 2, 3)).scrolling()
 
 
 def _drawn(curves: list[FittedCurve], intervals: Intervals) -> Iterator[Html | None]:

@@ -44,7 +44,7 @@ def posterior(result: OptimizeResult, subject: Subject, intervals: Intervals) ->
             ]
         )
     header = ["Parameter", "2.5%", "97.5%", "Of the prior's width"]
-    yield tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table ranked")
+    yield Table(header, rows, numeric=(1, 2, 3)).scrolling(ranked=True)
     vague = sum(share > _LITTLE for share in narrowing.values())
     yield tag(
         "p",
@@ -66,7 +66,7 @@ def forecasts(subject: Subject, intervals: Intervals) -> Iterator[Html | None]:
     if numbers := [each for each in subject.forecasts if each.is_reading]:
         rows = [[subject.with_unit(each.name), *_forecast(each, intervals)] for each in numbers]
         header = ["Forecast", "At the best fit", "2.5%", "97.5%"]
-        yield tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table")
+        yield Table(header, rows, numeric=(1, 2, 3)).scrolling()
     yield curve_figures([each for each in subject.forecasts if not each.is_reading], intervals)
 
 
@@ -85,7 +85,7 @@ def validation(subject: Subject, intervals: Intervals) -> Iterator[Html | None]:
         for each in subject.validation
     ]
     header = ["Curve", "Points", "RMS residual", "Within"]
-    yield tag("div", Table(header, rows, numeric=(1, 2, 3)).html(), class_="table")
+    yield Table(header, rows, numeric=(1, 2, 3)).scrolling()
     yield curve_figures([each for each in subject.validation if not each.is_reading], intervals)
 
 

@@ -42,7 +42,7 @@ def influence(result: OptimizeResult, *, is_held_back: bool) -> Iterator[Html | 
         "How much worse the objective gets when a variable is moved a little from the best design, as the "
         "mean of a move up and a move down. Those at the top must be set most exactly.",
     )
-    yield tag("div", ranking.html(), class_="table ranked")
+    yield ranking.scrolling(ranked=True)
     notes = ["Each move is a tenth of the variable's first step in the search."]
     if len(ranking.rows) < len(result.hess):
         notes.append("Variables that are fixed, stepped or at a bound are left out.")

@@ -177,7 +177,7 @@ def _design(
         ]
         for i in range(space.n)
     ]
-    yield _scrolling(Table(["Variable", "Best", "Start", "Allowed"], rows, numeric=(1, 2)))
+    yield Table(["Variable", "Best", "Start", "Allowed"], rows, numeric=(1, 2)).scrolling()
     if any(bounds):
         yield tag(
             "p", "Where a variable is at a bound, a wider range may give a better design.", class_="aside"
@@ -189,7 +189,7 @@ def _design(
             [subject.with_unit(name), f"{value:.7g}" if isinstance(value, float) else str(value)]
             for name, value in outputs.items()
         ]
-        yield _scrolling(Table(["Output", "Value"], rows, numeric=(1,)))
+        yield Table(["Output", "Value"], rows, numeric=(1,)).scrolling()
 
 
 def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
@@ -213,7 +213,7 @@ def _minima(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
             [subject.with_unit(problem.space.label(i)), *(problem.space.show(i, x[i], 5) for x in points)]
         )
     columns = range(1, len(shown) + 1)
-    yield _scrolling(Table(["Rank", *map(str, columns)], rows, numeric=tuple(columns)))
+    yield Table(["Rank", *map(str, columns)], rows, numeric=tuple(columns)).scrolling()
     if len(result.minima) > len(shown):
         yield tag("p", f"These are the best {len(shown)} of {len(result.minima)}.", class_="aside")
 
@@ -284,7 +284,3 @@ def _failures(result: OptimizeResult) -> Iterator[Html]:
 def _unbroken_words(text: str) -> Html:
     """A browser would break a number such as 1e-06 at its sign."""
     return Html(" ".join(tag("span", word, class_="word") for word in text.split()))
-
-
-def _scrolling(table: Table) -> Html:
-    return tag("div", table.html(), class_="table")

@@ -139,7 +139,7 @@ def limits_section(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
         result.prices.message,
     )
     table = Table(header, [*rows[:count], *shortened(rows[count:])], numeric=(2, 3, 4))
-    yield tag("div", table.html(), class_="table")
+    yield table.scrolling()
 
 
 def sensitivities_section(result: OptimizeResult, subject: Subject) -> Iterator[Html]:
@@ -153,7 +153,7 @@ def sensitivities_section(result: OptimizeResult, subject: Subject) -> Iterator[
     ]
     yield tag("h2", "Sensitivities")
     yield tag("p", result.sensitivities.message)
-    yield tag("div", Table(header, shortened(rows), numeric=range(1, len(header))).html(), class_="table")
+    yield Table(header, shortened(rows), numeric=range(1, len(header))).scrolling()
 
 
 def _state(limit: Standing) -> str:

@@ -57,7 +57,7 @@ def tolerances_section(result: OptimizeResult, subject: Subject) -> Iterator[Htm
     ]
     if rows:
         header = ["", "At the design", "Standard deviation", "99% of parts", "Pass"]
-        yield tag("div", Table(header, shortened(rows), numeric=(1, 2, 3, 4)).html(), class_="table")
+        yield Table(header, shortened(rows), numeric=(1, 2, 3, 4)).scrolling()
     if given:
         aside = f"Each variable is taken to lie anywhere within its tolerance, by itself: {listing(given)}."
         yield tag("p", aside, class_="aside")

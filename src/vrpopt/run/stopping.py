@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import math
 import reprlib
 import time
 
@@ -140,8 +139,7 @@ class Stopping:
     def room(self) -> float:
         """How many more points can be asked: a whole number, or infinity."""
         record = self._record
-        budget = record.limits.max_evals
-        room = math.inf if budget is None else budget - len(record.told) - record.out
+        room = record.budget_left
         return room if record.unused is None else min(room, len(record.unused) + len(record.waiting))
 
     def status(self) -> Status:

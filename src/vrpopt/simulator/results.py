@@ -14,7 +14,6 @@ from vrpopt.simulator.store.constants import constants_at
 from vrpopt.simulator.store.facts import Fact
 from vrpopt.simulator.study.fingerprint import reader_key
 
-CSV_ENCODING = "utf-8-sig"  # Without the mark, Excel assumes the local code page.
 OBJECTIVE, FRONT, FAILURE, FOLDER = "objective", "front", "failure", "folder"
 SET_ASIDE = "set aside"  # stands in place of a cause of failure
 

@@ -24,7 +24,7 @@ from vrpopt.run.session import Session
 from vrpopt.simulator.errors import StudyError
 from vrpopt.simulator.execution.jobs import Jobs
 from vrpopt.simulator.names import RESULTS_SUFFIX
-from vrpopt.simulator.results import CSV_ENCODING, write_csv
+from vrpopt.simulator.results import write_csv
 from vrpopt.simulator.store.constants import Constants, revised
 from vrpopt.simulator.store.facts import ARCHIVE, FACTS, Fact, FactLog, fallbacks_used
 from vrpopt.simulator.store.notes import common_rows, facts_in, next_id, numbered, rows_in
@@ -33,6 +33,7 @@ from vrpopt.simulator.store.session import StudySession, is_current
 from vrpopt.simulator.study import fingerprint
 from vrpopt.simulator.study.definition import Study, read_study
 from vrpopt.simulator.study.pest.translation import translate
+from vrpopt.text.cells import CSV_ENCODING
 from vrpopt.text.layout import FEW
 
 CHECKPOINT, SIMULATOR, ARCHIVED_TABLE = "checkpoint.jsonl", "simulator.json", "results.csv"

@@ -122,8 +122,7 @@ def is_ensemble_due(problem: Problem, record: Record) -> bool:
         record.verdict or record.at_target or record.agreement.is_stalled or is_at_reserve(problem, record)
     ):
         return False
-    has_room = len(record.told) + record.out < (record.limits.max_evals or math.inf)
-    return has_room and (record.sampled is None or record.sampled.outcome == "spent")
+    return record.budget_left > 0 and (record.sampled is None or record.sampled.outcome == "spent")
 
 
 def _linearization(problem: Problem, record: Record, members: set[int]) -> Linearization | None:

@@ -19,14 +19,14 @@ def is_at_reserve(problem: Problem, record: Record) -> bool:
     if not (budget and record.feasible):
         return False
     kept = _reserve(problem, record, budget)
-    return kept > 0 and len(record.told) + record.out >= budget - kept
+    return kept > 0 and record.budget_left <= kept
 
 
 def evaluations_left(problem: Problem, record: Record) -> float:
     """How many more points the search may ask for. Infinite without a budget."""
     if (budget := record.limits.max_evals) is None:
         return math.inf
-    return budget - _reserve(problem, record, budget) - len(record.told) - record.out
+    return record.budget_left - _reserve(problem, record, budget)
 
 
 def _reserve(problem: Problem, record: Record, budget: int) -> int:

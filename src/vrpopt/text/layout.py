@@ -40,6 +40,10 @@ class Table:
         body = (line("td", row) for row in self.rows)
         return tag("table", tag("thead", line("th", self.header)), tag("tbody", *body))
 
+    def scrolling(self, *, ranked: bool = False) -> Html:
+        """For the report, where a wide table scrolls by itself. A `ranked` one has room for bars."""
+        return tag("div", self.html(), class_="table ranked" if ranked else "table")
+
 
 def wrap(text: str, label: str = "") -> str:
     """A paragraph that hangs beside its label."""

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from vrpopt._kernels.model_failures import propagate
 from vrpopt.core.protocol import Array
@@ -112,10 +112,6 @@ class FailureModel:
         near = _matern(cdist(points, self.points) / self.length)
         variances = np.maximum(1 - row_squares(near @ self.root.T), 0) + NUGGET
         return np.asarray((self.mean + near @ self.weights) / np.sqrt(variances))
-
-    def chances(self, points: Array) -> Array:
-        """The probabilities of a success, but for the failures that strike anywhere."""
-        return np.asarray(ndtr(self.margins(points)))
 
     def slope(self, point: Array) -> Array:
         """The direction of the margin's gradient."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from vrpopt.history import problem_of
 from vrpopt.inference.posterior import format_interval
 from vrpopt.report import Subject
 from vrpopt.report.intervals import Intervals
+from vrpopt.simulator.commands.prices import finite
 from vrpopt.text.layout import Table, shortened, wrap
 
 
@@ -76,7 +76,7 @@ def write_draws(result: OptimizeResult, subject: Subject, target: Path) -> None:
 
 
 def _finite(numbers: list[float]) -> list[float | None]:
-    return [number if math.isfinite(number) else None for number in numbers]
+    return list(map(finite, numbers))
 
 
 def _cells(*numbers: Any) -> list[str]:

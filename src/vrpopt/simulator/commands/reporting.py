@@ -15,8 +15,8 @@ from vrpopt.run.checkpoint.files import replacing
 from vrpopt.simulator.commands.forecasts import write_draws
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.errors import StudyError
-from vrpopt.simulator.results import CSV_ENCODING
 from vrpopt.simulator.workspace import Workspace
+from vrpopt.text.cells import CSV_ENCODING
 
 
 def write_report(source: Path, target: Path | None) -> Path:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +21,7 @@ from vrpopt.report.intervals import Intervals
 from vrpopt.simulator.commands.failures import recent_failures
 from vrpopt.simulator.commands.forecasts import format_intervals, summarize_intervals
 from vrpopt.simulator.commands.front import format_front, summarize_front
-from vrpopt.simulator.commands.prices import format_prices, summarize_prices
+from vrpopt.simulator.commands.prices import finite, format_prices, summarize_prices
 from vrpopt.simulator.commands.subject import describe
 from vrpopt.simulator.commands.tolerances import format_tolerances, summarize_tolerances
 from vrpopt.simulator.store.session import StudySession
@@ -118,15 +117,13 @@ def _summarize_fit(result: OptimizeResult, subject: Subject) -> dict[str, Any] |
     if isinstance(bars, str):
         return fit | {"message": bars}
 
-    def finite(values: Any) -> dict[str, float | None]:
-        return {
-            name: float(v) if math.isfinite(v) else None for name, v in zip(bars.errors, values, strict=True)
-        }
+    def by_name(values: Any) -> dict[str, float | None]:
+        return dict(zip(bars.errors, map(finite, values), strict=True))
 
     return fit | {
-        "errors": finite(bars.errors.values()),
+        "errors": by_name(bars.errors.values()),
         "in_words": {name: bars._describe(name) for name in bars.errors},
-        "correlations": {name: finite(row) for name, row in zip(bars.errors, bars.correlation, strict=True)},
+        "correlations": {name: by_name(row) for name, row in zip(bars.errors, bars.correlation, strict=True)},
         "undetermined": [list(group) for group in bars.undetermined],
         "reliable": bool(bars.reliable),
         "message": f"{bars.message} {goodness(result, subject, bars)}",

@@ -209,8 +209,7 @@ def is_sampling_due(problem: Problem, record: Record) -> bool:
         return False
     if (sampled := record.sampled) is None:
         return True
-    has_room = len(record.told) + record.out < (record.limits.max_evals or math.inf)
-    return has_room and (
+    return record.budget_left > 0 and (
         sampled.outcome == "spent" or is_stale(problem, sampled, record.told, record.best or 0)
     )
 

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.noise import VISIBLE
-from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
-from vrpopt.core.state import pack, saved, unpack
+from vrpopt.core.protocol import Array, Estimate, Observation, Task, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.descent import Descent
 from vrpopt.methods.model.estimate import estimate_of
 from vrpopt.methods.model.strategies.confirmation import confirmed, second_descent
+from vrpopt.methods.model.strategies.saving import SavedStrategy
 from vrpopt.methods.model.strategies.starts import Starts
 
 
 @saved
-class LocalSearch:
+class LocalSearch(SavedStrategy):
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
         self._task, self._rng, self._window = task, rng, window
         self._begin(Scores(task))
@@ -78,15 +77,6 @@ class LocalSearch:
     def estimate(self) -> Estimate:
         with np.errstate(all="ignore"), one_blas_thread():
             return estimate_of(self._leader())
-
-    def state(self) -> State:
-        return {"parts": pack(vars(self), self._outside())}
-
-    def restore(self, state: State) -> None:
-        vars(self).update(unpack(state["parts"], self._outside()))
-
-    def _outside(self) -> dict[str, Any]:
-        return {"task": self._task, "grids": self._task.grids, "rng": self._rng}
 
     def _leader(self) -> Descent:
         current, best, doubted = self._descent, self._best, self._doubted

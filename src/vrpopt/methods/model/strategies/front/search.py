@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import Any
 
 import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
 from vrpopt.core.front import Undominated
-from vrpopt.core.protocol import Array, Estimate, Observation, State, Task, Verdict
-from vrpopt.core.state import pack, saved, unpack
+from vrpopt.core.protocol import Array, Estimate, Observation, Task, Verdict
+from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.kriging.window import window_size
 from vrpopt.methods.model.metric import Metric
@@ -26,6 +25,7 @@ from vrpopt.methods.model.strategies.front.progress import Progress
 from vrpopt.methods.model.strategies.front.regions import Regions, Step
 from vrpopt.methods.model.strategies.front.subproblem import Subproblem
 from vrpopt.methods.model.strategies.front.volume import NO_GAIN, Frame
+from vrpopt.methods.model.strategies.saving import SavedStrategy
 from vrpopt.methods.model.strategies.starts import Starts
 from vrpopt.methods.model.subproblem.feasible_set import meets_linear
 
@@ -44,7 +44,7 @@ BREAKDOWNS = (np.linalg.LinAlgError, ZeroDivisionError, OverflowError)
 
 
 @saved
-class FrontSearch:
+class FrontSearch(SavedStrategy):
     """Scores and hopes are logarithms of hypervolumes. A hope is the score expected of a new fit."""
 
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
@@ -107,15 +107,6 @@ class FrontSearch:
 
     def estimate(self) -> Estimate:
         return Estimate(metric=np.eye(self._task.n))
-
-    def state(self) -> State:
-        return {"parts": pack(vars(self), self._outside())}
-
-    def restore(self, state: State) -> None:
-        vars(self).update(unpack(state["parts"], self._outside()))
-
-    def _outside(self) -> dict[str, Any]:
-        return {"task": self._task, "grids": self._task.grids, "rng": self._rng}
 
     def _opening(self) -> Proposal:
         """The start, and then moves along the axes from it."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vrpopt.core.blas_threads import one_blas_thread
-from vrpopt.core.protocol import Array, Estimate, Observation, State, Task
-from vrpopt.core.state import pack, saved, unpack
+from vrpopt.core.protocol import Array, Estimate, Observation, Task
+from vrpopt.core.state import saved
 from vrpopt.methods.model.archive import Scores
 from vrpopt.methods.model.estimate import estimate_of
 from vrpopt.methods.model.strategies.global_search.basin import Basin, Progress
@@ -21,6 +21,7 @@ from vrpopt.methods.model.strategies.global_search.global_model import GlobalMod
 from vrpopt.methods.model.strategies.global_search.improvement import Improvement
 from vrpopt.methods.model.strategies.global_search.minima import KnownMinima
 from vrpopt.methods.model.strategies.global_search.trend import Trend
+from vrpopt.methods.model.strategies.saving import SavedStrategy
 from vrpopt.methods.model.strategies.starts import Starts
 
 # Each strategy has a share of 1. One that suits the function has this, and so has the finishing of the best
@@ -40,7 +41,7 @@ class Strategy:
     turn: float = 0.0  # Each evaluation adds the inverse of the share, and the least goes next.
 
 
-class Portfolio:
+class Portfolio(SavedStrategy):
     """A `Method` that never has a verdict. It plans for the present budget, so a run can be extended."""
 
     def __init__(self, task: Task, rng: np.random.Generator, window: int | None) -> None:
@@ -109,12 +110,6 @@ class Portfolio:
             if best.row != self._domain.best:  # Its derivatives belong to another point.
                 estimate = dataclasses.replace(estimate, hessian=None, jacobian=None)
         return dataclasses.replace(estimate, minima=self._minima.listed())
-
-    def state(self) -> State:
-        return {"parts": pack(vars(self), {"task": self._task, "rng": self._rng})}
-
-    def restore(self, state: State) -> None:
-        vars(self).update(unpack(state["parts"], {"task": self._task, "rng": self._rng}))
 
     @property
     def _racing(self) -> list[Basin]:
